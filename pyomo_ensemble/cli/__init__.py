@@ -1,0 +1,1 @@
+"""`pyomo ensemble ...` and the hooks into `pyomo solve`."""

@@ -1,0 +1,1 @@
+"""Traced expressions, and their compilation to machine code."""

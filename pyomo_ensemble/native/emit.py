@@ -1,0 +1,273 @@
+"""A small language for kernels: Python that, when run, writes LLVM IR.
+
+A value is an integer, a scalar that all members share, or a vector with one member in each lane.
+Python's own loops unroll; `Kernel.range` writes a loop.
+"""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo_ensemble.native.tape import Symbol
+
+LANES = 8
+INTEGER, SCALAR, VECTOR = "i64", "double", f"<{LANES} x double>"
+
+_INTRINSICS = {
+    "sqrt": "sqrt",
+    "abs": "fabs",
+    "floor": "floor",
+    "ceil": "ceil",
+    "max": "maxnum",
+    "min": "minnum",
+}
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+_LARGEST_ON_STACK = 256  # entries of one local array
+
+
+class Value(Symbol):
+    __slots__ = ("kernel", "kind", "name")
+
+    def __init__(self, kernel: Kernel, kind: str, name: str) -> None:
+        self.kernel, self.kind, self.name = kernel, kind, name
+
+    def _apply(self, operation: str, arguments: Sequence[Any]) -> Value:
+        return self.kernel.operate(operation, *arguments)
+
+
+class Array:
+    """Row-major memory. Fewer indices than axes give a sub-array."""
+
+    def __init__(
+        self, kernel: Kernel, kind: str, pointer: str, shape: Sequence[Any], offset: Any = 0
+    ) -> None:
+        self.kernel, self.kind, self.pointer, self.shape, self.offset = kernel, kind, pointer, shape, offset
+
+    def _part(self, index: Any) -> Array:
+        indices = index if isinstance(index, tuple) else (index,)
+        offset = self.offset
+        for axis, position in enumerate(indices):
+            offset = offset + position * math.prod(self.shape[axis + 1 :])
+        return Array(self.kernel, self.kind, self.pointer, self.shape[len(indices) :], offset)
+
+    def _address(self) -> str:
+        offset = self.kernel.operand(self.offset, INTEGER)
+        return self.kernel.assign(
+            "ptr", f"getelementptr inbounds {self.kind}, ptr {self.pointer}, i64 {offset}"
+        ).name
+
+    def __getitem__(self, index: Any) -> Any:
+        part = self._part(index)
+        if part.shape:
+            return part
+        return self.kernel.assign(self.kind, f"load {self.kind}, ptr {part._address()}, align 8")
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        part = self._part(index)
+        if part.shape:
+            for position, entry in enumerate(value):
+                part[position] = entry
+        else:
+            operand = self.kernel.operand(value, self.kind)
+            self.kernel.write(f"store {self.kind} {operand}, ptr {part._address()}, align 8")
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[position] for position in range(self.shape[0]))
+
+    def clear(self) -> None:
+        flat = Array(self.kernel, self.kind, self.pointer, (0,), self.offset)
+        for position in self.kernel.range(math.prod(self.shape)):
+            flat[position] = 0.0
+
+
+class Kernel:
+    """One function being written. Its arguments are declared as they are needed, by name."""
+
+    def __init__(self) -> None:
+        self.arguments: dict[str, str] = {}
+        self._lines: list[str] = []
+        self._prologue: list[str] = []
+        self._epilogue: list[str] = []
+        self._declarations: dict[str, None] = {}
+        self._count = 0
+
+    def integer(self, name: str) -> Value:
+        self.arguments[name] = INTEGER
+        return Value(self, INTEGER, f"%arg.{name}")
+
+    def array(self, name: str, kind: str, *shape: Any) -> Array:
+        """An array argument that overlaps no other. The first axis's length is needed only to iterate."""
+        self.arguments[name] = "ptr noalias"
+        return Array(self, kind, f"%arg.{name}", shape)
+
+    def local(self, kind: str, *shape: int) -> Array:
+        pointer, entries = self._fresh(), max(math.prod(shape), 1)
+        if entries <= _LARGEST_ON_STACK:
+            self._prologue.append(f"{pointer} = alloca [{entries} x {kind}], align 64")
+        else:
+            self._declarations["declare noalias ptr @malloc(i64)\ndeclare void @free(ptr)"] = None
+            self._declarations["declare ptr @llvm.ptrmask.p0.i64(ptr, i64)"] = None
+            self._prologue += [
+                f"{pointer}.raw = call ptr @malloc(i64 {8 * LANES * entries + 64})",
+                f"{pointer}.past = getelementptr i8, ptr {pointer}.raw, i64 63",
+                f"{pointer} = call ptr @llvm.ptrmask.p0.i64(ptr {pointer}.past, i64 -64)",
+            ]
+            self._epilogue.append(f"call void @free(ptr {pointer}.raw)")
+        return Array(self, kind, pointer, shape)
+
+    def range(
+        self, start: Any, stop: Any = None, *, reverse: bool = False, unroll: bool = False
+    ) -> Iterator[Any]:
+        """A loop: the body is written once, for a symbolic index, unless it is unrolled."""
+        if stop is None:
+            start, stop = 0, start
+        if isinstance(start, int) and isinstance(stop, int) and (unroll or stop - start < 2):
+            yield from reversed(range(start, stop)) if reverse else range(start, stop)
+            return
+        counter = self.local(INTEGER, 1)
+        counter[0] = start
+        with self.repeat() as done:
+            index = counter[0]
+            self.leave(done, self.at_least(index, stop))
+            yield start + stop - 1 - index if reverse else index
+            counter[0] = index + 1
+
+    @contextmanager
+    def repeat(self) -> Iterator[str]:
+        """An endless loop; gives the label that `leave` jumps to."""
+        head, done = self._fresh(), self._fresh()
+        self.write(f"br label {head}\n{head[1:]}:")
+        yield done
+        self.write(f"br label {head}\n{done[1:]}:")
+
+    def leave(self, label: str, condition: Value) -> None:
+        onward = self._fresh()
+        self.write(f"br i1 {condition.name}, label {label}, label {onward}\n{onward[1:]}:")
+
+    @contextmanager
+    def only_if(self, condition: Value) -> Iterator[None]:
+        body, done = self._fresh(), self._fresh()
+        self.write(f"br i1 {condition.name}, label {body}, label {done}\n{body[1:]}:")
+        yield
+        self.write(f"br label {done}\n{done[1:]}:")
+
+    def at_least(self, first: Any, second: Any) -> Value:
+        """A condition on integers or scalars; false for NaN."""
+        kind = self._kind_of((first, second))
+        test = "icmp sge" if kind == INTEGER else "fcmp oge"
+        return self.assign("i1", f"{test} {kind} {self.operand(first, kind)}, {self.operand(second, kind)}")
+
+    def lane_sum(self, value: Any) -> Value:
+        vector = (VECTOR, self.operand(value, VECTOR))
+        return self._call(
+            SCALAR, f"llvm.vector.reduce.fadd.v{LANES}f64", [(SCALAR, "-0.0"), vector], "reassoc "
+        )
+
+    def lane_max(self, value: Any) -> Value:
+        """The largest lane, passing over NaN."""
+        return self._call(
+            SCALAR, f"llvm.vector.reduce.fmax.v{LANES}f64", [(VECTOR, self.operand(value, VECTOR))]
+        )
+
+    def operate(self, operation: str, *arguments: Any) -> Value:
+        kind = self._kind_of(arguments)
+        operands = [self.operand(argument, kind) for argument in arguments]
+        listed = ", ".join(operands)
+        if kind == INTEGER:
+            return self.assign(kind, f"{operation} nsw i64 {listed}")
+        if operation in ("add", "sub", "mul", "div", "neg"):
+            return self.assign(kind, f"f{operation} contract nsz {kind} {listed}")
+        flags = "i1" if kind == SCALAR else f"<{LANES} x i1>"
+        if operation in _COMPARISONS or operation == "when":
+            zero = self.operand(0.0, kind)
+            if operation == "when":
+                test, value = f"une {kind} {operands[0]}, {zero}", operands[1]
+            else:
+                test, value = f"{_COMPARISONS[operation]} {kind} {listed}", self.operand(1.0, kind)
+            holds = self.assign(flags, f"fcmp {test}")
+            return self.assign(kind, f"select {flags} {holds.name}, {kind} {value}, {kind} {zero}")
+        if operation in _INTRINSICS:
+            suffix = "f64" if kind == SCALAR else f"v{LANES}f64"
+            return self._call(
+                kind, f"llvm.{_INTRINSICS[operation]}.{suffix}", [(kind, name) for name in operands]
+            )
+        if operation == "pow" and not isinstance(arguments[1], Value) and arguments[1] in range(-8, 9):
+            power = math.prod([arguments[0]] * abs(int(arguments[1])), start=1.0)
+            return power if arguments[1] >= 0 else 1.0 / power
+        return self._library_call(operation, kind, operands)
+
+    def _library_call(self, function: str, kind: str, operands: Sequence[str]) -> Value:
+        if kind == SCALAR:
+            return self._call(SCALAR, function, [(SCALAR, name) for name in operands])
+        result = Value(self, VECTOR, "poison")
+        for lane in range(LANES):
+            entries = [
+                self.assign(SCALAR, f"extractelement {VECTOR} {name}, i32 {lane}").name for name in operands
+            ]
+            entry = self._library_call(function, SCALAR, entries)
+            result = self.assign(
+                VECTOR, f"insertelement {VECTOR} {result.name}, double {entry.name}, i32 {lane}"
+            )
+        return result
+
+    def _call(self, kind: str, function: str, typed: Sequence[tuple[str, str]], flags: str = "") -> Value:
+        kinds = ", ".join(entry for entry, _ in typed)
+        self._declarations[f"declare {kind} @{function}({kinds}) nounwind willreturn memory(none)"] = None
+        return self.assign(kind, f"call {flags}{kind} @{function}({', '.join(map(' '.join, typed))})")
+
+    @staticmethod
+    def _kind_of(arguments: Sequence[Any]) -> str:
+        kinds = {argument.kind for argument in arguments if isinstance(argument, Value)}
+        return VECTOR if VECTOR in kinds else SCALAR if SCALAR in kinds else INTEGER
+
+    def operand(self, value: Any, kind: str) -> str:
+        if isinstance(value, Value):
+            if value.kind == kind:
+                return value.name
+            if (value.kind, kind) != (SCALAR, VECTOR):
+                raise TypeError(f"a kernel uses {value.kind} as {kind}")
+            first = self.assign(VECTOR, f"insertelement {VECTOR} poison, double {value.name}, i32 0")
+            spread = f"shufflevector {VECTOR} {first.name}, {VECTOR} poison, <{LANES} x i32> zeroinitializer"
+            return self.assign(VECTOR, spread).name
+        if kind == INTEGER:
+            return str(int(value))
+        bits = "0x" + struct.pack(">d", value).hex()
+        return bits if kind == SCALAR else f"splat (double {bits})"
+
+    def assign(self, kind: str, instruction: str) -> Value:
+        value = Value(self, kind, self._fresh())
+        self._lines.append(f"{value.name} = {instruction}")
+        return value
+
+    def write(self, line: str) -> None:
+        self._lines.append(line)
+
+    def _fresh(self) -> str:
+        self._count += 1
+        return f"%v{self._count}"
+
+    def source(self) -> str:
+        signature = ", ".join(f"{kind} %arg.{name}" for name, kind in self.arguments.items())
+        return "\n".join(
+            [
+                *self._declarations,
+                f"define void @kernel({signature}) #0 {{",
+                *self._prologue,
+                *self._lines,
+                *self._epilogue,
+                "ret void\n}",
+                'attributes #0 = { nounwind "prefer-vector-width"="512" "probe-stack"="inline-asm" }',
+            ]
+        )
+
+
+def dot(first: Any, second: Any) -> Any:
+    """A sum of products, in an order that fuses into multiply-adds."""
+    result: Any = 0.0
+    for a, b in zip(first, second):
+        result = result + a * b
+    return result

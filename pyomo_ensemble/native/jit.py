@@ -1,0 +1,137 @@
+"""Compiles kernels with LLVM, and keeps the machine code on disk."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import hashlib
+import json
+import logging
+import os
+import sys
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from functools import cache, lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
+import platformdirs
+
+from pyomo_ensemble.files import write_atomically
+from pyomo_ensemble.native.emit import INTEGER, Kernel
+
+logger = logging.getLogger("pyomo_ensemble")
+_lock = threading.Lock()
+_CACHED_FILES = 4000
+
+Writer = Callable[[Kernel, Any], None]
+
+
+class Compiled:
+    """A kernel in machine code. It runs without the GIL."""
+
+    def __init__(self, arguments: dict[str, str], machine_code: bytes) -> None:
+        self._names = list(arguments)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
+        self._engine.finalize_object()
+        types = [ctypes.c_int64 if kind == INTEGER else ctypes.c_void_p for kind in arguments.values()]
+        self._function = ctypes.CFUNCTYPE(None, *types)(self._engine.get_function_address("kernel"))
+
+    def bind(self, arguments: Mapping[str, Any]) -> Callable[[], None]:
+        """A call on these integers and arrays, which it keeps alive."""
+        values = [arguments[name] for name in self._names]
+        for name, value in zip(self._names, values):
+            if isinstance(value, np.ndarray) and not (value.flags.c_contiguous and value.itemsize == 8):
+                raise TypeError(f"kernel argument {name} is not a contiguous array of 8-byte numbers")
+        call = partial(
+            self._function, *(v.ctypes.data if isinstance(v, np.ndarray) else int(v) for v in values)
+        )
+        call.__dict__["keeps"] = (self, values)
+        return call
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("PYOMO_ENSEMBLE_CACHE") or platformdirs.user_cache_dir("pyomo_ensemble"))
+
+
+@lru_cache(maxsize=512)
+def compiled(writer: Writer, specification: Hashable) -> Compiled:
+    """The kernel that `writer` writes for a specification, whose `repr` must describe it whole."""
+    with _lock:
+        identity = (_fingerprint(writer.__module__), writer.__name__, specification)
+        path = cache_folder() / (hashlib.sha256(repr(identity).encode()).hexdigest()[:40] + ".kernel")
+        with contextlib.suppress(OSError, ValueError):
+            digest, payload = path.read_bytes().split(b"\n", 1)
+            if digest.decode() == hashlib.sha256(payload).hexdigest():
+                arguments, machine_code = payload.split(b"\n", 1)
+                return Compiled(json.loads(arguments), machine_code)
+        _announce()
+        kernel = Kernel()
+        writer(kernel, specification)
+        machine_code = _translate(kernel.source())
+        _store(path, json.dumps(kernel.arguments).encode() + b"\n" + machine_code)
+        return Compiled(kernel.arguments, machine_code)
+
+
+@cache
+def _announce() -> None:
+    print("Compiling this model's dynamics; later runs reuse the result.", file=sys.stderr, flush=True)
+
+
+def _store(path: Path, payload: bytes) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        write_atomically(path, hashlib.sha256(payload).hexdigest().encode() + b"\n" + payload)
+        stored = list(path.parent.glob("*.kernel"))
+        if len(stored) > _CACHED_FILES:
+            for old in sorted(stored, key=os.path.getmtime)[: _CACHED_FILES // 2]:
+                old.unlink()
+    except OSError as error:
+        logger.info("Compiled code is not kept (%s). Set PYOMO_ENSEMBLE_CACHE to a writable folder.", error)
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    """Changes with the processor, LLVM and the code that writes kernels."""
+    digest = hashlib.sha256(repr((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode())
+    for source in [*sorted(Path(__file__).parent.glob("*.py")), Path(str(sys.modules[module].__file__))]:
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return llvm.get_host_cpu_name(), ""
+
+
+def _target_machine() -> Any:
+    name, features = _processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    relocation = (
+        "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
+    )
+    return target.create_target_machine(
+        name, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
+    )
+
+
+def _translate(source: str) -> bytes:
+    machine = _target_machine()
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    # The kernels are written as vectors, and unrolled where it pays.
+    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(module, builder)
+    return machine.emit_object(module)

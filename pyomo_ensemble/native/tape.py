@@ -1,0 +1,224 @@
+"""Tapes: traced functions as plain data, which replay on numbers, arrays or symbols of any kind."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+}
+_NUMPY: dict[str, Callable[..., Any]] = {
+    **ARITHMETIC,
+    **{name: getattr(np, name) for name in "exp log sqrt abs floor ceil sin cos tan sinh cosh tanh".split()},
+    **{"a" + name: getattr(np, "arc" + name) for name in "sin cos tan sinh cosh tanh".split()},
+    "div": np.divide,
+    "pow": np.float_power,
+    "lt": lambda a, b: np.less(a, b) * 1.0,
+    "le": lambda a, b: np.less_equal(a, b) * 1.0,
+    "eq": lambda a, b: np.equal(a, b) * 1.0,
+    "when": lambda condition, value: np.where(condition != 0, value, 0.0),
+}
+_BINARY = {"add", "sub", "mul", "div", "pow", "lt", "le", "eq", "when"}
+
+Step = tuple[Any, ...]  # ("input", position), ("const", value) or (operation, step, ...)
+
+
+class Symbol:
+    """Arithmetic that goes through `apply`, for subclasses that record or emit it."""
+
+    __slots__ = ()
+    __array_ufunc__ = None
+
+    def _apply(self, operation: str, arguments: Sequence[Any]) -> Any:
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> Any:
+        return apply("add", self, other)
+
+    def __radd__(self, other: Any) -> Any:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Any) -> Any:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Any) -> Any:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Any) -> Any:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return apply("div", other, self)
+
+    def __neg__(self) -> Any:
+        return apply("neg", self)
+
+
+def apply(operation: str, first: Any, second: Any = None) -> Any:
+    """One operation on numbers, arrays or symbols. Zeros and ones fold away, which keeps sparsity."""
+    if isinstance(first, Symbol):
+        if second is None:
+            return first._apply(operation, (first,))
+        if not isinstance(second, Symbol):
+            if second == 0 and operation in ("mul", "when"):
+                return second
+            if (second == 0 and operation in ("add", "sub")) or (
+                second == 1 and operation in ("mul", "div", "pow")
+            ):
+                return first
+            if second == 2 and operation == "pow":
+                return first * first
+        return first._apply(operation, (first, second))
+    if isinstance(second, Symbol):
+        if first == 0 and operation in ("mul", "div", "when"):
+            return first
+        if operation == "when" or (first == 0 and operation == "add") or (first == 1 and operation == "mul"):
+            return second
+        return second._apply(operation, (first, second))
+    return _NUMPY[operation](first) if second is None else _NUMPY[operation](first, second)
+
+
+def choose(condition: Any, then: Any, otherwise: Any) -> Any:
+    return apply("when", condition, then) + apply("when", 1.0 - condition, otherwise)
+
+
+def total(terms: Iterable[Any]) -> Any:
+    """A pairwise sum, which keeps the graph shallow."""
+    level = list(terms) or [0.0]
+    while len(level) > 1:
+        level = [a + b for a, b in zip(level[::2], level[1::2])] + level[len(level) & ~1 :]
+    return level[0]
+
+
+class Node(Symbol):
+    """A value being recorded."""
+
+    __slots__ = ("recorder", "step")
+
+    def __init__(self, recorder: Recorder, step: int) -> None:
+        self.recorder, self.step = recorder, step
+
+    def _apply(self, operation: str, arguments: Sequence[Any]) -> Node:
+        recorder = self.recorder
+        return Node(recorder, recorder.intern((operation, *map(recorder.step_of, arguments))))
+
+
+class Recorder:
+    """Collects the steps of a tape, each distinct one once."""
+
+    def __init__(self) -> None:
+        self._steps: dict[Step, int] = {}
+
+    def intern(self, step: Step) -> int:
+        return self._steps.setdefault(step, len(self._steps))
+
+    def step_of(self, value: Any) -> int:
+        return value.step if value.__class__ is Node else self.intern(("const", float(value)))
+
+    def input(self, position: int) -> Node:
+        return Node(self, self.intern(("input", position)))
+
+    def finish(self, outputs: Iterable[Any]) -> Tape:
+        results = [self.step_of(value) for value in outputs]
+        return _pruned(list(self._steps), results)
+
+
+def _pruned(steps: Sequence[Step], outputs: Sequence[int]) -> Tape:
+    needed = set(outputs)
+    for number in range(len(steps) - 1, -1, -1):
+        if number in needed and steps[number][0] not in ("input", "const"):
+            needed.update(steps[number][1:])
+    if len(needed) == len(steps):
+        return Tape(tuple(steps), tuple(outputs))
+    renumbered = {old: new for new, old in enumerate(sorted(needed))}
+    kept = tuple(
+        step if step[0] in ("input", "const") else (step[0], *(renumbered[n] for n in step[1:]))
+        for step in (steps[old] for old in renumbered)
+    )
+    return Tape(kept, tuple(renumbered[number] for number in outputs))
+
+
+@dataclass(frozen=True)
+class Tape:
+    """A function from a flat list of inputs to a list of outputs."""
+
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+
+    @staticmethod
+    def record(function: Callable[[list[Any]], Iterable[Any]], inputs: int) -> Tape:
+        recorder = Recorder()
+        return recorder.finish(function([recorder.input(n) for n in range(inputs)]))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tape:
+        return self
+
+    def __len__(self) -> int:
+        return len(self.outputs)
+
+    def __call__(self, inputs: Any, operate: Callable[..., Any] = apply) -> list[Any]:
+        values: list[Any] = []
+        for step in self.steps:
+            if step[0] == "input":
+                values.append(inputs[step[1]])
+            elif step[0] == "const":
+                values.append(step[1])
+            elif len(step) == 2:
+                values.append(operate(step[0], values[step[1]]))
+            else:
+                values.append(operate(step[0], values[step[1]], values[step[2]]))
+        return [values[number] for number in self.outputs]
+
+    def evaluate(self, inputs: Sequence[Any]) -> np.ndarray:
+        """The outputs on broadcast arrays, stacked on the first axis. Invalid operations give NaN."""
+        values = np.empty((len(self), *np.broadcast_shapes(*{np.shape(value) for value in inputs})))
+        with np.errstate(all="ignore"):
+            for row, output in enumerate(self(inputs)):
+                values[row] = output
+        return values
+
+    @cached_property
+    def reads(self) -> frozenset[int]:
+        """The positions of the inputs that the outputs depend on."""
+        return frozenset(step[1] for step in self.steps if step[0] == "input")
+
+    def select(self, outputs: Iterable[int]) -> Tape:
+        return _pruned(self.steps, [self.outputs[number] for number in outputs])
+
+    def to_data(self) -> dict[str, Any]:
+        return {"steps": [list(step) for step in self.steps], "outputs": list(self.outputs)}
+
+    @staticmethod
+    def from_data(data: dict[str, Any], inputs: int) -> Tape:
+        """Read a tape from a file. Only known operations on earlier steps pass, as it may be compiled."""
+
+        def below(number: Any, limit: int) -> int:
+            if type(number) is not int or not 0 <= number < limit:
+                raise ValueError(f"a traced function refers to {number!r}, which it does not have")
+            return number
+
+        steps: list[Step] = []
+        for operation, *arguments in data["steps"]:
+            if operation not in (*_NUMPY, "input", "const") or len(arguments) != 1 + (operation in _BINARY):
+                raise ValueError(f"a traced function has the unknown operation {operation!r}")
+            if operation == "const":
+                steps.append((operation, float(arguments[0])))
+            else:
+                limit = inputs if operation == "input" else len(steps)
+                steps.append((operation, *(below(number, limit) for number in arguments)))
+        return Tape(tuple(steps), tuple(below(number, len(steps)) for number in data["outputs"]))

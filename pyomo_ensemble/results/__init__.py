@@ -1,0 +1,1 @@
+"""Waveforms, their simulation, the check and the solution file."""

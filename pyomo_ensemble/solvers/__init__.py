@@ -1,0 +1,1 @@
+"""One NLP solve on a fixed grid, in reduced or full space."""

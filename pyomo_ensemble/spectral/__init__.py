@@ -1,0 +1,1 @@
+"""Nodes, weights, meshes and bases, in NumPy alone."""

@@ -1,0 +1,1 @@
+"""Checked solves, and series of them."""
