@@ -98,8 +98,9 @@ def _store(path: Path, payload: bytes) -> None:
 def _fingerprint(module: str) -> str:
     """Changes with the processor, LLVM and the code that writes kernels."""
     digest = hashlib.sha256(repr((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode())
-    for source in [*sorted(Path(__file__).parent.glob("*.py")), Path(str(sys.modules[module].__file__))]:
-        digest.update(source.read_bytes())
+    for folder in (Path(__file__).parent, Path(str(sys.modules[module].__file__)).parent):
+        for source in sorted(folder.glob("*.py")):
+            digest.update(source.read_bytes())
     return digest.hexdigest()
 
 

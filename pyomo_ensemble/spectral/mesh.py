@@ -54,6 +54,9 @@ class Mesh:
     def nodes(self) -> np.ndarray:
         return np.append(self.points[:, :-1], 1.0)
 
+    def matches(self, other: Mesh) -> bool:
+        return self.order == other.order and np.array_equal(self.edges, other.edges)
+
     def interpolate(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Values given by (segment, node of the segment, ...) at `times`."""
         segment, local = locate(self.edges, times)

@@ -1,0 +1,1 @@
+"""Model files to copy from; `pyomo ensemble example` lists them."""

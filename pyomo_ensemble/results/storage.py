@@ -1,0 +1,274 @@
+"""The solution file: versioned JSON, which holds data and arithmetic but no code."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_ensemble import __version__
+from pyomo_ensemble.errors import FileFormatError
+from pyomo_ensemble.files import PathLike, read_text, write_atomically
+from pyomo_ensemble.modeling.domain import Domain
+from pyomo_ensemble.modeling.measures import measure_from_data, measure_to_data
+from pyomo_ensemble.native.tape import Tape
+from pyomo_ensemble.results.findings import Check, Finding
+from pyomo_ensemble.results.outcome import Outcome
+from pyomo_ensemble.results.records import LimitRecord, MeasureRecord, StageRecord
+from pyomo_ensemble.results.solution import Solution
+from pyomo_ensemble.spectral.curves import Curve
+from pyomo_ensemble.spectral.mesh import Mesh
+from pyomo_ensemble.spectral.quadrature import Rule
+
+FORMAT, VERSION = "pyomo_ensemble.solution", 1
+LARGEST_FILE = 256 * 2**20
+_LARGEST_SAMPLE = 20_000
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity, so those become the strings that `float` reads."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, Tape | Domain):
+        return _plain(value.to_data())
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _stage_to_data(stage: StageRecord) -> dict[str, Any]:
+    samples = stage.samples if stage.samples.size <= _LARGEST_SAMPLE else stage.members
+    return vars(stage) | {
+        "curve": {"edges": stage.curve.edges, "chebyshev": stage.curve.coefficients},
+        "mesh": {"edges": stage.mesh.edges, "order": stage.mesh.order},
+        "members": stage.members._asdict(),
+        "samples": samples._asdict(),
+        "measures": [vars(m) | {"measure": measure_to_data(m.measure)} for m in stage.measures],
+        "limits": [vars(limit) for limit in stage.limits],
+    }
+
+
+def save(solution: Solution, path: PathLike) -> Path:
+    data = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"pyomo_ensemble {__version__}",
+        **{
+            name: getattr(solution, name)
+            for name in ("objective", "maximise", "units", "variables", "starts", "notes")
+        },
+        "solver": asdict(solution.solver),
+        "check": asdict(solution.check),
+        "objective_tape": solution._objective_tape,
+        "stages": [_stage_to_data(stage) for stage in solution._records],
+    }
+    lines = [
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in _plain(data).items()
+    ]
+    return write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+def _typed(value: Any, *kinds: Any) -> Any:
+    _require(type(value) in kinds or (value is None and None in kinds), f"{value!r:.40} is of the wrong type")
+    return value
+
+
+def _number(value: Any) -> Any:
+    return None if value is None else float(_typed(value, int, float, str))
+
+
+def _array(what: str, data: Any, *shape: int) -> np.ndarray:
+    """-1 in `shape` stands for any length."""
+    array = np.array(data, dtype=float)
+    fits = array.ndim == len(shape) and all(want in (-1, have) for want, have in zip(shape, array.shape))
+    _require(fits, f"{what} has the wrong shape")
+    return array
+
+
+def _edges(data: Any) -> np.ndarray:
+    edges = _array("a list of edges", data, -1)
+    _require(
+        len(edges) > 1 and edges[0] == 0 and edges[-1] == 1 and (np.diff(edges) > 0).all(),
+        "edges are out of order",
+    )
+    return edges
+
+
+def _stage_from_data(data: dict[str, Any], earlier: dict[str, StageRecord]) -> StageRecord:
+    states, controls = (
+        tuple(_typed(name, str) for name in _typed(data[key], list)) for key in ("states", "controls")
+    )
+    domain, constants = Domain.from_data(data["domain"]), _array("the constants", data["constants"], -1)
+    inputs = 1 + len(controls) + len(constants) + len(domain.names) + len(states)
+
+    def tape(source: Any, outputs: int, more: int = 0) -> Tape:
+        result = Tape.from_data(source, inputs + more)
+        _require(len(result) == outputs, "a traced function has the wrong number of outputs")
+        return result
+
+    def rule(source: Any) -> Rule:
+        points = _array("a list of members", source["points"], -1, len(domain.names))
+        return Rule(points, _array("a list of weights", source["weights"], len(points)))
+
+    def band(source: Any) -> Any:
+        _require(source["band"] in (None, *domain.bands), "a band is unknown")
+        return source["band"]
+
+    edges, members = _edges(data["curve"]["edges"]), rule(data["members"])
+    coefficients = _array("the control", data["curve"]["chebyshev"], len(edges) - 1, -1, len(controls))
+    duration, started = float(data["duration"]), [_typed(state, int) for state in data["started"]]
+    _require(
+        np.isfinite(coefficients).all() and 0 < duration < math.inf,
+        "the control or its duration is not finite",
+    )
+    _require(states and set(started) <= set(range(len(states))), "a state is unknown")
+    before = None if data["previous"] is None else earlier[data["previous"]]
+    _require(
+        before is None or (set(before.states), before.domain.names) == (set(states), domain.names),
+        "linked stages differ",
+    )
+    _require(0 < _typed(data["mesh"]["order"], int) <= 10_000, "the order is out of range")
+    settings = _typed(data["settings"], dict)
+    _require(
+        {"segments", "order", "control"} <= set(settings) and _typed(settings["members"], int),
+        "settings are missing",
+    )
+    starts = data["member_starts"]
+    stage = StageRecord(
+        _typed(data["name"], str),
+        _typed(data["ensemble"], str),
+        data["previous"],
+        states,
+        controls,
+        float(data["start_time"]),
+        duration,
+        Curve(edges, coefficients),
+        Mesh(_edges(data["mesh"]["edges"]), data["mesh"]["order"]),
+        domain,
+        members,
+        constants,
+        _array("the sizes", data["sizes"], len(states)),
+        tape(data["rates"], len(states)),
+        started,
+        tape(data["initial"], len(started)),
+        None if starts is None else _array("the starts", starts, len(states), members.size),
+        [
+            MeasureRecord(
+                _typed(m["label"], str),
+                tape(m["tape"], 1),
+                m["is_integral"],
+                measure_from_data(m["measure"]),
+                band(m),
+                float(m["pull"]),
+            )
+            for m in data["measures"]
+        ],
+        [
+            LimitRecord(
+                _typed(m["label"], str),
+                tape(m["tape"], 2, len(states)),
+                m["is_equality"],
+                m["on_path"],
+                band(m),
+                float(m["size"]),
+            )
+            for m in data["limits"]
+        ],
+        settings,
+    )
+    stage.samples = rule(data["samples"])
+    return stage
+
+
+def _check_from_data(data: dict[str, Any]) -> Check:
+    findings = [
+        Finding(
+            _typed(f["label"], str),
+            _typed(f["kind"], str),
+            float(f["error"]),
+            float(f["allowed"]),
+            stage=_typed(f["stage"], str, None),
+            place={name: float(value) for name, value in f["place"].items()},
+            **{key: _number(f[key]) for key in ("nlp", "simulated", "worst", "best", "time")},
+        )
+        for f in data["findings"]
+    ]
+    passed, causes = _typed(data["passed"], bool), [_typed(cause, str) for cause in data["causes"]]
+    return Check(
+        passed,
+        _number(data["objective"]),
+        float(data["tolerance"]),
+        _typed(data["points"], int),
+        findings,
+        causes,
+    )
+
+
+def _from_data(data: dict[str, Any]) -> Solution:
+    stages: dict[str, StageRecord] = {}
+    for entry in _typed(data["stages"], list):
+        stages[entry["name"]] = _stage_from_data(entry, stages)
+    _require(len(stages) == len(data["stages"]) > 0, "it has no stages, or two of one name")
+    measures, solver, units = (
+        sum(len(stage.measures) for stage in stages.values()),
+        data["solver"],
+        data["units"],
+    )
+    _require(
+        units is None or 0 < _typed(units["reference_hz"], int, float) < math.inf,
+        "the units are not positive",
+    )
+    return Solution(
+        _number(data["objective"]),
+        _check_from_data(data["check"]),
+        Outcome(
+            *(_typed(solver[key], str) for key in ("solver", "status", "message")),
+            _typed(solver["iterations"], int, None),
+            float(solver["seconds"]),
+        ),
+        list(stages.values()),
+        None if data["objective_tape"] is None else Tape.from_data(data["objective_tape"], measures),
+        _typed(data["maximise"], bool),
+        {name: _number(value) for name, value in data["variables"].items()},
+        units,
+        [_number(value) for value in data["starts"]],
+        [_typed(note, str) for note in data["notes"]],
+    )
+
+
+def load(path: PathLike) -> Solution:
+    """Reads a saved solution. It needs no model, and runs no code from the file."""
+    text, remedy = read_text(path, LARGEST_FILE), "Restore it from a copy, or solve the model again."
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        if FORMAT in text or f'{{"format":"{FORMAT}'.startswith("".join(text.split())):
+            raise FileFormatError(f"{path} is truncated or damaged ({error}). {remedy}") from None
+        data = None
+    if not isinstance(data, dict) or data.get("format") != FORMAT:
+        raise FileFormatError(
+            f"{path} is not a pyomo_ensemble solution file. Give the *.solution.json that `pyomo solve` or "
+            "Solution.save wrote."
+        )
+    version = data.get("version")
+    if type(version) is int and version > VERSION:
+        raise FileFormatError(
+            f"{path} has format version {version}, newer than this release reads ({VERSION}). Upgrade pyomo_ensemble."
+        )
+    try:
+        _require(type(version) is int and version == VERSION, f"its version is {version!r}")
+        return _from_data(data)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        fault = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise FileFormatError(f"{path} is damaged: {fault}. {remedy}") from None

@@ -1,0 +1,61 @@
+"""What the solves of one job share: options, the clock, Ctrl-C and progress."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+_PROGRESS_SECONDS = 5.0
+
+
+@dataclass
+class Session:
+    options: dict[str, Any] = field(default_factory=dict)  # for the NLP solver
+    keywords: dict[str, Any] = field(default_factory=dict)  # for a Pyomo solver's own solve()
+    tolerance: float = 1e-4
+    tee: bool = False
+    quiet: bool = False
+    threads: int | None = None
+    deadline: float = float("inf")  # by time.time(), which other processes share
+    space: str = "auto"
+    interrupted: bool = False
+    began: float = field(default_factory=time.time)
+    _last_word: float = field(default_factory=time.time)
+
+    @property
+    def remaining(self) -> float:
+        return self.deadline - time.time()
+
+    @property
+    def must_stop(self) -> bool:
+        return self.interrupted or self.remaining <= 0
+
+    def progress(self, message: str) -> None:
+        """Speaks only when the job has been silent for a while."""
+        if not (self.quiet or self.tee) and (now := time.time()) - self._last_word > _PROGRESS_SECONDS:
+            self._last_word = now
+            print(f"[{now - self.began:5.0f} s] {message}", file=sys.stderr, flush=True)
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """The first Ctrl-C asks the job to stop and keep what it has; the second stops it at once."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def note(number: int, frame: Any) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        previous = signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.SIG_DFL if previous is None else previous)

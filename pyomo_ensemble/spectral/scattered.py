@@ -1,0 +1,33 @@
+"""Interpolation over an ensemble's members."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_ensemble.spectral.lgl import barycentric
+from pyomo_ensemble.spectral.quadrature import Rule, chebyshev_products, simplex_indices, to_unit_box
+
+
+def interpolation(rule: Rule, points: np.ndarray) -> np.ndarray:
+    """Takes values at the rule's points to values at `points`.
+
+    On a tensor grid this is the product of Lagrange polynomials; elsewhere it is a least-squares
+    polynomial of the highest total degree that the points determine.
+    """
+    weighted = np.flatnonzero(rule.weights)
+    axes = [np.unique(column, return_inverse=True) for column in rule.points[weighted].T]
+    if math.prod(len(nodes) for nodes, _ in axes) == len(weighted):
+        matrix = np.zeros((len(points), rule.size))
+        matrix[:, weighted] = 1.0
+        for (nodes, which), targets in zip(axes, points.T):
+            matrix[:, weighted] *= barycentric(nodes, targets)[:, which]
+        return matrix
+    varying = np.ptp(rule.points, axis=0) > 0
+    unit = to_unit_box(np.vstack([rule.points, points]))[:, varying]
+    count, degree = int(varying.sum()), 1
+    while math.comb(degree + 1 + count, count) <= rule.size / 2:
+        degree += 1
+    products = chebyshev_products(unit, list(simplex_indices([degree] * count)))
+    return products[rule.size :] @ np.linalg.pinv(products[: rule.size], rcond=1e-10)

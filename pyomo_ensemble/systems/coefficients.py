@@ -1,0 +1,53 @@
+"""The ways in which a ready system's coefficient may be given."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.modeling import inputs
+
+
+class Usual(str):
+    """A parameter's usual name, with the value to take where the ensemble does not have it."""
+
+    value: float
+
+    def __new__(cls, name: str, value: float = 0.0) -> Usual:
+        usual = super().__new__(cls, name)
+        usual.value = value
+        return usual
+
+
+def evaluate(given: Any, t: Any, s: Any) -> Any:
+    """A number or Pyomo expression, a parameter's name, or a function of (t, s)."""
+    if isinstance(given, str):
+        return given.value if isinstance(given, Usual) and given not in s else s[given]
+    if not callable(given) or inputs.is_pyomo(given) or hasattr(given, "full"):
+        return given
+    try:
+        inspect.signature(given).bind(t, s)
+    except TypeError:
+        raise ModelError(
+            f"A coefficient takes {inspect.signature(given)}, but must be a function of (t, s)."
+        ) from None
+    return given(t, s)
+
+
+def require_usual_names(s: Any, *coefficients: Any) -> None:
+    """A default must not hide a misspelt parameter."""
+    names = {name.lower(): name for name in s.__values__}
+    for usual in (c for c in coefficients if isinstance(c, Usual) and c not in s):
+        for near in (usual, *_SYNONYMS.get(usual, ())):
+            if near in names and not any(names[near] == c for c in coefficients if isinstance(c, str)):
+                raise ModelError(
+                    f"The ensemble has the parameter {names[near]!r}, where this system reads {str(usual)!r}. "
+                    "Rename it, or give its name to the system, as in bloch(offset='...', scale='...')."
+                )
+
+
+_SYNONYMS = {
+    "omega": ("offset", "w", "omgea", "delta", "detuning", "b0"),
+    "eps": ("epsilon", "scale", "rf", "b1"),
+}

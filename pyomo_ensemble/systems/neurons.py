@@ -1,0 +1,30 @@
+"""Oscillating neurons, reduced to their phase."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.modeling.system import System
+from pyomo_ensemble.systems.coefficients import Usual, evaluate, require_usual_names
+
+_OMEGA = Usual("omega", 1.0)
+
+
+def neuron(response: Callable[[Any], Any] = pyo.sin, *, frequency: Any = _OMEGA, gain: Any = 1.0) -> System:
+    """theta' = frequency + gain × response(theta) × I, with a spike at each multiple of 2π.
+
+    `response` is the phase response curve. `frequency` and `gain` are numbers, parameters' names or
+    functions of (t, s); the frequency is by default the parameter `omega`, or 1 where there is none.
+    """
+    if not callable(response):
+        raise ModelError(f"neuron: response is {response!r}. Give a function of the phase, such as pyo.sin.")
+
+    def dynamics(t: Any, x: Any, u: Any, s: Any) -> dict[str, Any]:
+        require_usual_names(s, frequency, gain)
+        return {"theta": evaluate(frequency, t, s) + evaluate(gain, t, s) * response(x.theta) * u.I}
+
+    return System(("theta",), ("I",), dynamics)
