@@ -13,5 +13,5 @@ qubit = pe.systems.gate((Z / 2, "detuning"), {"I": (X / 2, "gain"), "Q": (Y / 2,
 
 model = m = pyo.ConcreteModel()
 m.qubits = pe.Ensemble(detuning=pe.Uniform(-0.2, 0.2), gain=pe.Uniform(0.95, 1.05))
-m.drive = pe.Stage(qubit, m.qubits, duration=16, amplitude=1, zero_ends=True, initial=qubit.identity)
+m.drive = pe.Stage(qubit, m.qubits, duration=12, amplitude=1, zero_ends=True, initial=qubit.identity)
 m.fidelity = pyo.Objective(expr=m.drive.terminal(qubit.fidelity((X + Z) / np.sqrt(2))), sense=pyo.maximize)

@@ -36,14 +36,17 @@ class Pilot:
     spreads: np.ndarray  # by parameter: radians between the centre and an edge, since the first stage
     linear: bool
 
+    @property
+    def action(self) -> float:
+        """Radians to resolve. Fast decay needs short segments only here and there, which refinement finds."""
+        return self.angle + min(self.decay, 20.0)
+
     def segments(self) -> int:
-        return int(
-            np.clip(math.ceil((self.angle + min(self.decay, math.sqrt(20 * self.decay))) / 1.2), 16, 4000)
-        )
+        return int(np.clip(math.ceil(self.action / 1.2), 16, 4000))
 
     def order(self, segments: int, degree: int) -> int:
         """The lowest order above the control's at which Lobatto IIIA's phase error is small."""
-        step = max(self.angle + min(self.decay, math.sqrt(20 * self.decay)), 1.0) / segments
+        step = max(self.action, 1.0) / segments
 
         def log_error(n: int) -> float:
             constant = 2 * math.lgamma(n + 1) - math.lgamma(2 * n + 1) - math.lgamma(2 * n + 2)
@@ -209,4 +212,4 @@ def _spreads(slopes: np.ndarray, modes: np.ndarray) -> np.ndarray:
     # A change such as a spring's stiffness has no eigenvalues of its own, but moves the frequency.
     turning = np.maximum(np.abs(change.imag).max(axis=-1), np.abs(fastest[:, 2::2] - fastest[:, 1::2]) / 2)
     fading = np.abs(change.real).max(axis=-1).mean(axis=0)
-    return turning.mean(axis=0) + np.minimum(fading, 2 * np.sqrt(fading))
+    return turning.mean(axis=0) + np.minimum(fading, np.sqrt(fading))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ensemble.modeling.controls import Lagrange
 from pyomo_ensemble.modeling.domain import interpolation_over
 from pyomo_ensemble.modeling.ensemble import Sampling, publish
 from pyomo_ensemble.modeling.lazy import ArrayVar, Lazy, LazyRows
@@ -71,9 +70,6 @@ def first_mesh(plan: Plan) -> tuple[Mesh, np.ndarray]:
     return Mesh(mesh_edges, order), edges
 
 
-def follows_mesh(plan: Plan) -> bool:
-    """Whether the control has a knot at every edge of the mesh, however that is refined."""
-    return plan.request.designed and plan.request.control.segments is None
 
 
 def _reset(plan: Plan) -> None:
@@ -88,18 +84,22 @@ def _reset(plan: Plan) -> None:
 
 
 def regrid(
-    plans: Iterable[Plan], meshes: dict[Plan, Mesh], samplings: dict[Any, Sampling], keep_states: bool = True
+    plans: Iterable[Plan],
+    meshes: dict[Plan, Mesh],
+    samplings: dict[Any, Sampling],
+    knots: dict[Plan, np.ndarray] | None = None,
+    keep_states: bool = True,
 ) -> None:
-    """Moves all the model's stages to new meshes and members, keeping their controls.
+    """Moves the model's stages to new meshes, members and control knots, keeping their controls.
 
     Stages that are tied to a changed one, by a link or a shared control, are rebuilt with it.
     """
-    plans, meshes = list(plans), dict(meshes)
-    changed = {plan for plan in plans if plan in meshes or plan.request.ensemble in samplings}
+    plans, meshes, knots = list(plans), dict(meshes), knots or {}
     for plan in plans:
-        if plan.owner in meshes and plan.owner is not plan and follows_mesh(plan.owner):
+        if plan.owner in knots:
             own = meshes.get(plan, plan.mesh)
-            meshes[plan] = Mesh(merge(own.edges, meshes[plan.owner].edges), own.order)
+            meshes[plan] = Mesh(merge(own.edges, knots[plan.owner]), own.order)
+    changed = {plan for plan in plans if plan in meshes or plan.request.ensemble in samplings}
     changed = {member for group in _groups(plans) if changed & group for member in group}
     for plan in changed:
         mesh, sampling = meshes.get(plan, plan.mesh), samplings.get(plan.request.ensemble)
@@ -122,7 +122,7 @@ def regrid(
         plan.stage.nodes.set_value(range(plan.mesh.size))
         _reset(plan)
         if coefficients is not None:
-            _refit(plan, coefficients, old)
+            _refit(plan, coefficients, knots.get(plan))
         if states is not None and (rule is plan.population.rule or plan.free_start):
             _carry_states(plan, states, old, rule)
 
@@ -135,10 +135,10 @@ def _groups(plans: list[Plan]) -> list[set[Plan]]:
     return groups
 
 
-def _refit(plan: Plan, coefficients: np.ndarray, old: Mesh) -> None:
+def _refit(plan: Plan, coefficients: np.ndarray, knots: np.ndarray | None) -> None:
     basis: Any = plan.own_basis
-    if old is not plan.mesh and (follows_mesh(plan) or isinstance(plan.request.control, Lagrange)):
-        plan.own_basis = finer = plan.request.control.basis(plan.mesh.edges, plan.mesh.order)
+    if knots is not None:
+        plan.own_basis = finer = plan.request.control.basis(knots, plan.mesh.order)
         coefficients = finer.fit(basis.curve(coefficients.T)).T
         plan.stage.functions.set_value(range(finer.size))
     plan.coefficients.store(coefficients)

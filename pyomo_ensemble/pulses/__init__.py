@@ -1,0 +1,1 @@
+from pyomo_ensemble.pulses.units import Units

@@ -113,7 +113,7 @@ class Continuum:
         by_parameters = abs((finding.simulated or 0.0) - at_members)
         blame = Blame(self.measures[measure].name, measure.label, not finding.passed)
         if by_time > max(aim / 2, by_parameters / 30) or not by_parameters > by_time:
-            blame.time_excess = max(by_time / aim, 1.0)
+            blame.time_excess = max(float(by_time / aim), 1.0)
         if not by_parameters > max(aim / 2, by_time / 3):
             return blame
         if isinstance(measure.measure, Max | Min):
@@ -172,7 +172,7 @@ class Continuum:
             sample.by_segment[limit][:, : len(covered)][:, covered], nan=1e3 * aim
         ).max(axis=1)
         if by_segment.max() > aim / 2:
-            blame.time_excess = max(by_segment.max() / aim, 1.0)
+            blame.time_excess = max(float(by_segment.max() / aim), 1.0)
             blame.segments = by_segment / aim if limit.on_path else None
             blame.drifted = limit in self.peaks and self._excess_on_nodes(stage, limit, covered) > aim / 3
         if limit in self.peaks and excess - max(by_segment.max(), 0.0) > aim / 2:

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import logging
 import time
-from functools import cache
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.staleflag import StaleFlagManager
-from threadpoolctl import ThreadpoolController
 
 from pyomo_ensemble.errors import ModelError, SolverError
 from pyomo_ensemble.modeling.lazy import ArrayVar
@@ -25,6 +23,7 @@ from pyomo_ensemble.solvers.ipopt_library import (
     Iteration,
     Result,
     Scaling,
+    one_blas_thread,
     run_ipopt,
     version,
 )
@@ -91,7 +90,11 @@ def solve_reduced(survey: Survey, session: Session, warm: bool) -> Outcome:
         nlp = Nlp(survey, True, thread_count(session.threads))
         nlp.move_to(nlp.start)
         if np.isfinite(nlp.y).all():
-            outcome, result = _run(nlp, survey, session, warm)
+            # One system gains little from elimination, so a slow start is not waited for.
+            alone = second_try and all(plan.population.rule.size == 1 for plan in survey.plans)
+            outcome, result = _run_on_working_sets(
+                nlp, survey, session, warm, {"max_iter": 150} if alone else {}
+            )
             stopped = session.must_stop or (
                 outcome.status == "maxIterations" and "max_iter" in session.options
             )
@@ -102,17 +105,34 @@ def solve_reduced(survey: Survey, session: Session, warm: bool) -> Outcome:
         else:
             require_valid_guess(survey)
             reason = "the collocation equations have no solution for the first guess"
-    logger.warning("Solving in full space, since %s.", reason)
+    logger.info("Solving in full space, since %s.", reason)
     session.space = "full"
     outcome = solve_bundled(survey, session, warm)
     outcome.solver += f" since {reason}"
     return outcome
 
 
+def _run_on_working_sets(
+    nlp: Nlp, survey: Survey, session: Session, warm: bool, defaults: dict[str, Any]
+) -> tuple[Outcome, Result]:
+    """Adds the rows that a solve has broken, and goes on from there until it breaks none."""
+    iterations, seconds = 0, 0.0
+    nlp.working.begin(nlp.y)
+    while True:
+        nlp.lay_out_rows()
+        outcome, result = _run(nlp, survey, session, warm, defaults)
+        outcome.iterations = iterations = iterations + (outcome.iterations or 0)
+        outcome.seconds = seconds = seconds + outcome.seconds
+        nlp.move_to(result.z)
+        if not outcome.converged or not nlp.working.extend(nlp.y):
+            return outcome, result
+        nlp.start, warm = result.z, nlp.working.excess(nlp.y).max() < 1e-2
+
+
 def solve_bundled(survey: Survey, session: Session, warm: bool) -> Outcome:
     require_valid_guess(survey)
     nlp = Nlp(survey, False, 1)
-    outcome, result = _run(nlp, survey, session, warm)
+    outcome, result = _run(nlp, survey, session, warm, {})
     _load(nlp, survey, result)
     return outcome
 
@@ -147,8 +167,8 @@ def _scaling(nlp: Nlp, survey: Survey, session: Session) -> Scaling:
     scales = (
         np.where(large > 20, large, np.where((largest > 1e-30) & (largest < 1 / 20), largest, 1.0)) ** -1.0
     )
-    bulk = [np.full(len(rows.outputs), rows.scale) for rows in nlp.graph.bulk]
-    return Scaling(float(scales[0]), 1 / sizes, np.concatenate([scales[1 : 1 + nlp.generic], *bulk]))
+    bulk = nlp.working.scales[nlp.working.chosen]
+    return Scaling(float(scales[0]), 1 / sizes, np.append(scales[1 : 1 + nlp.generic], bulk))
 
 
 def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
@@ -192,16 +212,12 @@ class _Watcher:
     def is_feasible(self) -> bool:
         nlp = self.nlp
         excess = np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) * self.scaling.rows
-        return bool(excess.max(initial=0.0) <= 1e-7)
+        return bool(max(excess.max(initial=0.0), nlp.working.excess(nlp.y).max(initial=0.0)) <= 1e-7)
 
 
-@cache
-def _thread_pools() -> Any:
-    version()  # loads IPOPT's BLAS, so that it is among them
-    return ThreadpoolController()
-
-
-def _run(nlp: Nlp, survey: Survey, session: Session, warm: bool) -> tuple[Outcome, Result]:
+def _run(
+    nlp: Nlp, survey: Survey, session: Session, warm: bool, defaults: dict[str, Any]
+) -> tuple[Outcome, Result]:
     began = time.perf_counter()
     name = f"IPOPT {version()} from the casadi wheel, in {'reduced' if nlp.sequences else 'full'} space"
     if survey.objective is not None and not nlp.graph.tape.select([0]).reads and nlp.size:
@@ -219,11 +235,12 @@ def _run(nlp: Nlp, survey: Survey, session: Session, warm: bool) -> tuple[Outcom
         met = bool((np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) <= 1e-7).all())
         ending = ("optimal", "had nothing to vary") if met else ("infeasible", "had nothing to vary")
         return Outcome(name, *ending), Result(0, nlp.start, np.zeros(len(nlp.lower)), np.zeros((2, nlp.size)))
-    # BLAS threads spin while they wait, on the cores that the kernels need.
-    with _thread_pools().limit(limits=1):
+    with one_blas_thread():
         scaling = _scaling(nlp, survey, session)
         watcher = _Watcher(nlp, survey, session, scaling)
-        result = run_ipopt(nlp, _options(nlp, session, scaling, warm), scaling, watcher, session.tee)
+        result = run_ipopt(
+            nlp, defaults | _options(nlp, session, scaling, warm), scaling, watcher, session.tee
+        )
     if result.code == INVALID_OPTION or (result.code < -13 and session.options and not watcher.iterations):
         listed = ", ".join(f"{option}={value}" for option, value in session.options.items())
         raise SolverError(f"IPOPT does not accept one of the options {listed}. Check their names and values.")

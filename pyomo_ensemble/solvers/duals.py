@@ -46,9 +46,10 @@ def load(nlp: Nlp, survey: Survey, result: Result) -> None:
         return
     suffix.clear()
     suffix.update(duals)
-    first = nlp.generic
+    first, bulk = 0, np.zeros(len(nlp.working.chosen))
+    bulk[nlp.working.chosen] = signed[nlp.generic :]
     for rows in nlp.graph.bulk:
-        values, first = signed[first : first + len(rows.outputs)].tolist(), first + len(rows.outputs)
+        values, first = bulk[first : first + len(rows.outputs)].tolist(), first + len(rows.outputs)
         if rows.component is not None and len(rows.component) == len(values):
             # Pyomo writes `number <= body` with the body positive, the other way round from left - right.
             flips = (row.has_lb() and not row.equality for row in rows.component.values())

@@ -30,6 +30,7 @@ class BulkRows:
     lower: np.ndarray
     upper: np.ndarray
     scale: float
+    instants: np.ndarray  # equal for rows that differ only in their member
     component: RelationRows | None = None
 
 
@@ -114,7 +115,11 @@ class Graph:
         sides = np.abs(np.nan_to_num(relation.plan.evaluate(relation.traced))).max(axis=(1, 2, 3))
         lower = np.where(np.array(relation.equalities)[part], 0.0, -np.inf)
         scale = 1 / scale_for(sides[sides > 0].min() if sides.any() else 1.0)
-        self.bulk.append(BulkRows(outputs, lower, np.zeros(len(lower)), scale, rows))
+        self.bulk.append(
+            BulkRows(
+                outputs, lower, np.zeros(len(lower)), scale, place * len(relation.equalities) + part, rows
+            )
+        )
 
     def _add_state_limits(self, plan: Plan) -> None:
         edited = {entry.index(): entry for entry in plan.states.edited()}
@@ -140,7 +145,11 @@ class Graph:
             self._picks[plan] += [(*position, output) for position, output in zip(limits, outputs.tolist())]
             lower, upper = np.array(list(limits.values()), dtype=float).reshape(-1, 2).T
             lower[np.isnan(lower)], upper[np.isnan(upper)] = -np.inf, np.inf
-            self.bulk.append(BulkRows(outputs, lower, upper, 1 / scale))
+            self.bulk.append(
+                BulkRows(
+                    outputs, lower, upper, 1 / scale, np.array([node for _, node, _ in limits], dtype=int)
+                )
+            )
 
     def require_continuous(self) -> None:
         for variable in self.variables.variables:

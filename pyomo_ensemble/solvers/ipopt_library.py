@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import ctypes
 import os
+import re
 import sys
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_double, c_int, c_void_p
 from dataclasses import dataclass
 from functools import cache
@@ -15,6 +17,7 @@ from typing import Any
 
 import casadi
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from pyomo_ensemble.errors import SolverError
 from pyomo_ensemble.solvers.nlp import Nlp
@@ -27,6 +30,10 @@ _HESSIAN = CFUNCTYPE(
 )
 _ITERATION = CFUNCTYPE(c_bool, c_int, c_int, *[c_double] * 8, c_int, c_void_p)
 INVALID_OPTION = -12
+# The C interface cannot tell an option's type, and complains aloud at a wrong first try.
+_INTEGER_OPTIONS = re.compile(
+    r"_iters?(_max)?$|print_level|_(steps|trigger|resets|history|skipping|soc|index|order|percent|scaling)$|^soc_|^num_"
+)
 
 
 @cache
@@ -45,14 +52,36 @@ def library() -> Any:
     callbacks = [_VALUE, _ROWS, _VALUE, _JACOBIAN, _HESSIAN]
     loaded.CreateIpoptProblem.argtypes = [*[c_int, c_void_p, c_void_p] * 2, c_int, c_int, c_int, *callbacks]
     loaded.CreateIpoptProblem.restype = c_void_p
-    loaded.AddIpoptStrOption.argtypes = [c_void_p, c_char_p, c_char_p]
-    loaded.AddIpoptStrOption.restype = c_bool
+    for kind, value in {"Str": c_char_p, "Int": c_int, "Num": c_double}.items():
+        setter = getattr(loaded, f"AddIpopt{kind}Option")
+        setter.argtypes, setter.restype = [c_void_p, c_char_p, value], c_bool
     loaded.SetIpoptProblemScaling.argtypes = [c_void_p, c_double, c_void_p, c_void_p]
     loaded.SetIntermediateCallback.argtypes = [c_void_p, _ITERATION]
     loaded.IpoptSolve.argtypes = [c_void_p] * 8
     loaded.FreeIpoptProblem.argtypes = [c_void_p]
     loaded.GetIpoptVersion.argtypes = [POINTER(c_int)] * 3
     return loaded
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads spin while they wait, on the cores that the kernels need."""
+    # casadi's OpenBLAS has a file name that threadpoolctl does not look for.
+    ipopt = library()
+    before = ipopt.openblas_get_num_threads() if hasattr(ipopt, "openblas_get_num_threads") else 1
+    try:
+        if before > 1:
+            ipopt.openblas_set_num_threads(1)
+        with _thread_pools().limit(limits=1):
+            yield
+    finally:
+        if before > 1:
+            ipopt.openblas_set_num_threads(before)
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
 
 
 def version() -> str:
@@ -86,8 +115,28 @@ class Result:
     bound_multipliers: np.ndarray  # lower, upper
 
 
-def _view(address: int, count: int, kind: Any = c_double) -> np.ndarray:
-    return np.frombuffer((kind * count).from_address(address), dtype=kind) if count else np.zeros(0)
+def _view(address: int, count: int, kind: Any = np.float64) -> np.ndarray:
+    if not count:
+        return np.zeros(0)
+    return np.frombuffer((ctypes.c_char * (count * np.dtype(kind).itemsize)).from_address(address), kind)
+
+
+def _set_option(problem: int, name: str, value: Any) -> bool:
+    text, ipopt, key = (
+        ("no", "yes")[value] if isinstance(value, bool) else str(value),
+        library(),
+        name.encode(),
+    )
+    try:
+        number = float(text)
+    except ValueError:
+        return ipopt.AddIpoptStrOption(problem, key, os.fsencode(text))
+    whole = number.is_integer() and abs(number) < 2**31
+    if whole and _INTEGER_OPTIONS.search(name) and ipopt.AddIpoptIntOption(problem, key, int(number)):
+        return True
+    return ipopt.AddIpoptNumOption(problem, key, number) or (
+        whole and ipopt.AddIpoptIntOption(problem, key, int(number))
+    )
 
 
 def run_ipopt(
@@ -98,9 +147,10 @@ def run_ipopt(
     exact = options.get("hessian_approximation") != "limited-memory"
     patterns = nlp.jacobian_pattern, nlp.hessian_pattern if exact else (np.zeros(1), np.zeros(1))
 
-    def answer(z: int, target: int, compute: Callable[[], Any]) -> bool:
+    def answer(z: int, new: bool, target: int, compute: Callable[[], Any]) -> bool:
         try:
-            nlp.move_to(_view(z, nlp.size))
+            if new:
+                nlp.move_to(_view(z, nlp.size))
             values = compute()
             _view(target, np.size(values))[:] = values
             return bool(np.isfinite(values).all())
@@ -110,19 +160,19 @@ def run_ipopt(
 
     def describe(pattern: tuple[np.ndarray, np.ndarray], rows: int, columns: int) -> bool:
         for address, indices in zip((rows, columns), pattern):
-            _view(address, len(indices), c_int)[:] = indices
+            _view(address, len(indices), np.intc)[:] = indices
         return True
 
     def jacobian(
         n: int, z: int, new: bool, m: int, count: int, rows: int, columns: int, out: int, _: int
     ) -> bool:
-        return describe(patterns[0], rows, columns) if rows else not out or answer(z, out, nlp.jacobian)
+        return describe(patterns[0], rows, columns) if rows else not out or answer(z, new, out, nlp.jacobian)
 
     def hessian(n: int, z: int, new: bool, weight: float, m: int, multipliers: int, *rest: Any) -> bool:
         rows, columns, out = rest[2:5]
         if rows or not out:
             return describe(patterns[1], rows, columns)
-        return answer(z, out, lambda: nlp.hessian(weight, _view(multipliers, m)))
+        return answer(z, new, out, lambda: nlp.hessian(weight, _view(multipliers, m)))
 
     def iteration(
         mode: int, number: int, objective: float, primal: float, dual: float, mu: float, *_: Any
@@ -140,9 +190,9 @@ def run_ipopt(
             sys.stdout.flush()
 
     callbacks = (
-        _VALUE(lambda n, z, new, out, _: answer(z, out, lambda: nlp.objective)),
-        _ROWS(lambda n, z, new, m, out, _: answer(z, out, lambda: nlp.constraints)),
-        _VALUE(lambda n, z, new, out, _: answer(z, out, nlp.gradient)),
+        _VALUE(lambda n, z, new, out, _: answer(z, new, out, lambda: nlp.objective)),
+        _ROWS(lambda n, z, new, m, out, _: answer(z, new, out, lambda: nlp.constraints)),
+        _VALUE(lambda n, z, new, out, _: answer(z, new, out, nlp.gradient)),
         _JACOBIAN(jacobian),
         _HESSIAN(hessian),
     )
@@ -155,6 +205,7 @@ def run_ipopt(
         raise SolverError(
             "No constraint depends on a free variable. Unfix a variable, or deactivate the constraints."
         )
+    nlp.move_to(nlp.start)
     result = Result(0, nlp.start.copy(), np.zeros(rows), np.zeros((2, nlp.size)))
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
@@ -164,9 +215,8 @@ def run_ipopt(
         if tee:
             settings |= {"output_file": log.name, "file_print_level": options.get("print_level", 5)}
         try:
-            # IPOPT reads a string as the type that the option has.
             for name, value in settings.items():
-                if not ipopt.AddIpoptStrOption(problem, name.encode(), os.fsencode(str(value))):
+                if not _set_option(problem, name, value):
                     raise SolverError(
                         f"IPOPT does not accept the option {name}={value}. Check its name and value in IPOPT's "
                         "list of options."

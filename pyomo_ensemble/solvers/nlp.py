@@ -13,6 +13,7 @@ from pyomo_ensemble.modeling.survey import Survey
 from pyomo_ensemble.native.calculus import Evaluator, nonzeros, to_casadi
 from pyomo_ensemble.solvers.graph import Graph
 from pyomo_ensemble.solvers.sequence import Demand, Sequence
+from pyomo_ensemble.solvers.working_set import WorkingSet
 
 
 class Nlp:
@@ -36,14 +37,12 @@ class Nlp:
         ).reshape(-1, 2)
         self.lowest = np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0])
         self.highest = np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1])
-        self.lower = np.concatenate([graph.lower, *(rows.lower for rows in graph.bulk)])
-        self.upper = np.concatenate([graph.upper, *(rows.upper for rows in graph.bulk)])
-        self._bulk = np.concatenate([np.zeros(0, dtype=int), *(rows.outputs for rows in graph.bulk)])
+        self.working = WorkingSet(graph.bulk)
         self.y = np.zeros(graph.outputs)
         self.z = np.full(self.size, np.nan)
         self._moved = False
         self._differentiate()
-        self._lay_out_jacobian()
+        self.lay_out_rows()
 
     def _differentiate(self) -> None:
         size, outputs = self.size, self.graph.generic_outputs
@@ -65,7 +64,12 @@ class Nlp:
         self._places = [np.searchsorted(self._dense, columns) for columns in self.columns]
         self._plain_pairs = rows[~self._through], columns[~self._through]
 
-    def _lay_out_jacobian(self) -> None:
+    def lay_out_rows(self) -> None:
+        """For the rows that are in the working set."""
+        working, self._moved = self.working, False
+        self._bulk = working.outputs[working.chosen]
+        self.lower = np.append(self.graph.lower, working.lower[working.chosen])
+        self.upper = np.append(self.graph.upper, working.upper[working.chosen])
         rows, columns, size = self._slope_rows, self._slope_columns, self.size
         self._plain = np.flatnonzero((rows > 0) & (columns < size))
         chained = np.flatnonzero((rows > 0) & (columns >= size))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.componentuid import ComponentUID
 
@@ -25,6 +26,7 @@ class Snapshot:
             plan.stage.name: (
                 plan.mesh,
                 plan.population.sampling,
+                plan.own_basis,
                 None if plan.states.array is None else plan.states.read().copy(),
                 None if plan.own_coefficients is None else plan.own_coefficients.read().copy(),
                 plan.costates,
@@ -43,8 +45,13 @@ class Snapshot:
             for plan, (_, sampling, *_) in plans.items()
             if not sampling.matches(plan.population.sampling)
         }
-        regrid(plans, meshes, samplings, keep_states=False)
-        for plan, (_, _, states, coefficients, costates) in plans.items():
+        knots = {
+            plan: basis.edges
+            for plan, (_, _, basis, *_) in plans.items()
+            if basis is not None and not np.array_equal(basis.edges, plan.own_basis.edges)  # type: ignore[union-attr]
+        }
+        regrid(plans, meshes, samplings, knots, keep_states=False)
+        for plan, (*_, states, coefficients, costates) in plans.items():
             if coefficients is not None:
                 plan.coefficients.store(coefficients)
             if states is not None:

@@ -1,0 +1,142 @@
+"""Laboratory units, and the dimensionless ones of a model."""
+
+from __future__ import annotations
+
+import math
+import re
+from functools import cache
+from typing import Any
+
+from pyomo_ensemble.errors import ModelError
+
+_AMOUNT = re.compile(
+    r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\W\d]+(?:\s*/\s*[^\W\d]+)?|%|°)?\s*"
+)
+_ANY_CASE = {"hz": "Hz", "khz": "kHz", "ghz": "GHz", "ppm": "ppm"}  # but not MHz, which is not mHz
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _parse(what: str, given: Any, example: str) -> tuple[Any, dict[str, float]]:
+    """The quantity, and the powers of its root units, in which Pint still tells radians from cycles."""
+    import pint
+
+    text = f"{given.magnitude} {given.units:~C}" if isinstance(given, pint.Quantity) else str(given)
+    match = _AMOUNT.fullmatch(text.replace("\u2212", "-"))
+    if match and not match[2]:
+        raise ModelError(f"{what} is {text.strip()}, which has no unit. Write one, as in {example}.")
+    try:
+        if not match or not math.isfinite(float(match[1])):
+            raise ValueError(text)
+        unit = _ANY_CASE.get(match[2].lower(), match[2]).replace("°", "degree")
+        quantity = _registry().Quantity(float(match[1]), unit)
+        return quantity, dict(quantity.to_root_units().unit_items())
+    except (ValueError, AttributeError, pint.PintError):
+        raise ModelError(
+            f"{what} is {text!r}, which is not a number with a known unit, such as {example}."
+        ) from None
+
+
+def _wrong(what: str, given: Any, kind: str, example: str) -> ModelError:
+    return ModelError(f"{what} is {given}, which is not {kind}. Give one such as {example}.")
+
+
+def seconds(given: Any, what: str = "The time") -> float:
+    quantity, roots = _parse(what, given, "125us")
+    if roots != {"second": 1} or quantity.magnitude < 0:
+        raise _wrong(what, given, "a length of time", "125us")
+    return float(f"{quantity.m_as('s'):.15g}")
+
+
+def hertz(given: Any, what: str = "The frequency", spectrometer: Any = None) -> float:
+    """Cycles per second. rad/s is divided by 2π, and ppm needs the `spectrometer` frequency."""
+    quantity, roots = _parse(what, given, "25kHz")
+    if str(quantity.units) == "ppm":
+        if spectrometer is None:
+            raise ModelError(f"{what} is in ppm, which needs the nucleus's frequency: --spectrometer 600MHz.")
+        return quantity.magnitude * 1e-6 * positive(hertz, spectrometer, "The spectrometer frequency")
+    if roots not in ({"second": -1}, {"second": -1, "radian": 1}):
+        raise _wrong(what, given, "a frequency", "25kHz")
+    return float(f"{quantity.to_root_units().magnitude / (2 * math.pi if 'radian' in roots else 1):.15g}")
+
+
+def fraction(given: Any, what: str = "The fraction") -> float:
+    quantity, roots = _parse(what, given, "5%")
+    if roots or str(quantity.units) not in ("percent", "permille", "ppm"):
+        raise _wrong(what, given, "a percentage", "5%")
+    return float(f"{quantity.m_as(''):.15g}")
+
+
+def radians(given: Any, what: str = "The angle") -> float:
+    quantity, roots = _parse(what, given, "90deg")
+    if roots != {"radian": 1}:
+        raise _wrong(what, given, "an angle", "90deg")
+    return float(quantity.m_as("rad"))
+
+
+def positive(convert: Any, given: Any, what: str) -> float:
+    value = convert(given, what)
+    if value <= 0:
+        raise ModelError(f"{what} is {given}. Give a positive one.")
+    return value
+
+
+def with_prefix(value: float, unit: str, digits: int = 6) -> str:
+    """125 µs, 15.5 kHz."""
+    prefixes = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
+    power = min(max(3 * math.floor(math.log10(abs(value) or 1.0) / 3 + 1e-9), -9), 9)
+    return f"{value / 10**power:.{digits}g} {prefixes[power]}{unit}"
+
+
+class Units:
+    """A model's units: a frequency of `reference` is 1, and time is 2π × reference × seconds.
+
+    Assign it to the model (`m.units = Units("10 kHz")`), and the solution remembers it. `Units("1 rad/s")`
+    is SI. `offsets` names the parameters that are frequencies, for labelling.
+    """
+
+    def __init__(
+        self, reference: Any, spectrometer: Any = None, offsets: tuple[str, ...] = ("omega",)
+    ) -> None:
+        self._reference_hz = positive(hertz, reference, "The reference frequency")
+        self._spectrometer, self._offsets = spectrometer, tuple(offsets)
+
+    @property
+    def reference_hz(self) -> float:
+        return self._reference_hz
+
+    def frequency(self, given: Any) -> float:
+        """An offset or an RF amplitude, from Hz, kHz, rad/s or ppm."""
+        return hertz(given, spectrometer=self._spectrometer) / self.reference_hz
+
+    def time(self, given: Any) -> float:
+        return 2 * math.pi * self.reference_hz * seconds(given)
+
+    @staticmethod
+    def fraction(given: Any) -> float:
+        """From percent."""
+        return fraction(given)
+
+    @staticmethod
+    def angle(given: Any) -> float:
+        """In radians."""
+        return radians(given)
+
+    def to_hertz(self, frequency: Any) -> Any:
+        return frequency * self.reference_hz
+
+    def to_seconds(self, time: Any) -> Any:
+        return time / (2 * math.pi * self.reference_hz)
+
+    def to_data(self) -> dict[str, Any]:
+        spectrometer = None if self._spectrometer is None else hertz(self._spectrometer)
+        return {
+            "reference_hz": self.reference_hz,
+            "spectrometer_hz": spectrometer,
+            "offsets": list(self._offsets),
+        }
