@@ -1,6 +1,6 @@
 """Excitation, z → x, for offsets within ±1 in unit time: the paper's convergence study.
 
-pyomo ensemble convergence excitation.py --orders 4,8,16,32 --parameter-orders 1,2,4,8
+pyomo ensemble convergence excitation.py --orders 1,2,3,4 --parameter-orders 1,2,4,8
 """
 
 import pyomo.environ as pyo

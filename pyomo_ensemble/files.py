@@ -44,6 +44,11 @@ def write_atomically(path: PathLike, content: str | bytes) -> Path:
 
 
 def refuse_to_replace(path: PathLike, overwrite: bool) -> None:
+    """Also refuses a path that cannot be written, before any work is spent on its content."""
+    if os.path.isdir(path) or not Path(path).parent.is_dir():
+        raise FileNotFoundError(
+            f"{path} is a folder, or lies in none that exists. Give a file in an existing folder."
+        )
     if not overwrite and os.path.lexists(path):
         raise FileExistsError(f"{path} exists. Choose another name, or pass --force (overwrite=True).")
 

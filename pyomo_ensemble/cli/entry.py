@@ -1,0 +1,52 @@
+"""Loaded by every `pyomo` command, so it imports nothing heavy until one of ours runs."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from pyomo.common.plugin_base import SingletonPlugin, implements
+from pyomo.scripting.interface import IPyomoScriptPostprocess
+from pyomo.scripting.pyomo_parser import add_subparser
+
+from pyomo_ensemble.cli.parser import add_commands
+from pyomo_ensemble.errors import EnsembleError
+
+
+def run_command(arguments: argparse.Namespace, unknown: list[str]) -> None:
+    if unknown:
+        arguments.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    module, function = arguments.run.split(".")
+    try:
+        status = getattr(importlib.import_module(f"pyomo_ensemble.cli.{module}"), function)(arguments)
+    except (EnsembleError, OSError) as error:
+        named = isinstance(error, OSError) and error.filename
+        sys.exit(f"ERROR: {error.filename}: {error.strerror}." if named else f"ERROR: {error}")  # type: ignore[union-attr]
+    except KeyboardInterrupt:
+        sys.exit(130)
+    sys.exit(status or 0)
+
+
+class CheckAfterSolve(SingletonPlugin):
+    """Checks and saves every solved model that has a stage, whichever solver ran."""
+
+    implements(IPyomoScriptPostprocess, service=True)
+
+    def apply(self, options: Any, instance: Any, results: Any) -> None:
+        if "pyomo_ensemble.modeling.stage" in sys.modules:
+            from pyomo_ensemble.cli.solving import after_solve
+
+            after_solve(instance, results, options.solvers[0].solver_name, Path(options.model.filename).stem)
+
+
+add_commands(
+    add_subparser(
+        "ensemble",
+        func=run_command,
+        help="Design, check and export controls for ensembles.",
+        description="Design, check and export controls for ensembles. Model files run under `pyomo solve --solver=ensemble`.",
+    )
+)

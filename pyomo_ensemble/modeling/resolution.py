@@ -70,8 +70,6 @@ def first_mesh(plan: Plan) -> tuple[Mesh, np.ndarray]:
     return Mesh(mesh_edges, order), edges
 
 
-
-
 def _reset(plan: Plan) -> None:
     plan.costates = None
     for component in [*plan.stage.component_objects(descend_into=False), *plan.relations]:

@@ -13,9 +13,24 @@ import numpy as np
 from pyomo_ensemble.native.tape import Recorder, Tape, apply
 
 _CASADI_NAMES = {"abs": "FABS", "when": "IF_ELSE_ZERO"}
-_SHARED = ["add", "sub", "mul", "div", "neg", "pow", "exp", "log", "sqrt", "abs", "floor", "ceil", "lt", "le", "eq", "when"] + [
-    prefix + name for prefix in ("", "a") for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
-]
+_SHARED = [
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "neg",
+    "pow",
+    "exp",
+    "log",
+    "sqrt",
+    "abs",
+    "floor",
+    "ceil",
+    "lt",
+    "le",
+    "eq",
+    "when",
+] + [prefix + name for prefix in ("", "a") for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]]
 _CODES = {name: getattr(casadi, "OP_" + _CASADI_NAMES.get(name, name.upper())) for name in _SHARED}
 _NAMES = {code: name for name, code in _CODES.items()} | {casadi.OP_CONSTPOW: "pow"}
 _COMPOSITE: dict[int, Any] = {

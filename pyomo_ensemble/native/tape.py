@@ -18,7 +18,23 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 _NUMPY: dict[str, Callable[..., Any]] = {
     **ARITHMETIC,
-    **{name: getattr(np, name) for name in ["exp", "log", "sqrt", "abs", "floor", "ceil", "sin", "cos", "tan", "sinh", "cosh", "tanh"]},
+    **{
+        name: getattr(np, name)
+        for name in [
+            "exp",
+            "log",
+            "sqrt",
+            "abs",
+            "floor",
+            "ceil",
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+        ]
+    },
     **{"a" + name: getattr(np, "arc" + name) for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]},
     "div": np.divide,
     "pow": np.float_power,

@@ -170,7 +170,11 @@ def enrichment(survey: Survey, everywhere: bool) -> tuple[Change, bool]:
     change, complete = Change(), True
     free = [p for p in survey.plans if _control_is_ours(p) and not isinstance(p.request.control, Lagrange)]
     pins = Pins(survey.model).stages if free else {}
-    most = MOST_UNDER_PATH_LIMITS if any(_has_path_limits(survey, plan) for plan in survey.plans) else MOST_COEFFICIENTS
+    most = (
+        MOST_UNDER_PATH_LIMITS
+        if any(_has_path_limits(survey, plan) for plan in survey.plans)
+        else MOST_COEFFICIENTS
+    )
     for plan in (plan for plan in free if plan not in pins):
         roughness = _roughness(plan)
         marked = roughness >= roughness.max() * 1e-3

@@ -22,21 +22,33 @@ from pyomo_ensemble.errors import ModelError, SolverError
 from pyomo_ensemble.native.lanes import core_count
 from pyomo_ensemble.solvers.session import Session
 
+_LIBRARIES = {"pyomo", "pyomo_ensemble", "numpy", "scipy", "idaes", "casadi", "__main__", "__mp_main__"}
+_one_at_a_time = threading.Lock()  # Pyomo and CasADi are not safe on threads
 _GRACE_SECONDS = 10.0  # for running jobs to hand in their best, once the time is up
+
+
+def _is_users(name: str, module: Any) -> bool:
+    """Whether a worker might fail to import it: it is not installed, or was loaded by its path."""
+    file = inspect.getattr_static(module, "__file__", None) if type(module) is ModuleType else None
+    if (
+        not (isinstance(file, str) and file.endswith(".py"))
+        or name != module.__name__
+        or name.split(".")[0] in _LIBRARIES
+    ):
+        return False
+    installed = file.startswith((sys.prefix, sys.base_prefix)) or "site-packages" in file
+    return not installed or (
+        "." not in name and Path(file).stem == name and os.path.dirname(file) not in sys.path
+    )
 
 
 def pack(job: Any) -> bytes:
     """Pickles a job with the user's own modules inside it, since a worker cannot import a model file."""
-    installed = (sys.prefix, sys.base_prefix, str(Path(__file__).parents[1]))
     registered = cloudpickle.list_registry_pickle_by_value()
     local = [
         module
         for name, module in list(sys.modules.items())
-        if type(module) is ModuleType and name == module.__name__ and name not in registered
-        if (file := inspect.getattr_static(module, "__file__", None)) and file.endswith(".py")
-        if not file.startswith(installed)
-        and "site-packages" not in file
-        and name.split(".")[0] not in _LIBRARIES
+        if name not in registered and _is_users(name, module)
     ]
     try:
         for module in local:
@@ -52,11 +64,9 @@ def pack(job: Any) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-_LIBRARIES = {"pyomo", "pyomo_ensemble", "numpy", "scipy", "idaes", "casadi", "__main__", "__mp_main__"}
-
-
 def _run_packed(payload: bytes, *arguments: Any) -> Any:
-    return cloudpickle.loads(payload)(*arguments)
+    with _one_at_a_time:
+        return cloudpickle.loads(payload)(*arguments)
 
 
 def _prepare_worker(parent: int) -> None:

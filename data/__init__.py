@@ -1,0 +1,1 @@
+"""Tables that the shipped model files read."""

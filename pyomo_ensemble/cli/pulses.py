@@ -1,0 +1,93 @@
+"""`pyomo ensemble design`, `export`, `profile` and `report`."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from pyomo_ensemble.cli.solving import deliver, options_from
+from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.files import refuse_to_replace, write_atomically
+from pyomo_ensemble.pulses import exporting, scoring
+from pyomo_ensemble.pulses.specification import Specification
+from pyomo_ensemble.pulses.units import with_prefix
+from pyomo_ensemble.results.storage import load
+from pyomo_ensemble.studies.solving import Job, run_job
+from pyomo_ensemble.studies.tables import Rows
+
+
+def _stated(arguments: argparse.Namespace) -> dict[str, Any]:
+    bands = [tuple(text.split(":")) for text in arguments.stop_band]
+    if any(len(band) != 2 for band in bands):
+        raise ModelError("--stop-band takes two offsets with a colon between them, as in 5kHz:10kHz.")
+    names = [entry.name for entry in fields(Specification) if hasattr(arguments, entry.name)]
+    return {name: getattr(arguments, name) for name in names} | {"stop_bands": bands}
+
+
+def design(arguments: argparse.Namespace) -> int:
+    if not (arguments.out or arguments.write_model):
+        raise ModelError(
+            "Give --out FILE.json for the solution, --write-model FILE.py for the model, or both."
+        )
+    specification, job = Specification(**_stated(arguments)), Job.from_options(options_from(arguments))
+    for path in filter(None, (arguments.out, arguments.write_model)):
+        refuse_to_replace(path, arguments.force)
+    if arguments.write_model:
+        print(f"Wrote {write_atomically(arguments.write_model, specification.source())}")
+    if not arguments.out:
+        return 0
+    solution = run_job(specification.model(), arguments.solver, job)
+    print(solution)
+    return deliver(solution, arguments.out)
+
+
+def export(arguments: argparse.Namespace) -> None:
+    settings = {
+        name: getattr(arguments, name)
+        for name in ["points", "raster", "stage", "duration", "rf_max", "title", "conjugate"]
+    }
+    print(
+        exporting.export(
+            load(arguments.solution), arguments.out, arguments.format, overwrite=arguments.force, **settings
+        )
+    )
+
+
+def profile(arguments: argparse.Namespace) -> None:
+    if arguments.plot:
+        refuse_to_replace(arguments.plot, arguments.force)
+    settings = _stated(arguments) | {"stage": arguments.stage, "conjugate": arguments.conjugate}
+    profiles, rows = {path: scoring.profile(path, **settings) for path in arguments.files}, Rows()
+    for path, found in profiles.items():
+        place = [] if found.worst_offset is None else [with_prefix(round(found.worst_offset, 3), "Hz", 4)]
+        place += [] if found.worst_scale is None else [f"RF × {found.worst_scale:.4g}"]
+        row = {
+            "file": path,
+            "duration": with_prefix(found.duration, "s"),
+            "peak RF": with_prefix(found.peak, "Hz"),
+        }
+        row |= {"mean": f"{found.mean:.6f}", "worst": f"{found.worst:.6f}", "worst at": ", ".join(place)}
+        rows.append(row | ({} if found.stop_bands is None else {"stop bands": f"{found.stop_bands:.6f}"}))
+    print(rows)
+    if arguments.plot:
+        from pyomo_ensemble.report.profiles import comparison_figure
+        from pyomo_ensemble.report.style import save_figure
+
+        print(
+            f"Wrote {save_figure(comparison_figure({path: p.solution for path, p in profiles.items()}), arguments.plot)}"
+        )
+
+
+def report(arguments: argparse.Namespace) -> None:
+    solution, name = (
+        load(arguments.solution),
+        Path(arguments.solution).name.removesuffix(".json").removesuffix(".solution"),
+    )
+    path = Path(arguments.out or f"{name}.html")
+    # An earlier report can be made again; any other file is the user's.
+    refuse_to_replace(
+        path, arguments.force or (path.is_file() and b'content="pyomo_ensemble"' in path.read_bytes()[:400])
+    )
+    print(f"Wrote {solution.report(path)}")

@@ -1,0 +1,100 @@
+"""Bruker JCAMP-DX shapes: amplitude in percent and phase in degrees, in equal steps."""
+
+from __future__ import annotations
+
+import re
+import time
+from typing import Any
+
+import numpy as np
+
+from pyomo_ensemble.pulses.formats import text as common
+from pyomo_ensemble.pulses.shape import Shape
+
+_MODES = {
+    "excitation": ("Excitation", "Excitation"),
+    "inversion": ("Inversion", "Inversion"),
+    "refocusing": ("Universal180", "Refocussing"),
+    "rotation": ("Universal", "Excitation"),
+}
+_RECORD = re.compile(r"##\s*([^=]*?)\s*(?:=\s*(.*))?$")
+
+
+def recognises(text: str) -> bool:
+    return bool(re.search(r"^[ \t]*##[ \t]*(TITLE|JCAMP-DX|XYPOINTS|NPOINTS)[ \t]*=", text, re.I | re.M))
+
+
+def read(path: Any, text: str) -> Shape:
+    header: dict[str, str] = {}
+    line_of: dict[str, int] = {}
+    key, rows, lines = "", [], common.content(text, r"\$\$|^\s*#(?!#)")
+    for line, words in lines:
+        if record := _RECORD.match(words):
+            key = re.sub(r"\s+", " ", record[1].upper())
+            if key in header and key in ("XYPOINTS", "NPOINTS"):
+                raise common.fault(path, line, f"##{key} comes twice. Keep one shape in a file.")
+            header[key], line_of[key] = (record[2] or "").strip("<> "), line
+        elif key == "XYPOINTS":
+            rows += [(line, pair.strip()) for pair in words.split(";") if pair.strip()]
+        elif key == "END" and common.is_row(words):
+            raise common.fault(path, line, "a row comes after ##END. Move or remove it.")
+        elif key:
+            header[key] = f"{header[key]} {words}".strip("<> ")
+    if "XYPOINTS" not in header:
+        raise common.fault(
+            path, lines[-1][0], "the file ends with no ##XYPOINTS. It is cut off, or is not a shape."
+        )
+    amplitudes, degrees = common.table(path, rows, range(2, 3), "amplitude, phase").T
+    if "NPOINTS" in header:
+        stated = common.number(path, line_of["NPOINTS"], header["NPOINTS"])
+        common.require_count(path, line_of["NPOINTS"], stated, len(rows), "##NPOINTS")
+    if line_of.get("END", 0) < line_of["XYPOINTS"]:
+        raise common.fault(
+            path, lines[-1][0], "the file ends with no ##END, so it is cut off. Copy it again."
+        )
+    length = re.fullmatch(common.NUMBER, header.get("$SHAPE_LENGTH", ""))
+    duration = float(length[0]) * 1e-6 if length and float(length[0]) > 0 else None
+    # Our own files state the peak here.
+    peak = re.search(rf"Peak RF \[Hz\] ({common.NUMBER})", header.get("$SHAPE_PARAMETERS", ""), re.I)
+    known = {
+        "duration": duration,
+        "peak": peak and float(peak[1]),
+        "title": header.get("TITLE", ""),
+        "header": header,
+    }
+    return common.shape_from(path, amplitudes, np.radians(degrees), **known)
+
+
+def write(shape: Shape, purpose: common.Purpose) -> str:
+    percent, degrees, (mode, kind) = 100 * np.abs(shape.values), shape.degrees, _MODES[purpose.kind]
+    settings = "Type: Optimal control"
+    if shape.duration and shape.peak:
+        settings += f" ; Length of Pulse [usec] {shape.duration * 1e6:.9g} ; Peak RF [Hz] {shape.peak:.9g}"
+    records = {
+        "TITLE": shape.title,
+        "JCAMP-DX": "5.00 Bruker JCAMP library",
+        "DATA TYPE": "Shape Data",
+        "ORIGIN": "pyomo_ensemble",
+        "OWNER": "<user>",
+        "DATE": time.strftime("%Y/%m/%d"),
+        "TIME": time.strftime("%H:%M:%S"),
+        "$SHAPE_PARAMETERS": settings,
+        "MINX": percent.min(),
+        "MAXX": percent.max(),
+        "MINY": degrees.min(),
+        "MAXY": degrees.max(),
+        "$SHAPE_EXMODE": mode,
+        "$SHAPE_TOTROT": float(purpose.angle),
+        "$SHAPE_TYPE": kind,
+        "$SHAPE_BWFAC": float(purpose.bandwidth_factor),
+        "$SHAPE_INTEGFAC": shape.integral_factor,
+        "$SHAPE_MODE": 0,
+        **({"$SHAPE_LENGTH": f"{shape.duration * 1e6:.9g}"} if shape.duration else {}),
+        "NPOINTS": len(percent),
+        "XYPOINTS": "(XY..XY)",
+    }
+    lines = [
+        f"##{key}= {value:.6E}" if isinstance(value, float) else f"##{key}= {value}"
+        for key, value in records.items()
+    ]
+    return "\n".join([*lines, *(f"{a:.6E}, {p:.6E}" for a, p in zip(percent, degrees)), "##END=", ""])

@@ -1,0 +1,80 @@
+"""Siemens .pta shapes: amplitude from 0 to 1 and phase in radians, in equal steps."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from pyomo_ensemble.pulses.formats import text as common
+from pyomo_ensemble.pulses.shape import Shape
+
+MOST_POINTS = 4096  # on some scanners
+_INDEX = re.compile(r";\s*\(\s*(\d{1,9})\s*\)")
+
+
+def recognises(text: str) -> bool:
+    return bool(re.search(r"^[ \t]*(PULSENAME|REFGRAD|AMPINT|POWERINT|ABSINT)[ \t]*:", text, re.I | re.M))
+
+
+def read(path: Any, text: str) -> Shape:
+    header, line_of, rows, lines = {}, {}, [], text.split("\n")
+    for line, words in common.content(text, r";|^\s*#"):
+        if record := re.match(r"([A-Za-z_]\w*)\s*:", words):
+            header[record[1].upper()], line_of[record[1].upper()] = (
+                lines[line - 1].partition(":")[2].strip(),
+                line,
+            )
+        else:
+            rows.append((line, words))
+    if not rows:
+        raise common.fault(path, len(lines), "the file ends with no rows, so it is cut off. Copy it again.")
+    amplitudes, radians = common.table(path, rows, range(2, 3), "amplitude phase ; (index)").T
+    indices = [_INDEX.search(lines[line - 1]) for line, _ in rows]
+    for (line, _), before, index in zip(rows[1:], indices, indices[1:]):
+        if before and (not index or int(index[1]) != int(before[1]) + 1):
+            raise common.fault(
+                path, line, f"point {int(before[1]) + 1} should follow. A row is missing, doubled or cut off."
+            )
+    comment = header.get("COMMENT", "")
+    if count := re.search(r"pyomo_ensemble.* (\d+) points", comment, re.I):
+        common.require_count(path, line_of["COMMENT"], int(count[1]), len(rows), "COMMENT")
+    # The format has no count, but its two sums fall short together when rows are lost.
+    sums = {"ABSINT": np.abs(amplitudes).sum(), "POWERINT": (amplitudes**2).sum()}
+    stated = {
+        key: common.number(path, line_of[key], header[key].split(";")[0].strip())
+        for key in sums
+        if header.get(key)
+    }
+    if len(stated) == 2 and all(stated[key] > 1.001 * sums[key] for key in sums):
+        raise common.fault(
+            path,
+            rows[-1][0],
+            f"the rows end with a sum of {sums['ABSINT']:.6g}, but ABSINT is {stated['ABSINT']:.6g}. The file is cut "
+            "off; if it is whole, correct ABSINT.",
+        )
+    settings = re.search(rf"duration ({common.NUMBER}) us, peak ({common.NUMBER}) Hz", comment, re.I)
+    known = {"duration": float(settings[1]) * 1e-6, "peak": float(settings[2])} if settings else {}
+    return common.shape_from(
+        path, amplitudes, radians, title=header.get("PULSENAME", ""), header=header, **known
+    )
+
+
+def write(shape: Shape, purpose: common.Purpose) -> str:
+    amplitudes, comment = np.abs(shape.values), f"Designed with pyomo_ensemble, {len(shape.values)} points"
+    if shape.duration and shape.peak:
+        comment += f", duration {shape.duration * 1e6:.9g} us, peak {shape.peak:.9g} Hz"
+    records = {
+        "PULSENAME": shape.title.replace(" ", "_"),
+        "COMMENT": comment,
+        # In mT/m: the gradient at which the pulse, played in 5.12 ms, selects 10 mm of protons.
+        "REFGRAD": f"{(purpose.bandwidth_factor or 1.0) / 5.12e-3 / (42.577478e3 * 0.01):.9f}",
+        "MINSLICE": "1.000000000",
+        "MAXSLICE": "200.000000000",
+        "AMPINT": f"{abs(shape.values.sum()):.9f}",
+        "POWERINT": f"{(amplitudes**2).sum():.9f}",
+        "ABSINT": f"{amplitudes.sum():.9f}",
+    }
+    rows = (f"{a:.9f} {p:.9f} ; ({n})" for n, (a, p) in enumerate(zip(amplitudes, np.radians(shape.degrees))))
+    return "\n".join([*(f"{key}:\t{value}" for key, value in records.items()), "", *rows, ""])

@@ -1,0 +1,52 @@
+"""An RF pulse as constant steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.pulses import units as lab
+from pyomo_ensemble.results.waveform import Waveform
+
+
+@dataclass(eq=False)
+class Shape:
+    """`values` are x + iy with a peak of 1, so phase 0 is +x; `widths` are each step's share of the duration.
+
+    `duration` (seconds) and `peak` (Hz) are None where the file does not state them.
+    """
+
+    values: np.ndarray
+    widths: np.ndarray
+    duration: float | None = None
+    peak: float | None = None
+    title: str = ""
+    format: str = ""
+    header: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def integral_factor(self) -> float:
+        """The size of the mean, as Bruker's SHAPE_INTEGFAC."""
+        return float(abs(self.widths @ self.values))
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """Phases from 0 to 360, rounded so that none prints as 360."""
+        return np.degrees(np.angle(self.values)).round(4) % 360 + 0.0
+
+    def waveform(self, units: lab.Units, duration: Any = None, rf_max: Any = None) -> Waveform:
+        """The controls u and v in a model's units, for `guess=` or `control=`. Arguments override the file."""
+        seconds = self.duration if duration is None else lab.positive(lab.seconds, duration, "The duration")
+        peak = self.peak if rf_max is None else lab.positive(lab.hertz, rf_max, "The peak RF")
+        if seconds is None or peak is None:
+            missing = {"--duration": seconds, "--rf-max": peak}
+            flags = " and ".join(flag for flag, value in missing.items() if value is None)
+            raise ModelError(
+                f"The shape {self.title!r} does not state its duration and peak RF. Give {flags}."
+            )
+        field_ = self.values * peak / units.reference_hz
+        lengths = self.widths * 2 * np.pi * units.reference_hz * seconds
+        return Waveform.from_steps(np.column_stack([field_.imag, field_.real]), lengths)

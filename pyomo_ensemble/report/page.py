@@ -1,0 +1,105 @@
+"""The report as one HTML page with its pictures inside, and its short form for notebooks."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from pyomo_ensemble.files import PathLike, write_atomically
+from pyomo_ensemble.report.controls import controls_figure
+from pyomo_ensemble.report.profiles import profile_figure
+from pyomo_ensemble.report.style import rendered, time_axis
+from pyomo_ensemble.report.trajectories import trajectories_figure
+from pyomo_ensemble.results.solution import Solution
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dee4 }
+.scroll { overflow-x: auto; overflow-wrap: normal }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 0.8rem 0 }
+th, td { padding: 0.25rem 1.4rem 0.25rem 0; border-bottom: 1px solid #e6eaee; text-align: left }
+"""
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def row(tag: str, cells: Sequence[Any]) -> str:
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="text-align: left">{escape(str(cell))}</{tag}>' for cell in cells)
+            + "</tr>"
+        )
+
+    return f'<div class="scroll"><table>{row("th", headings)}{"".join(row("td", cells) for cells in rows)}</table></div>'
+
+
+def _image(figure: Any, description: str) -> str:
+    data = base64.b64encode(rendered(figure, "png")).decode()
+    return f'<img alt="{escape(description)}" style="max-width: 100%" src="data:image/png;base64,{data}">'
+
+
+def _paragraphs(lines: Iterable[str]) -> str:
+    return "".join(f"<p>{escape(line)}</p>" for line in lines)
+
+
+def _check(solution: Solution) -> str:
+    check = solution.check
+    colours = "#116329; background: #dafbe1" if check.passed else "#a40e26; background: #ffebe9"
+    verdict = f'<p style="color: {colours}; padding: 0.6em 1em; font-weight: 600">{escape(check.verdict)}</p>'
+    return verdict + _paragraphs(check.causes) + _table(("", "NLP", "simulated", ""), check.rows())
+
+
+def _settings(solution: Solution) -> str:
+    rows = []
+    for name, settings in solution.settings.items():
+        time = time_axis(solution, settings["duration"])
+        duration = f"{settings['duration'] * time.factor:.6g} {time.unit}"
+        rows.append((name, duration, *(settings[key] for key in ("control", "segments", "order", "members"))))
+    table = _table(("stage", "duration", "control", "segments", "order", "members"), rows)
+    variables = (
+        _table(("variable", "value"), list(solution.variables.items())[:40]) if solution.variables else ""
+    )
+    return table + variables + _paragraphs([str(solution.solver), *solution.notes])
+
+
+def notebook_html(solution: Solution) -> str:
+    return f"<div>{_check(solution)}{_image(controls_figure(solution), 'The controls')}{_settings(solution)}</div>"
+
+
+def write_report(solution: Solution, path: PathLike) -> Path:
+    title = escape(Path(path).stem)
+    parts = [
+        f"<h1>{title}</h1>",
+        _check(solution),
+        "<h2>Controls</h2>",
+        _image(controls_figure(solution), "The controls"),
+    ]
+    for stage in solution._records:
+        parts.append(f"<h2>At the end of {escape(stage.name)}</h2>")
+        own = [f for f in solution.check.findings if f.stage == stage.name and f.simulated is not None]
+        parts.append(
+            _paragraphs(
+                f"{f.label}: {f.kind} {f.simulated:.6g}" + f"; {f.remark}" * bool(f.remark) for f in own
+            )
+        )
+        parts.append(
+            _image(profile_figure(solution, stage.name), f"The result of {stage.name} over the parameters")
+        )
+    parts.append("<h2>Trajectories</h2>")
+    for chain in solution._chains():
+        parts.append(
+            _image(trajectories_figure(solution, chain[-1].name), f"States up to the end of {chain[-1].name}")
+        )
+    parts += ["<h2>Settings</h2>", _settings(solution)]
+    head = (
+        '<meta charset="utf-8"><meta name="generator" content="pyomo_ensemble">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
+        f"<title>{title}</title><style>{_STYLE}</style>"
+    )
+    body = "\n".join(parts)
+    return write_atomically(
+        path, f'<!doctype html>\n<html lang="en"><head>{head}</head>\n<body>\n{body}\n</body></html>\n'
+    )

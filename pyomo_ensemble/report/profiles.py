@@ -1,0 +1,160 @@
+"""Results over the parameters, by simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_ensemble.modeling.domain import Domain
+from pyomo_ensemble.report.style import new_figure, parameter_axis, plain, tidy
+from pyomo_ensemble.results.records import MeasureRecord, StageRecord
+from pyomo_ensemble.results.simulation import Simulator
+from pyomo_ensemble.results.solution import Solution
+
+_MOST_PANELS = 6
+
+
+def centre_of(domain: Domain) -> np.ndarray:
+    centre = domain.box.mean(axis=1)
+    for axis, low, high in list(domain.bands.values())[::-1]:
+        centre[axis] = (low + high) / 2
+    return centre
+
+
+def stage_named(solution: Solution, name: str | None) -> tuple[list[StageRecord], StageRecord]:
+    """The chain up to a stage, and the stage; by default the last of the first chain."""
+    chain = solution._chain(name) if name else solution._chains()[0]
+    chain = chain[: [stage.name for stage in chain].index(name) + 1] if name else chain
+    return chain, chain[-1]
+
+
+def _results(
+    chain: list[StageRecord], points: np.ndarray
+) -> tuple[dict[MeasureRecord, np.ndarray], np.ndarray]:
+    """The last stage's measures that differ among members, NaN outside their bands; and its end states."""
+    stage, simulator = chain[-1], Simulator(chain, 1e-7)
+    run = simulator.run(points, {})[stage]
+    measures = {
+        m: np.where(
+            stage.domain.in_band(points, m.band), simulator.measure_values(stage, m, points, run), np.nan
+        )
+        for m in stage.measures
+        if stage.reads_members(m.tape)
+    }
+    return measures, run.end
+
+
+def _line(stage: StageRecord, axis: int, count: int = 401) -> np.ndarray:
+    points = np.tile(centre_of(stage.domain), (count, 1))
+    points[:, axis] = np.linspace(*stage.domain.box[axis], count)
+    return points
+
+
+def _curves(solution: Solution, chain: list[StageRecord], axis: int) -> Any:
+    stage = chain[-1]
+    points, scale = (
+        _line(stage, axis),
+        parameter_axis(solution, stage.domain.names[axis], stage.domain.box[axis]),
+    )
+    measures, end = _results(chain, points)
+    figure = new_figure(9 if measures else 6, 3.2)
+    panels = figure.subplots(1, 1 + bool(measures), squeeze=False)[0]
+    groups = [dict(list(zip(stage.states, end))[:10]), {m.label: values for m, values in measures.items()}]
+    for axes, curves, title in zip(panels, groups, ("end state", "each member's value")):
+        for name, values in curves.items():
+            axes.plot(points[:, axis] * scale.factor, values, label=plain(name))
+        for _, low, high in stage.domain.bands.values():
+            axes.axvspan(low * scale.factor, high * scale.factor, color="0.93", zorder=0)
+        tidy(axes, scale.title, title)
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(curves), 5), frameon=False)
+    return figure
+
+
+def _maps(solution: Solution, chain: list[StageRecord]) -> Any:
+    """Over the two parameters that matter most, with the others at their centres."""
+    stage, domain = chain[-1], chain[-1].domain
+
+    def effect(axis: int) -> float:
+        measures, end = _results(chain, _line(stage, axis, 15))
+        return float(
+            np.nan_to_num(np.ptp(list(measures.values()) or end / stage.sizes[:, None], axis=1)).max()
+        )
+
+    across, up = sorted(
+        sorted(domain.varying, key=effect)[-2:] if len(domain.varying) > 2 else domain.varying,
+        key=lambda a: domain.names[a] != "omega",
+    )
+    columns, rows = (np.linspace(*domain.box[axis], count) for axis, count in ((across, 161), (up, 41)))
+    points = np.tile(centre_of(domain), (len(rows), len(columns), 1))
+    points[..., across], points[..., up] = columns, rows[:, None]
+    measures, end = _results(chain, points.reshape(-1, len(domain.names)))
+    fields = list(
+        ({m.label: values for m, values in measures.items()} or dict(zip(stage.states, end))).items()
+    )[:_MOST_PANELS]
+    figure = new_figure(7.5, 0.3 + 3 * len(fields))
+    x, y = (parameter_axis(solution, domain.names[axis], domain.box[axis]) for axis in (across, up))
+    held = [
+        parameter_axis(solution, domain.names[a], domain.box[a]).say(centre_of(domain)[a])
+        for a in domain.varying
+        if a not in (across, up)
+    ]
+    for axes, (name, values) in zip(figure.subplots(len(fields), 1, squeeze=False)[:, 0], fields):
+        mesh = axes.pcolormesh(
+            columns * x.factor,
+            rows * y.factor,
+            values.reshape(len(rows), -1),
+            shading="gouraud",
+            rasterized=True,
+        )
+        figure.colorbar(mesh, ax=axes, label=plain(name)).formatter.set_useOffset(False)
+        axes.set(xlabel=x.title, ylabel=y.title)
+        axes.set_title("at " + ", ".join(held) if held else "", fontsize="medium")
+        if (
+            not (domain.intervals[across] and domain.intervals[up])
+            and stage.samples.size <= 3000
+            and len(domain.varying) == 2
+        ):
+            spots = stage.members.points
+            axes.plot(spots[:, across] * x.factor, spots[:, up] * y.factor, ".", color="white", markersize=2)
+    return figure
+
+
+def profile_figure(solution: Solution, name: str | None = None) -> Any:
+    chain, stage = stage_named(solution, name)
+    if len(stage.domain.varying) > 1:
+        return _maps(solution, chain)
+    if stage.domain.varying:
+        return _curves(solution, chain, stage.domain.varying[0])
+    figure = new_figure(6, 1 + 0.3 * len(stage.states))
+    axes = figure.subplots()
+    axes.bar_label(
+        axes.barh(
+            [plain(state) for state in stage.states], _results(chain, stage.members.points[:1])[1][:, 0]
+        ),
+        fmt="%.5g",
+        padding=3,
+    )
+    axes.invert_yaxis()
+    axes.margins(x=0.2)
+    axes.set_xlabel("end state")
+    return figure
+
+
+def comparison_figure(played: Mapping[str, Solution]) -> Any:
+    """Each pulse's quality over the offsets at nominal RF, in full and near 1."""
+    figure = new_figure(8, 5)
+    whole, close = figure.subplots(2, 1, sharex=True)
+    for name, solution in played.items():
+        chain, stage = stage_named(solution, None)
+        axis = stage.domain.names.index("omega")
+        points, scale = _line(stage, axis), parameter_axis(solution, "omega", stage.domain.box[axis])
+        quality = np.fmax.reduce(list(_results(chain, points)[0].values()))
+        whole.plot(points[:, axis] * scale.factor, quality, label=plain(name))
+        close.plot(points[:, axis] * scale.factor, np.maximum(1 - quality, 1e-8))
+    tidy(whole, y="quality")
+    tidy(close, scale.title, "1 − quality")
+    close.set_yscale("log")
+    figure.legend(loc="outside upper center", ncols=min(len(played), 3), frameon=False)
+    return figure

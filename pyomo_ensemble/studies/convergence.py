@@ -1,0 +1,77 @@
+"""How the NLP's value and the true one approach each other as the orders rise."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.modeling import inputs
+from pyomo_ensemble.modeling.ensemble import Sampling
+from pyomo_ensemble.modeling.resolution import Pins, plans_of, regrid
+from pyomo_ensemble.spectral.mesh import Mesh
+from pyomo_ensemble.studies.solving import Job, run_job, survey_of
+from pyomo_ensemble.studies.tables import Rows
+
+
+def _at_orders(model: Any, order: int | None, parameter_order: int | None) -> Any:
+    copy = model.clone()
+    plans = plans_of(copy)
+    meshes = {plan: Mesh(plan.mesh.edges, order) for plan in plans if order}
+    # The same knots again give a Lagrange control the new order.
+    knots = {plan: plan.own_basis.edges for plan in meshes if plan.own_basis is not None}
+    samplings = {
+        plan.request.ensemble: Sampling(
+            {name: parameter_order * (axis in domain.varying) for axis, name in enumerate(domain.names)}
+        )
+        for plan in plans
+        if parameter_order is not None and (domain := plan.population.domain).varying
+    }
+    regrid(plans_of(copy, None), meshes, samplings, knots, keep_states=False)
+    return copy
+
+
+def convergence(
+    model: Any,
+    orders: Sequence[int] = (2, 3, 4),
+    parameter_orders: Sequence[int] = (1, 2, 4, 8),
+    *,
+    solver: Any = "ensemble",
+    tolerance: float = 1e-4,
+    options: Mapping[str, Any] | None = None,
+) -> Rows:
+    """Solves a copy of the model at each pair of time order and parameter order, without refinement.
+
+    The segments stay the model's. Each row has the NLP's objective beside the simulated one.
+    """
+    survey, pins = survey_of(model), Pins(model)
+    for reason in [*pins.stages.values(), *pins.ensembles.values()]:
+        raise ModelError(
+            f"The model's grid cannot change, since {reason}. Use terminal, path or endpoint instead."
+        )
+    if survey.objective is None:
+        raise ModelError("The model has no objective to tabulate. Add one.")
+    times = [inputs.whole("convergence: an order", order) for order in orders]
+    varies = any(plan.population.domain.varying for plan in survey.plans)
+    members = [
+        inputs.whole("convergence: a parameter order", order, 0) for order in parameter_orders if varies
+    ]
+    rows = Rows()
+    for order, parameter_order in itertools.product(times or [None], members or [None]):
+        job = Job.from_options({"tolerance": tolerance, **(options or {}), "refine": False})
+        solution = run_job(_at_orders(model, order, parameter_order), solver, job)
+        if job.session.interrupted:
+            break
+        rows.append(
+            {
+                "order": order,
+                "parameter_order": parameter_order,
+                "nlp": solution.objective,
+                "simulated": solution.check.objective,
+                "gap": float(f"{solution.check.findings[0].error:.2g}"),
+                "passed": solution.check.passed,
+                "solver": solution.solver.status,
+            }
+        )
+    return rows

@@ -1,0 +1,148 @@
+"""What may be wrong with a model, from IDAES's statistics and diagnostics, in the user's own names."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.modeling.domain import describe_place
+from pyomo_ensemble.modeling.frame import present_value
+from pyomo_ensemble.modeling.relations import RelationRows
+from pyomo_ensemble.modeling.survey import Survey
+from pyomo_ensemble.solvers.bundled import obstacle
+from pyomo_ensemble.solvers.nlp import Nlp
+from pyomo_ensemble.solvers.preflight import require_valid_guess
+from pyomo_ensemble.studies.solving import survey_of
+
+_SHOWN = 5
+
+
+def _described(entry: Any) -> str:
+    """A variable or a row by name, with its stage, state, time and member."""
+    component, index = entry.parent_component(), entry.index()
+    index = index if isinstance(index, tuple) else (index,)
+    plan = (
+        component.relation.plan
+        if isinstance(component, RelationRows)
+        else vars(entry.parent_block()).get("_plan")
+    )
+    if plan is None:
+        return entry.name
+    stage, state, time, member = plan.stage, None, None, None
+    if isinstance(component, RelationRows):
+        on_path = component.relation.on_path
+        time, member = (plan.mesh.points[index[:2]], index[2]) if on_path else (None, index[0])
+    elif component is plan.states or (component is stage.collocation and plan.request.collocation is None):
+        state, time, member = index[0], plan.mesh.nodes[index[1]], index[-1]
+    elif component is stage.start or component is stage.component("final"):
+        state, member = index[0], index[-1]
+    parts = [plan.where, *([f"state {state}"] if state else [])]
+    parts += [] if time is None else [f"t = {plan.times(time):.6g}"]
+    if member is not None and plan.request.ensemble is not None:
+        population = plan.population
+        parts.append(
+            f"member {member} with {describe_place(population.domain.place(population.rule.points[member]))}"
+        )
+    return f"{entry.name} ({', '.join(parts)})"
+
+
+def _listed(lines: Iterable[str], otherwise: str) -> list[str]:
+    found = list(lines)
+    more = [f"and {len(found) - _SHOWN:,} more"] if len(found) > _SHOWN else []
+    return [f"  {line}" for line in (found[:_SHOWN] + more or [otherwise])]
+
+
+def _freedom(survey: Survey, statistics: Any) -> list[str]:
+    model, reason = survey.model, obstacle(survey)
+    freedom = statistics.degrees_of_freedom(model)
+    lines = [
+        f"Degrees of freedom: {freedom:,}",
+        f"  {statistics.number_unfixed_variables_in_activated_equalities(model):,} free variables in "
+        f"{statistics.number_activated_equalities(model):,} equalities; "
+        f"{statistics.number_activated_inequalities(model):,} inequalities",
+    ]
+    for plan in survey.plans:
+        controls = plan.own_coefficients.read().size if plan.request.designed else 0
+        lines.append(
+            f"  {plan.where}: states {', '.join(plan.signature.states)}; {plan.mesh.size:,} nodes × "
+            f"{plan.population.rule.size:,} members; {controls:,} control coefficients"
+        )
+    if freedom < 0:
+        lines.append(
+            "  There are too many equalities. `final` holds for every member; use an objective instead."
+        )
+    return lines + ([f"  The 'ensemble' solver will use the full space, since {reason}."] if reason else [])
+
+
+def _scaling(survey: Survey) -> list[str]:
+    lines = ["Scaling (the size by which solvers see each name divided):"]
+    for plan in survey.plans:
+        variables = [plan.states, *([plan.coefficients] if plan.request.designed else [])]
+        scales = ", ".join(f"{name} {scale:g}" for v in variables for name, scale in zip(v.axes[0], v.scales))
+        lines.append(f"  {plan.where}: {scales}")
+    variables = list(survey.model.component_data_objects(pyo.Var, active=True))
+    large = sorted((v for v in variables if abs(v.value) > 1e4), key=lambda v: -abs(v.value))
+    lines += _listed(
+        (f"large value {v.value:.3g}: {_described(v)}" for v in large), "No variable is above 1e4."
+    )
+    with np.errstate(all="ignore"):
+        nlp = Nlp(survey, False, 1)
+        nlp.move_to(nlp.start)
+        norms = np.sqrt(np.bincount(nlp.jacobian_pattern[0], nlp.jacobian() ** 2, len(nlp.lower)))
+        extreme = [n for n in np.argsort(-np.abs(np.log(norms))) if 0 < norms[n] < 1e-4 or norms[n] > 1e4]
+    rows = (f"gradient of size {norms[n]:.3g}: {_described(nlp.graph.rows[n])}" for n in extreme)
+    return lines + _listed(rows, "No constraint's gradient is below 1e-4 or above 1e4.")
+
+
+def _evaluation(survey: Survey, toolbox: Any) -> list[str]:
+    lines = ["Evaluation errors:"]
+    try:
+        require_valid_guess(survey)
+        lines.append("  Every rate and rule is a number at the present values.")
+    except ModelError as error:
+        lines.append(f"  {error}")
+    stream = io.StringIO()
+    toolbox.display_potential_evaluation_errors(stream)
+    warnings = {}
+    for name, _, text in (line.strip().partition(": ") for line in stream.getvalue().splitlines()):
+        # One example of each fault for each state.
+        if (
+            text.startswith("Potential")
+            and (key := (name.split(",")[0], text.split(" in ")[0])) not in warnings
+        ):
+            row = survey.model.find_component(name)
+            warnings[key] = f"{name if row is None else _described(row)}: {text[:160]}"
+    return lines + _listed(warnings.values(), "IDAES finds no expression that the bounds leave unsafe.")
+
+
+def _violations(survey: Survey, statistics: Any) -> list[str]:
+    residuals = statistics.large_residuals_set(survey.model, 1e-6, return_residual_values=True)
+    broken = [(np.inf if residual is None else float(residual), row) for row, residual in residuals.items()]
+    for variable in survey.model.component_data_objects(pyo.Var, active=True):
+        value = variable.value
+        if value is not None and (excess := abs(value - np.clip(value, variable.lb, variable.ub))) > 1e-6:
+            broken.append((excess, variable))
+    broken.sort(key=lambda pair: -pair[0])
+    lines = (f"by {excess:.3g}: {_described(entry)}" for excess, entry in broken)
+    return ["Most violated constraints and bounds:", *_listed(lines, "None is violated by more than 1e-6.")]
+
+
+def diagnose(model: Any) -> str:
+    """A report on the model at its present values: degrees of freedom, scaling, evaluation errors, violations."""
+    from idaes.core.util import DiagnosticsToolbox, model_statistics
+
+    survey = survey_of(model.clone() if hasattr(model, "clone") else model)
+    for variable in survey.model.component_data_objects(pyo.Var, active=True):
+        variable.set_value(present_value(variable), skip_validation=True)
+    sections = [
+        _freedom(survey, model_statistics),
+        _scaling(survey),
+        _evaluation(survey, DiagnosticsToolbox(survey.model)),
+        _violations(survey, model_statistics),
+    ]
+    return "\n\n".join("\n".join(section) for section in sections)

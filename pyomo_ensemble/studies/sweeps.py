@@ -1,0 +1,210 @@
+"""One model for each point of a grid of settings, resumable from its folder."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import inspect
+import itertools
+import re
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_ensemble.errors import FileFormatError, ModelError
+from pyomo_ensemble.files import PathLike
+from pyomo_ensemble.modeling import inputs
+from pyomo_ensemble.results.solution import Solution
+from pyomo_ensemble.results.storage import load
+from pyomo_ensemble.studies.solving import Job, run_job
+from pyomo_ensemble.studies.tables import Rows
+from pyomo_ensemble.studies.workers import run_jobs
+
+Point = dict[str, Any]
+_OF_THE_SWEEP = ("workers", "scheduler", "executor")
+
+
+def _solve_point(build: Callable[..., Any], solver: Any, options: dict[str, Any], point: Point) -> Solution:
+    # One thread, so that a point's result is the same wherever it runs.
+    job = Job.from_options({"threads": 1, **options, "quiet": True, "workers": 1})
+    solution = run_job(build(**point), solver, job)
+    if job.session.interrupted:
+        raise KeyboardInterrupt
+    return solution
+
+
+def _file_name(point: Point) -> str:
+    values = {
+        name: float(value) if inputs.is_number(value) else value for name, value in sorted(point.items())
+    }
+    readable = "_".join(
+        f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in values.items()
+    )
+    digest = hashlib.sha256(repr(values).encode()).hexdigest()[:8]
+    return f"{re.sub(r'[^A-Za-z0-9=._-]+', '', readable)[:100]}_{digest}.solution.json"
+
+
+class _Sweep:
+    def __init__(
+        self, build: Callable[..., Any], folder: PathLike, solver: Any, options: dict[str, Any]
+    ) -> None:
+        self.build, self.folder, self.job = build, Path(folder), Job.from_options(options)
+        self.job.session.deadline = float("inf")  # a time limit is each point's
+        self.solve = partial(
+            _solve_point, build, solver, {k: v for k, v in options.items() if k not in _OF_THE_SWEEP}
+        )
+        self.points: dict[str, Point] = {}
+        self.results: dict[str, Solution | BaseException] = {}
+
+    def run(self, points: Iterable[Point]) -> None:
+        new = {_file_name(point): point for point in points}
+        for point in list(new.values())[:1]:
+            try:
+                inspect.signature(self.build).bind(**point)
+            except TypeError as error:
+                raise ModelError(
+                    f"The function that builds the model does not take these settings: {error}."
+                ) from None
+        self.points |= new
+        self.folder.mkdir(parents=True, exist_ok=True)
+        for name in new:
+            with contextlib.suppress(OSError, FileFormatError):
+                self.results[name] = load(self.folder / name)
+        waiting, session = (
+            {name: (point,) for name, point in new.items() if name not in self.results},
+            self.job.session,
+        )
+        if len(waiting) < len(new) and not session.quiet:
+            print(
+                f"{len(new) - len(waiting)} points are already in {self.folder}; delete their files to redo them."
+            )
+        try:
+            with session.catching_interrupts():
+                for name, result in run_jobs(
+                    self.solve, waiting, session, self.job.executor, self.job.workers
+                ):
+                    self.results[name] = result
+                    if isinstance(result, Solution):
+                        result.save(self.folder / name)
+                    self.rows().save(self.folder / "sweep.csv")
+                    session.progress(f"{len(self.results)} of {len(self.points)} points")
+        except KeyboardInterrupt:
+            session.interrupted = True
+        self.rows().save(self.folder / "sweep.csv")
+
+    def rows(self) -> Rows:
+        rows = Rows()
+        for name, point in self.points.items():
+            result, row = (
+                self.results.get(name),
+                {"status": "unfinished", "objective": None, "simulated": None, "passed": False},
+            )
+            if isinstance(result, Solution):
+                row = {"status": result.solver.status, "objective": result.objective}
+                row |= {"simulated": result.check.objective, "passed": result.check.passed}
+                row |= {
+                    f.label: f.simulated
+                    for f in result.check.findings
+                    if f.stage and f.simulated is not None and f.label not in row
+                }
+                row["file"] = name
+            elif result is not None:
+                row |= {"status": "error", "error": f"{type(result).__name__}: {result}"}
+            rows.append(point | {f"{key}_" if key in point else key: value for key, value in row.items()})
+        return rows
+
+
+def sweep(
+    build: Callable[..., Any],
+    settings: Mapping[str, Iterable[Any]],
+    folder: PathLike = "sweep",
+    *,
+    solver: Any = "ensemble",
+    starts: int = 1,
+    tolerance: float = 1e-4,
+    options: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+) -> Rows:
+    """Solves `build(**point)` for every combination of the settings, on `executor` or local processes.
+
+    Each solution and the table `sweep.csv` go into `folder` as points finish. Points that are already
+    there are not solved again; a point that raises an error gets a row that says so.
+    """
+    axes = {
+        name: [v.item() if isinstance(v, np.generic) else v for v in values]
+        if isinstance(values, Iterable) and not isinstance(values, str)
+        else [values]
+        for name, values in settings.items()
+    }
+    if not axes or not all(axes.values()):
+        raise ModelError("sweep: give at least one value for each setting, as in {'duration': [4, 6, 8]}.")
+    study = _Sweep(
+        build,
+        folder,
+        solver,
+        {"starts": starts, "tolerance": tolerance, "executor": executor, **(options or {})},
+    )
+    study.run(dict(zip(axes, values)) for values in itertools.product(*axes.values()))
+    return study.rows()
+
+
+def shortest(
+    build: Callable[..., Any],
+    quality: float,
+    between: tuple[float, float],
+    folder: PathLike = "sweep",
+    *,
+    setting: str = "duration",
+    fixed: Mapping[str, Any] | None = None,
+    precision: float = 0.01,
+    solver: Any = "ensemble",
+    starts: int = 1,
+    tolerance: float = 1e-4,
+    options: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+) -> tuple[float, Solution]:
+    """The least `setting` found at which the check passes and the simulated objective reaches `quality`.
+
+    It narrows `between` to a relative `precision`, on the premise that longer is never worse. Local
+    optima can break that; several `starts` guard against them. The points are kept as by `sweep`.
+    """
+    low, high = (
+        inputs.positive("shortest: a limit of between", side)
+        for side in inputs.limits("shortest: between", between)
+    )
+    quality, precision = (
+        inputs.number("shortest: quality", quality),
+        inputs.positive("shortest: precision", precision),
+    )
+    study = _Sweep(
+        build,
+        folder,
+        solver,
+        {"starts": starts, "tolerance": tolerance, "executor": executor, **(options or {})},
+    )
+    reached: dict[float, Solution] = {}
+    tried, trials = set(), [low, high]
+    while True:
+        points = [{**(fixed or {}), setting: value} for value in trials]
+        study.run(points)
+        for value, point in zip(trials, points):
+            result = study.results.get(_file_name(point))
+            tried.add(value)
+            if isinstance(result, Solution) and result.check.passed and result.check.objective is not None:
+                margin = result.check.objective - quality
+                reached |= {value: result} if (margin >= 0 if result.maximise else margin <= 0) else {}
+        if not reached:
+            raise ModelError(
+                f"No design reached the quality {quality:g} up to {setting} = {high:g}. Raise that limit, or use "
+                f"more starts.\n{study.rows()}"
+            )
+        high = min(reached)
+        low = max((value for value in tried if value < high), default=high)
+        if high - low <= max(precision, 1e-9) * high or study.job.session.interrupted:
+            return high, reached[high]
+        trials = [float(f"{low + (high - low) * third / 3:.12g}") for third in (1, 2)]
