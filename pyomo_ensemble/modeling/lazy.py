@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.base.expression import ExpressionData, IndexedExpression, ScalarExpression
 from pyomo.core.base.var import IndexedVar, VarData
@@ -47,7 +48,8 @@ class Lazy:
         if self.pending and not _dormant.get():
             self.pending = False
             try:
-                self._fill()
+                with PauseGC():
+                    self._fill()
             except BaseException:
                 self.pending = True
                 raise

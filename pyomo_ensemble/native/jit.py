@@ -7,6 +7,7 @@ import ctypes
 import hashlib
 import json
 import logging
+import multiprocessing
 import os
 import sys
 import threading
@@ -79,7 +80,8 @@ def compiled(writer: Writer, specification: Hashable) -> Compiled:
 
 @cache
 def _announce() -> None:
-    print("Compiling this model's dynamics; later runs reuse the result.", file=sys.stderr, flush=True)
+    if multiprocessing.parent_process() is None:
+        print("Compiling this model's dynamics; later runs reuse the result.", file=sys.stderr, flush=True)
 
 
 def _store(path: Path, payload: bytes) -> None:

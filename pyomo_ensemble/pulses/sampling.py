@@ -19,7 +19,7 @@ def usual_points(curve: Curve, seconds: float | None, most: int) -> int:
         for count in range(pieces, most + 1):
             if np.allclose(curve.edges * count, np.round(curve.edges * count), rtol=0, atol=1e-6):
                 return count
-    wanted = min(max(240, 8 * pieces), most)
+    wanted = min(max(240, 3 * pieces), most)
     for step in _ROUND_STEPS if seconds else []:
         count = (seconds or 0.0) / step
         if wanted <= round(count) <= min(3 * wanted, most) and math.isclose(count, round(count)):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_ensemble.errors import ModelError, SolverError
@@ -70,9 +71,8 @@ def obstacle(survey: Survey) -> str | None:
     return None
 
 
-def _is_small(survey: Survey) -> bool:
-    sizes = (p.mesh.size * p.population.rule.size * len(p.signature.states) for p in survey.plans)
-    return sum(sizes) <= _SMALL_MODEL
+def state_values(survey: Survey) -> int:
+    return sum(p.mesh.size * p.population.rule.size * len(p.signature.states) for p in survey.plans)
 
 
 def solve_reduced(survey: Survey, session: Session, warm: bool) -> Outcome:
@@ -80,7 +80,7 @@ def solve_reduced(survey: Survey, session: Session, warm: bool) -> Outcome:
     reason = obstacle(survey)
     if reason is not None and session.space == "reduced":
         raise ModelError(f"The states cannot be eliminated: {reason}. Leave out the option space='reduced'.")
-    second_try = session.space == "auto" and _is_small(survey) and bool(survey.plans)
+    second_try = session.space == "auto" and state_values(survey) <= _SMALL_MODEL and bool(survey.plans)
     for plan in survey.plans:
         if reason is None and second_try and plan.pilot.growth > UNSTABLE:
             reason = f"the dynamics of {plan.where} are unstable"
@@ -131,7 +131,8 @@ def _run_on_working_sets(
 
 def solve_bundled(survey: Survey, session: Session, warm: bool) -> Outcome:
     require_valid_guess(survey)
-    nlp = Nlp(survey, False, 1)
+    with PauseGC():  # collecting among a million new objects would double the time
+        nlp = Nlp(survey, False, 1)
     outcome, result = _run(nlp, survey, session, warm, {})
     _load(nlp, survey, result)
     return outcome
@@ -174,6 +175,8 @@ def _scaling(nlp: Nlp, survey: Survey, session: Session) -> Scaling:
 def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
     accuracy, roomiest = min(1e-8, session.tolerance * 1e-3), 1 / scaling.rows.min(initial=1.0)
     options: dict[str, Any] = MUMPS_OPTIONS | {
+        "mumps_scaling": 0,
+        "mumps_mem_percent": 100,
         "tol": max(accuracy, 1e-12),
         "nlp_scaling_method": "user-scaling",
         "dual_inf_tol": 1e20,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from pyomo_ensemble.modeling.survey import Survey
 from pyomo_ensemble.results.check import Audit, audit
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.solvers.backends import Backend, solve_once
+from pyomo_ensemble.solvers.bundled import obstacle, solve_reduced, state_values
 from pyomo_ensemble.solvers.session import Session
 from pyomo_ensemble.studies.changes import Change, enrichment, repairs, time_errors
 from pyomo_ensemble.studies.snapshots import Snapshot
 
 ROUNDS = 40
+_LARGE_MODEL = 3000  # state values
 
 
 @dataclass
@@ -109,10 +111,16 @@ class Refiner:
                 attempt.notes += change.notes
                 break
             before = Snapshot(self.model)
-            finer = self.repair(self._apply(change, warm=True))
-            gain = attempt.cost - finer.cost
             # An objective in small units is judged by its own size.
             size = abs(attempt.cost) if abs(attempt.cost) > 1 or _has_small_units(self.survey) else 1.0
+            if self._foresees_no_gain(change, attempt, self.session.tolerance * size):
+                before.restore(self.model)
+                if complete:
+                    break
+                everywhere = True
+                continue
+            finer = self.repair(self._apply(change, warm=True))
+            gain = attempt.cost - finer.cost
             if not finer.audit.check.passed or gain < -self.session.tolerance * size:
                 before.restore(self.model)
                 break
@@ -120,6 +128,14 @@ class Refiner:
             if everywhere and complete:
                 break
         return attempt
+
+    def _foresees_no_gain(self, change: Change, attempt: Attempt, enough: float) -> bool:
+        """Before a large solve in full space, the reduced space tells quickly whether it is worth making."""
+        if self.backend is solve_reduced or obstacle(self.survey) or state_values(self.survey) < _LARGE_MODEL:
+            return False
+        session = replace(self.session, options={}, tee=False, space="auto")
+        trial = Refiner(self.model, solve_reduced, session, 1)._apply(change, warm=True)
+        return trial.outcome.converged and attempt.cost - trial.cost <= enough
 
     def finish(self, attempt: Attempt) -> Attempt:
         if attempt.outcome.iterations is not None:
