@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import math
 import re
 import unicodedata
@@ -123,10 +124,11 @@ def _first_data(rows: list[Row]) -> int | None:
     """The row after the header. Titles above it are narrower than the table, or are not numbers."""
     widths = [sum(map(bool, cells)) for _, cells in rows]
     typical = sorted(widths)[len(widths) // 2] if rows else 0
-    for n in range(1, len(rows)):
+    # Rows that are wider than the header are a fault to name, so a narrower header is the second choice.
+    for least, n in itertools.product((typical, 1), range(1, len(rows))):
         header = rows[n - 1][1]
         numeric = any(_NUMBER.fullmatch(cell) for cell in rows[n][1])
-        if numeric and widths[n - 1] >= typical and not any(_NUMBER.fullmatch(cell) for cell in header):
+        if numeric and widths[n - 1] >= least and not any(_NUMBER.fullmatch(cell) for cell in header):
             # A first row of data with no number in it must not be taken for the header.
             while n > 1 and all(
                 re.fullmatch(r"|nan|n/?a|[+-]?inf|#.*|-", cell, re.I) for cell in rows[n - 1][1]

@@ -15,9 +15,9 @@ def sweep(rates, start, edges, order):
     for low, high in zip(edges, edges[1:]):
         times = low + (high - low) * (nodes + 1) / 2
 
-        def residual(unknowns, times=times, half=(high - low) / 2):
+        def residual(unknowns, first=path[-1], times=times, half=(high - low) / 2):
             *later, multiple = unknowns.reshape(order + 1, -1)
-            states = np.vstack([path[-1], later])
+            states = np.vstack([first, later])
             slopes = np.array([rates(t, x) for t, x in zip(times, states)])
             return (differentiation @ states - half * slopes - np.outer(top(nodes), multiple)).ravel()
 

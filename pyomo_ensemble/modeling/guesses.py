@@ -92,7 +92,7 @@ def _guessed(where: str, guess: Any, times: np.ndarray) -> Any:
     def now(value: Any) -> float:
         return inputs.number(where, pyo.value(value) if inputs.is_pyomo(value) else value)
 
-    if callable(guess) and not inputs.is_pyomo(guess):
+    if inputs.is_function(guess):
         return [now(guess(time)) for time in times.tolist()]
     return now(guess)
 

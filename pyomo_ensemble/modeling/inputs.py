@@ -79,6 +79,11 @@ def is_pyomo(value: Any) -> bool:
     return isinstance(value, NumericValue) and not value.is_constant()
 
 
+def is_function(value: Any) -> bool:
+    """Pyomo's values can be called too."""
+    return callable(value) and not isinstance(value, NumericValue)
+
+
 def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.size == 1)
 

@@ -182,6 +182,7 @@ class LazyRows(Lazy, IndexedConstraint):
                 if relation:
                     continue
                 relation = pyo.Constraint.Infeasible
+            index = index[0] if isinstance(index, tuple) and len(index) == 1 else index
             made[index] = row = ConstraintData(component=self)
             row._index, row._active = index, self._active
             row.set_value(relation)

@@ -112,9 +112,9 @@ class Plan:
         def from_mapping(s: Any) -> Any:
             if not isinstance(given, Mapping):
                 return given
-            return {name: v(s) if callable(v) and not inputs.is_pyomo(v) else v for name, v in given.items()}
+            return {name: v(s) if inputs.is_function(v) else v for name, v in given.items()}
 
-        return named, self.trace(where, given if callable(given) else from_mapping, "s", outputs)
+        return named, self.trace(where, given if inputs.is_function(given) else from_mapping, "s", outputs)
 
     def clock_values(self) -> tuple[float, float, float]:
         frame = Frame(self, [])
@@ -236,7 +236,7 @@ class Plan:
         start = self.stage.start
         for index, entry in self.states.made.items():
             if entry.fixed and index[1] == 0 and start.active:
-                row = (index[0], *index[2:])
+                row = index[0] if len(index) == 2 else (index[0], index[2])
                 given = self.depth or self.signature.states.index(index[0]) in self.started
                 if given and (start.pending or (row in start.made and start.made[row].active)):
                     source = "initial" if self.previous is None else self.previous.where

@@ -94,7 +94,7 @@ class Relation:
                     index = (*place, member, *([part] if len(self.equalities) > 1 else []))
                     if isinstance(left, float) and isinstance(right, float):
                         left, right = round(left - right, 12), 0
-                    yield index if len(index) > 1 else member, left == right if equal else left <= right
+                    yield index, left == right if equal else left <= right
 
 
 class RelationRows(LazyRows):

@@ -114,7 +114,7 @@ class Continuum:
         blame = Blame(self.measures[measure].name, measure.label, not finding.passed)
         if by_time > max(aim / 2, by_parameters / 30) or not by_parameters > by_time:
             blame.time_excess = max(float(by_time / aim), 1.0)
-        if not by_parameters > max(aim / 2, by_time / 3):
+        if not by_parameters > max(aim / 2, by_time / 30):
             return blame
         if isinstance(measure.measure, Max | Min):
             return self._blame_members(

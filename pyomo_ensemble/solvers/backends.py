@@ -10,14 +10,15 @@ import pyomo.environ as pyo
 from pyomo_ensemble.errors import SolverError
 from pyomo_ensemble.modeling.survey import Survey
 from pyomo_ensemble.results.outcome import Outcome
-from pyomo_ensemble.solvers.bundled import MUMPS_OPTIONS, solve_bundled, solve_reduced
+from pyomo_ensemble.solvers.bundled import solve_bundled, solve_reduced
+from pyomo_ensemble.solvers.driver import MUMPS_OPTIONS
 from pyomo_ensemble.solvers.external import find_executable, solve_external, solver_named
-from pyomo_ensemble.solvers.preflight import prepare_measures
+from pyomo_ensemble.solvers.preflight import prepare_measures, require_objective_to_vary
 from pyomo_ensemble.solvers.session import Session
 
 Backend = Callable[[Survey, Session, bool], Outcome]  # the flag says that the start is near the optimum
 
-_IPOPT_FAMILY = {"mu_init": 1e-4, "bound_mult_init_method": "mu-based"}
+_IPOPT_FAMILY = {"mu_init": 1e-4}
 _WARM = {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
 
 
@@ -57,5 +58,6 @@ def backend_for(solver: Any, executable: str | None = None) -> Backend:
 def solve_once(model: pyo.Block, backend: Backend, session: Session, warm: bool) -> tuple[Survey, Outcome]:
     survey = Survey(model)
     survey.validate()
+    require_objective_to_vary(survey)
     prepare_measures(survey)
     return survey, backend(survey, session, warm)

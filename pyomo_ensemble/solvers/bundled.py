@@ -3,30 +3,21 @@
 from __future__ import annotations
 
 import logging
-import time
 from typing import Any
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_ensemble.errors import ModelError, SolverError
-from pyomo_ensemble.modeling.lazy import ArrayVar
+from pyomo_ensemble.errors import ModelError
 from pyomo_ensemble.modeling.pilot import UNSTABLE
 from pyomo_ensemble.modeling.survey import Survey
-from pyomo_ensemble.modeling.views import scale_for
 from pyomo_ensemble.native.lanes import thread_count
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.solvers import duals
+from pyomo_ensemble.solvers.driver import run
 from pyomo_ensemble.solvers.ipopt_library import (
-    INVALID_OPTION,
-    Iteration,
     Result,
-    Scaling,
-    one_blas_thread,
-    run_ipopt,
-    version,
 )
 from pyomo_ensemble.solvers.nlp import Nlp
 from pyomo_ensemble.solvers.preflight import require_valid_guess
@@ -34,25 +25,7 @@ from pyomo_ensemble.solvers.session import Session
 
 logger = logging.getLogger("pyomo_ensemble")
 
-# MUMPS's default ordering and scaling fill in badly when many members share a few variables.
-MUMPS_OPTIONS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
 _SMALL_MODEL = 40_000  # state values, up to which the full space is a quick second try
-_ENDINGS = {
-    0: ("optimal", "optimal"),
-    1: ("optimal", "optimal to the acceptable level"),
-    2: ("infeasible", "converged to a point that is locally infeasible"),
-    3: ("minStepLength", "the search direction became too small"),
-    4: ("unbounded", "the variables diverge"),
-    6: ("optimal", "found a feasible point"),
-    -1: ("maxIterations", "reached the limit on iterations"),
-    -2: ("solverFailure", "could not restore feasibility"),
-    -3: ("solverFailure", "could not compute a step"),
-    -4: ("maxTimeLimit", "reached the time limit"),
-    -5: ("maxTimeLimit", "reached the time limit"),
-    -10: ("infeasible", "found more equality constraints than free variables"),
-    -11: ("infeasible", "found bounds that contradict each other"),
-    -13: ("solverFailure", "met a value that is not a number"),
-}
 
 
 def obstacle(survey: Survey) -> str | None:
@@ -80,36 +53,50 @@ def solve_reduced(survey: Survey, session: Session, warm: bool) -> Outcome:
     reason = obstacle(survey)
     if reason is not None and session.space == "reduced":
         raise ModelError(f"The states cannot be eliminated: {reason}. Leave out the option space='reduced'.")
-    second_try = session.space == "auto" and state_values(survey) <= _SMALL_MODEL and bool(survey.plans)
-    for plan in survey.plans:
-        if reason is None and second_try and plan.pilot.growth > UNSTABLE:
-            reason = f"the dynamics of {plan.where} are unstable"
     if session.space == "full":
         return solve_bundled(survey, session, warm)
+    may_switch = session.space == "auto" and 0 < state_values(survey) <= _SMALL_MODEL
+    for plan in survey.plans:
+        if reason is None and may_switch and plan.pilot.growth > UNSTABLE:
+            reason = f"the dynamics of {plan.where} are unstable"
     if reason is None:
         nlp = Nlp(survey, True, thread_count(session.threads))
         nlp.move_to(nlp.start)
         if np.isfinite(nlp.y).all():
-            # One system gains little from elimination, so a slow start is not waited for.
-            alone = second_try and all(plan.population.rule.size == 1 for plan in survey.plans)
-            outcome, result = _run_on_working_sets(
-                nlp, survey, session, warm, {"max_iter": 150} if alone else {}
+            return _reduced_first(
+                nlp, survey, session, warm, may_switch and "max_iter" not in session.options
             )
-            stopped = session.must_stop or (
-                outcome.status == "maxIterations" and "max_iter" in session.options
-            )
-            if outcome.converged or stopped or not second_try or outcome.status == "maxTimeLimit":
-                _load(nlp, survey, result)
-                return outcome
-            reason = f"in reduced space IPOPT {outcome.message}"
-        else:
-            require_valid_guess(survey)
-            reason = "the collocation equations have no solution for the first guess"
-    logger.info("Solving in full space, since %s.", reason)
-    session.space = "full"
-    outcome = solve_bundled(survey, session, warm)
-    outcome.solver += f" since {reason}"
+        reason = "the collocation equations have no solution for the first guess"
+    return _switched(solve_bundled(survey, session, warm), session, reason)
+
+
+def _switched(outcome: Outcome, session: Session, reason: str) -> Outcome:
+    logger.info("Solved in full space, since %s.", reason)
+    session.space, outcome.solver = "full", f"{outcome.solver} since {reason}"
     return outcome
+
+
+def _reduced_first(nlp: Nlp, survey: Survey, session: Session, warm: bool, may_switch: bool) -> Outcome:
+    # One system gains little from elimination, so a slow start is not waited for.
+    impatient = may_switch and all(plan.population.rule.size == 1 for plan in survey.plans)
+    outcome, result = _run_on_working_sets(nlp, survey, session, warm, {"max_iter": 150} if impatient else {})
+    if may_switch and not (outcome.converged or session.must_stop or outcome.status == "maxTimeLimit"):
+        full = _full_space(survey)
+        second, other = run(full, survey, session, warm, {"max_iter": 200})
+        if second.converged:
+            _load(full, survey, other)
+            return _switched(second, session, f"in reduced space IPOPT {outcome.message}")
+        if impatient and outcome.status == "maxIterations":
+            nlp.start = result.z
+            outcome, result = _run_on_working_sets(nlp, survey, session, False, {})
+    _load(nlp, survey, result)
+    return outcome
+
+
+def _full_space(survey: Survey) -> Nlp:
+    require_valid_guess(survey)
+    with PauseGC():  # collecting among a million new objects would double the time
+        return Nlp(survey, False, 1)
 
 
 def _run_on_working_sets(
@@ -120,7 +107,7 @@ def _run_on_working_sets(
     nlp.working.begin(nlp.y)
     while True:
         nlp.lay_out_rows()
-        outcome, result = _run(nlp, survey, session, warm, defaults)
+        outcome, result = run(nlp, survey, session, warm, defaults)
         outcome.iterations = iterations = iterations + (outcome.iterations or 0)
         outcome.seconds = seconds = seconds + outcome.seconds
         nlp.move_to(result.z)
@@ -130,136 +117,10 @@ def _run_on_working_sets(
 
 
 def solve_bundled(survey: Survey, session: Session, warm: bool) -> Outcome:
-    require_valid_guess(survey)
-    with PauseGC():  # collecting among a million new objects would double the time
-        nlp = Nlp(survey, False, 1)
-    outcome, result = _run(nlp, survey, session, warm, {})
+    nlp = _full_space(survey)
+    outcome, result = run(nlp, survey, session, warm, {})
     _load(nlp, survey, result)
     return outcome
-
-
-def _scaling(nlp: Nlp, survey: Survey, session: Session) -> Scaling:
-    """Sizes of order one for the objective, and for the user's own rows and variables."""
-    if session.options.get("nlp_scaling_method") == "user-scaling":
-        factors = survey.model.component("scaling_factor") or ComponentMap()
-        rows = [factors.get(row, 1.0) for row in nlp.graph.rows] + [1.0] * (len(nlp.lower) - nlp.generic)
-        variables = [factors.get(variable, 1.0) for variable in nlp.variables]
-        objective = 1.0 if survey.objective is None else factors.get(survey.objective, 1.0)
-        return Scaling(objective, np.array(variables, dtype=float), np.array(rows, dtype=float))
-    width = np.nan_to_num(nlp.highest - nlp.lowest, posinf=np.inf)
-    own = [isinstance(variable.parent_component(), ArrayVar) for variable in nlp.variables]
-    spans = np.where(width < 1 / 20, np.maximum(width, np.abs(nlp.start)), np.maximum(np.abs(nlp.start), 1.0))
-    sizes = np.array([1.0 if ours else scale_for(span) for ours, span in zip(own, spans)])
-    # At an optimum the objective and its gradient may both vanish; a nearby point shows its size.
-    nudge = 0.1 * sizes * np.random.default_rng(0).uniform(-1, 1, nlp.size)
-    with np.errstate(all="ignore"):
-        nlp.move_to(np.clip(nlp.start + nudge, nlp.lowest, nlp.highest))
-        nearby = np.nan_to_num(np.abs(np.append(nlp.objective, nlp.constraints)), posinf=0.0)
-        nlp.move_to(nlp.start)
-        steepest = np.zeros(1 + len(nlp.lower))
-        steepest[0] = np.abs(nlp.gradient() * sizes).max()
-        np.maximum.at(
-            steepest, 1 + nlp.jacobian_pattern[0], np.abs(nlp.jacobian() * sizes[nlp.jacobian_pattern[1]])
-        )
-    values = np.abs(np.append(nlp.objective, nlp.constraints))
-    limits = np.nan_to_num(np.abs([nlp.lower, nlp.upper]), posinf=0.0).max(axis=0)
-    largest = np.nan_to_num(np.max([values, nearby, steepest, np.append(0.0, limits)], axis=0), posinf=1.0)
-    large = np.nan_to_num(np.append(max(values[0], steepest[0] / 10), steepest[1:] / 5), posinf=1.0)
-    scales = (
-        np.where(large > 20, large, np.where((largest > 1e-30) & (largest < 1 / 20), largest, 1.0)) ** -1.0
-    )
-    bulk = nlp.working.scales[nlp.working.chosen]
-    return Scaling(float(scales[0]), 1 / sizes, np.append(scales[1 : 1 + nlp.generic], bulk))
-
-
-def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
-    accuracy, roomiest = min(1e-8, session.tolerance * 1e-3), 1 / scaling.rows.min(initial=1.0)
-    options: dict[str, Any] = MUMPS_OPTIONS | {
-        "mumps_scaling": 0,
-        "mumps_mem_percent": 100,
-        "tol": max(accuracy, 1e-12),
-        "nlp_scaling_method": "user-scaling",
-        "dual_inf_tol": 1e20,
-        "compl_inf_tol": 1e20,
-        "constr_viol_tol": max(accuracy, 1e-12) * 10 * roomiest,
-        "acceptable_tol": 100 * accuracy,
-        "acceptable_dual_inf_tol": 1e20,
-        "acceptable_compl_inf_tol": 1e20,
-        "acceptable_constr_viol_tol": 10 * accuracy * roomiest,
-        "acceptable_iter": 8,
-        "bound_relax_factor": 1e-12,
-        "honor_original_bounds": "yes",
-        "mu_init": 1e-4,
-        "bound_mult_init_method": "mu-based",
-    }
-    if warm:
-        options |= {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5, "slack_bound_push": 1e-5}
-    return options | session.options
-
-
-class _Watcher:
-    """Reports progress, stops on request, and remembers the best feasible iterate."""
-
-    def __init__(self, nlp: Nlp, survey: Survey, session: Session, scaling: Scaling) -> None:
-        self.nlp, self.sense, self.session, self.scaling = nlp, survey.sense, session, scaling
-        self.iterations, self.best_objective = 0, np.inf
-        self.best: np.ndarray | None = None
-
-    def __call__(self, iteration: Iteration) -> bool:
-        nlp, self.iterations = self.nlp, iteration.number
-        if nlp.objective < self.best_objective and self.is_feasible():
-            self.best_objective, self.best = nlp.objective, nlp.z
-        self.session.progress(f"iteration {iteration.number}: objective {self.sense * nlp.objective:.8g}")
-        return not self.session.must_stop
-
-    def is_feasible(self) -> bool:
-        nlp = self.nlp
-        excess = np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) * self.scaling.rows
-        return bool(max(excess.max(initial=0.0), nlp.working.excess(nlp.y).max(initial=0.0)) <= 1e-7)
-
-
-def _run(
-    nlp: Nlp, survey: Survey, session: Session, warm: bool, defaults: dict[str, Any]
-) -> tuple[Outcome, Result]:
-    began = time.perf_counter()
-    name = f"IPOPT {version()} from the casadi wheel, in {'reduced' if nlp.sequences else 'full'} space"
-    if survey.objective is not None and not nlp.graph.tape.select([0]).reads and nlp.size:
-        raise ModelError(
-            f"The objective {survey.objective.name} is constant: no free variable is in it. Build it from "
-            "terminal, integral or a free duration, or remove it to look for any feasible control."
-        )
-    nlp.move_to(nlp.start)
-    if not np.isfinite(values := np.append(nlp.objective, nlp.constraints[: nlp.generic])).all():
-        culprit = [survey.objective, *nlp.graph.rows][int(np.argmin(np.isfinite(values)))]
-        raise ModelError(
-            f"{culprit.name} is not a number at the first guess. Give a guess at which it is defined."
-        )
-    if not (nlp.highest > nlp.lowest).any():
-        met = bool((np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) <= 1e-7).all())
-        ending = ("optimal", "had nothing to vary") if met else ("infeasible", "had nothing to vary")
-        return Outcome(name, *ending), Result(0, nlp.start, np.zeros(len(nlp.lower)), np.zeros((2, nlp.size)))
-    with one_blas_thread():
-        scaling = _scaling(nlp, survey, session)
-        watcher = _Watcher(nlp, survey, session, scaling)
-        result = run_ipopt(
-            nlp, defaults | _options(nlp, session, scaling, warm), scaling, watcher, session.tee
-        )
-    if result.code == INVALID_OPTION or (result.code < -13 and session.options and not watcher.iterations):
-        listed = ", ".join(f"{option}={value}" for option, value in session.options.items())
-        raise SolverError(f"IPOPT does not accept one of the options {listed}. Check their names and values.")
-    stop = ("userInterrupt", "was interrupted") if session.interrupted else _ENDINGS[-4]
-    status, message = (
-        stop if result.code == 5 else _ENDINGS.get(result.code, ("error", f"failed with code {result.code}"))
-    )
-    if result.code == -10:
-        message += (
-            " (`final` and equalities hold for every member; over an ensemble, use an objective instead)"
-        )
-    outcome = Outcome(name, status, message, watcher.iterations, time.perf_counter() - began)
-    if not outcome.converged and watcher.best is not None:
-        result.z = watcher.best
-        outcome.status = "solverFailure" if status == "infeasible" else status
-    return outcome, result
 
 
 def _load(nlp: Nlp, survey: Survey, result: Result) -> None:

@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from pyomo_ensemble.errors import ModelError
 from pyomo_ensemble.modeling.domain import describe_place
-from pyomo_ensemble.modeling.frame import present_value
+from pyomo_ensemble.modeling.frame import is_free, present_value
 from pyomo_ensemble.modeling.lazy import Lazy
-from pyomo_ensemble.modeling.quantities import Quantity, quantity_of
+from pyomo_ensemble.modeling.quantities import Quantity, quantity_of, visit_user_expressions
 from pyomo_ensemble.modeling.survey import Survey, active_rows
 from pyomo_ensemble.modeling.walker import Walker
 
@@ -39,6 +40,20 @@ def require_valid_guess(survey: Survey) -> None:
                     f"{f' for member {member} ({place})' if place else ''}. Look for a division by zero, or a root "
                     "or logarithm of a negative number; change initial, bounds or guess to avoid it."
                 )
+
+
+def require_objective_to_vary(survey: Survey) -> None:
+    found: list[bool] = []
+
+    def note(node: Any) -> None:
+        found.append(node.is_named_expression_type() or is_free(node))
+
+    visit_user_expressions(survey.model, note, (pyo.Objective,), True)
+    if survey.plans and survey.objective is not None and not any(found):
+        raise ModelError(
+            f"The objective {survey.objective.name} is constant: no free variable is in it. Build it from "
+            "terminal, integral or a free duration, or remove it to look for any feasible control."
+        )
 
 
 def prepare_measures(survey: Survey) -> None:

@@ -78,7 +78,7 @@ class Refiner:
             change = repairs(self.survey, attempt.audit.blames)
             failed = not attempt.audit.check.passed
             attempt.notes = list(dict.fromkeys(change.notes)) if failed else []
-            if change and self.used >= self.rounds and failed:
+            if change and 0 < self.rounds <= self.used and failed:
                 attempt.notes.append(
                     f"Refinement stopped at its limit of {self.rounds} rounds (the option max_refinements)."
                 )

@@ -24,7 +24,7 @@ def evaluate(given: Any, t: Any, s: Any) -> Any:
     """A number or Pyomo expression, a parameter's name, or a function of (t, s)."""
     if isinstance(given, str):
         return given.value if isinstance(given, Usual) and given not in s else s[given]
-    if not callable(given) or inputs.is_pyomo(given) or hasattr(given, "full"):
+    if not inputs.is_function(given) or hasattr(given, "full"):
         return given
     try:
         inspect.signature(given).bind(t, s)

@@ -139,7 +139,7 @@ def test_numpy_values_go_wherever_numbers_do():
     m = pyo.ConcreteModel()
     m.e = pe.Ensemble(k=pe.Uniform(np.float32(0), np.array(0.0), np.int64(2)))
     system = pe.System(
-        np.array(["x"]), ["u"], lambda t, x, u, s: {"x": np.float64(1) * u.u + np.array([0.0]) * np.sin(x.x)}
+        np.array(["x"]), ["u"], lambda t, x, u, s: {"x": np.float64(1) * u.u + np.array([0.0]) * x.x}
     )
     arguments = {
         "duration": np.array([0.5, 1.0]),

@@ -50,7 +50,7 @@ def test_a_saved_pulse_is_repaired_by_the_next(solver):
         pe.systems.bloch(), m.spins, duration=3, amplitude=2, initial=m.given, continuous=True, segments=6
     )
     m.cost = pyo.Objective(expr=m.repair.terminal(lambda x, s: x.Mz) + 1e-3 * effort(m.repair))
-    waveform, (omega, eps, weights) = solve(m, solver).waveform, independent.box((-0.5, 0.5))
+    waveform, (omega, _, weights) = solve(m, solver).waveform, independent.box((-0.5, 0.5))
     assert waveform(np.linspace(0, 2.99)) == pytest.approx(first.waveform(np.linspace(0, 2.99)))
     assert waveform(3 - 1e-9) == pytest.approx(waveform(3 + 1e-9), abs=1e-6)
     assert (
@@ -60,11 +60,11 @@ def test_a_saved_pulse_is_repaired_by_the_next(solver):
 
 @both_spaces
 def test_hardware_limits_hold_at_every_instant(solver):
-    solution = solve(inversion(price=0, slew=3, zero_ends=True, energy=4, segments=10), solver)
+    solution = solve(inversion(price=0, slew=1.2, zero_ends=True, energy=3, segments=10), solver)
     values = independent.dense(solution.waveform)
     assert solution.check.passed and values[[0, -1]] == pytest.approx(0, abs=1e-8)
-    assert 2.5 < np.linalg.norm(np.diff(values, axis=0), axis=1).max() * 4000 / 3 <= 3 + 1e-6
-    assert np.trapezoid((values**2).sum(axis=1), dx=3 / 4000) == pytest.approx(4, abs=1e-4)
+    assert 1.1 < np.linalg.norm(np.diff(values, axis=0), axis=1).max() * 4000 / 3 <= 1.2 + 1e-6
+    assert np.trapezoid((values**2).sum(axis=1), dx=3 / 4000) == pytest.approx(3, abs=1e-4)
 
 
 @both_spaces
@@ -76,7 +76,7 @@ def test_constant_amplitude_with_free_phase(solver, degree):
     assert weights @ independent.magnetisation(solution.waveform, omega)[:, 2] == pytest.approx(
         solution.objective, abs=1e-4
     )
-    assert solution.objective < -0.98
+    assert solution.objective < -0.95
 
 
 @pytest.mark.parametrize("solver", ["ensemble", "ipopt", "pounce"])

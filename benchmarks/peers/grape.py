@@ -1,0 +1,73 @@
+"""GRAPE written for these spins alone: exact quaternion steps and gradients in numba, and L-BFGS-B."""
+
+from __future__ import annotations
+
+import numba
+import numpy as np
+from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
+
+from benchmarks.problems import Problem
+
+
+@numba.njit(inline="always", fastmath=True)
+def _product(a, b):
+    return (
+        a[0] * b[0] - a[1] * b[1] - a[2] * b[2] - a[3] * b[3],
+        a[0] * b[1] + a[1] * b[0] + a[2] * b[3] - a[3] * b[2],
+        a[0] * b[2] - a[1] * b[3] + a[2] * b[0] + a[3] * b[1],
+        a[0] * b[3] + a[1] * b[2] - a[2] * b[1] + a[3] * b[0],
+    )
+
+
+@numba.njit(cache=True, fastmath=True)
+def _cost(u, v, omega, eps, weights, step, rotation):
+    cost, by_u, by_v, kept = 0.0, np.zeros(len(u)), np.zeros(len(u)), np.empty((len(u), 3))
+    for m in range(len(omega)):
+        q, gain, z = (1.0, 0.0, 0.0, 0.0), eps[m] * step / 2, omega[m] * step / 2
+        for k in range(len(u)):
+            x, y = gain * v[k], gain * u[k]
+            square = x * x + y * y + z * z + 1e-30
+            angle = np.sqrt(square)
+            cos, sinc = np.cos(angle), np.sin(angle) / angle
+            kept[k, 0], kept[k, 1], kept[k, 2] = cos, sinc, (cos - sinc) / square
+            q = _product((cos, sinc * x, sinc * y, sinc * z), q)
+        w = weights[m]
+        if rotation:
+            cost -= w * 0.5**0.5 * (q[0] + q[1])
+            slope = (-w * 0.5**0.5, -w * 0.5**0.5, 0.0, 0.0)
+        else:
+            cost += w * (2 * (q[0] ** 2 + q[3] ** 2) - 1)
+            slope = (4 * w * q[0], 0.0, 0.0, 4 * w * q[3])
+        # The costate times the state's inverse, which one rotation carries back over a step.
+        both = _product(slope, (q[0], -q[1], -q[2], -q[3]))
+        for k in range(len(u) - 1, -1, -1):
+            x, y, cos, sinc, bend = gain * v[k], gain * u[k], kept[k, 0], kept[k, 1], kept[k, 2]
+            g = _product(both, (cos, sinc * x, sinc * y, sinc * z))
+            shared = bend * (g[1] * x + g[2] * y + g[3] * z) - sinc * g[0]
+            by_v[k] += gain * (shared * x + sinc * g[1])
+            by_u[k] += gain * (shared * y + sinc * g[2])
+            both = _product((cos, -sinc * x, -sinc * y, -sinc * z), g)
+    return cost, by_u, by_v
+
+
+def design(problem: Problem, seed: int = 0) -> np.ndarray:
+    members, guess, n = problem.members(), problem.guess(seed), problem.steps
+
+    # Amplitude and phase make the limit a simple bound.
+    def controls(polar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return polar[:n] * np.sin(polar[n:]), polar[:n] * np.cos(polar[n:])
+
+    def cost(polar: np.ndarray) -> tuple[float, np.ndarray]:
+        (u, v), size, price = controls(polar), polar[:n], problem.price * problem.step
+        value, by_u, by_v = _cost(u, v, *members, problem.step, problem.rotation)
+        by_size = by_u * np.sin(polar[n:]) + by_v * np.cos(polar[n:]) + 2 * price * size
+        return value + price * size @ size, np.concatenate([by_size, by_u * v - by_v * u])
+
+    start = np.concatenate([np.linalg.norm(guess, axis=1), np.arctan2(*guess.T)])
+    bounds = [(-problem.amplitude, problem.amplitude)] * n + [(None, None)] * n
+    options = {"maxiter": 20_000, "maxfun": 40_000, "ftol": 1e-9, "gtol": 1e-8, "maxcor": 20}
+    with threadpool_limits(1):
+        return np.column_stack(
+            controls(minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
+        )
