@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 
 @dataclass(frozen=True)
 class Problem:
-    """Offsets within ±`width` and RF scales within 1 ± `error`; the cost is minus the quality, plus energy."""
+    """Offsets within ±`width` and RF scales within 1 ± `error`; the cost is energy minus quality."""
 
     width: float
     error: float

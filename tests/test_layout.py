@@ -38,7 +38,8 @@ def test_imports_point_down():
 
 
 def test_the_entry_point_is_light():
-    code = "import sys, pyomo_ensemble.cli.entry; print({'casadi', 'idaes', 'llvmlite', 'scipy', 'pint'} & set(sys.modules))"
+    heavy = {"casadi", "idaes", "llvmlite", "scipy", "pint"}
+    code = f"import sys, pyomo_ensemble.cli.entry; print({heavy} & set(sys.modules))"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
     )

@@ -1,4 +1,4 @@
-"""Pyomo.DAE with Radau collocation, simulated initial states, and IPOPT with MUMPS tuned for this structure."""
+"""Pyomo.DAE with Radau collocation, simulated initial states, and IPOPT with tuned MUMPS."""
 
 from __future__ import annotations
 

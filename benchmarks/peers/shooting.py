@@ -1,4 +1,4 @@
-"""CasADi single shooting: exact rotations, mapped over steps and members, and IPOPT with the exact Hessian."""
+"""CasADi single shooting: exact rotations, mapped over steps and members, IPOPT with the exact Hessian."""
 
 from __future__ import annotations
 
@@ -31,4 +31,4 @@ def design(problem: Problem, seed: int = 0) -> np.ndarray:
     solver = casadi.nlpsol(
         "pulse", "ipopt", {"x": casadi.vec(controls), "f": cost, "g": casadi.sum1(controls**2).T}, options
     )
-    return np.reshape(solver(x0=problem.guess(seed).ravel(), ubg=problem.amplitude**2)["x"], (-1, 2))
+    return solver(x0=problem.guess(seed).ravel(), ubg=problem.amplitude**2)["x"].full().reshape(-1, 2)

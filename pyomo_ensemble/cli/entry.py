@@ -47,6 +47,7 @@ add_commands(
         "ensemble",
         func=run_command,
         help="Design, check and export controls for ensembles.",
-        description="Design, check and export controls for ensembles. Model files run under `pyomo solve --solver=ensemble`.",
+        description="Design, check and export controls for ensembles. "
+        "Model files run under `pyomo solve --solver=ensemble`.",
     )
 )

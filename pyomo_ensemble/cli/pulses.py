@@ -75,9 +75,8 @@ def profile(arguments: argparse.Namespace) -> None:
         from pyomo_ensemble.report.profiles import comparison_figure
         from pyomo_ensemble.report.style import save_figure
 
-        print(
-            f"Wrote {save_figure(comparison_figure({path: p.solution for path, p in profiles.items()}), arguments.plot)}"
-        )
+        figure = comparison_figure({path: found.solution for path, found in profiles.items()})
+        print(f"Wrote {save_figure(figure, arguments.plot)}")
 
 
 def report(arguments: argparse.Namespace) -> None:

@@ -13,6 +13,7 @@ from pyomo_ensemble.files import refuse_to_replace
 from pyomo_ensemble.studies import convergence as orders
 from pyomo_ensemble.studies import diagnosis, sweeps
 from pyomo_ensemble.studies.solving import Job, run_job
+from pyomo_ensemble.studies.tables import Rows
 
 
 def _values(text: str) -> list[Any]:
@@ -65,9 +66,8 @@ def sweep(arguments: argparse.Namespace) -> int:
         )
     if arguments.shortest is None:
         rows = sweeps.sweep(build, settings, folder, **solving)
-        print(
-            f"{type(rows)({k: v for k, v in row.items() if k != 'file'} for row in rows)}\nSaved {folder / 'sweep.csv'}"
-        )
+        print(Rows({name: value for name, value in row.items() if name != "file"} for row in rows))
+        print(f"Saved {folder / 'sweep.csv'}")
         return int(not all(row["passed"] for row in rows))
     if any(len(values) > 1 for values in settings.values()):
         raise ModelError("With --shortest, give each --set one value.")

@@ -62,7 +62,7 @@ def _add_duration(where: str, stage: Any, request: Request) -> None:
             guess = guessed_waveform(where, stage.name, request).duration
         elif "duration" in request.guess:
             guess = inputs.positive(f"{where}: the guess of the duration", request.guess["duration"])
-        add_scalar(stage, "duration", *duration, float(np.clip(pyo.value(guess), low, high)))
+        add_scalar(stage, "duration", duration[0], duration[1], float(np.clip(pyo.value(guess), low, high)))
     elif inputs.is_pyomo(duration):
         stage.duration = pyo.Expression(expr=duration)
     else:
@@ -130,7 +130,7 @@ def _add_constraints(plan: Plan) -> None:
     if request.collocation is not None:
         stage.residual = pyo.Var(pyo.Any, dense=False, initialize=0.0)
     has_variables = plan.basis is not None
-    wanted = {
+    wanted: dict[str, Any] = {
         "collocation": collocation.relaxed_rows if request.collocation else collocation.collocation_rows,
         "start": collocation.start_rows,
         "final": plan.ended and relations.final_rows,
@@ -144,7 +144,7 @@ def _add_constraints(plan: Plan) -> None:
     }
     for name, rows in wanted.items():
         if rows:
-            stage.add_component(name, LazyRows(partial(rows, plan)))  # type: ignore[arg-type]
+            stage.add_component(name, LazyRows(partial(rows, plan)))
     if has_variables and (plan.polar or not request.designed):
         # Here the coefficients' own bounds cannot carry them.
         for number, relation in enumerate(relations.bound_relations(plan, plan.signature.controls)):

@@ -211,7 +211,7 @@ class Bands(Distribution):
 
     def __init__(self, **bands: Uniform | float) -> None:
         self.parts = {
-            name: part if isinstance(part, Uniform) else Uniform(*[inputs.number(f"Bands: {name}", part)] * 2)
+            name: part if isinstance(part, Uniform) else _fixed(f"Bands: {name}", part, None)
             for name, part in bands.items()
         }
         if not self.parts:
@@ -286,4 +286,9 @@ def as_distribution(where: str, given: Any) -> Distribution:
         raise ModelError(
             f"{where} is a list. Use Uniform(low, high) for a range, or Samples([...]) for values."
         )
-    return Uniform(*[inputs.number(where, given)] * 2, order=0)
+    return _fixed(where, given, 0)
+
+
+def _fixed(where: str, given: Any, order: int | None) -> Uniform:
+    value = inputs.number(where, given)
+    return Uniform(value, value, order)

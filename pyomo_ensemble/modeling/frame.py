@@ -67,7 +67,7 @@ class Layout:
         states: Any,
         start: Any = (),
     ) -> np.ndarray:
-        """Outputs by (output, time, member), from channels by (time, channel), states by (state, time, member)."""
+        """Outputs and states are by (row, time, member), and channels by (time, channel)."""
         columns = np.reshape(channels, (np.size(times), self.channels)).T[:, :, None]
         return tape.evaluate([np.reshape(times, (-1, 1)), *columns, *constants, *points.T, *states, *start])
 

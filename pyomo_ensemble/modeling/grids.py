@@ -70,7 +70,7 @@ class TensorGrid:
 
 
 class SparseGrid:
-    """Smolyak's combination of the parameters' Gauss rules, for many parameters. Some weights are negative."""
+    """Smolyak's combination of the parameters' Gauss rules, in which some weights are negative."""
 
     def rule(self, factors: Factors) -> Rule:
         if not _is_separable(factors):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_ensemble.errors import ModelError
@@ -72,7 +74,7 @@ class CVaR(Measure):
     def threshold(self, values: np.ndarray, weights: np.ndarray) -> float:
         order = np.argsort(values)
         return float(
-            values[order][min(np.searchsorted(np.cumsum(weights[order]), self.alpha), len(order) - 1)]
+            values[order][min(int(np.searchsorted(np.cumsum(weights[order]), self.alpha)), len(order) - 1)]
         )
 
     def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
@@ -88,6 +90,6 @@ def measure_to_data(measure: Measure) -> dict[str, object]:
     return {"name": measure.name, **vars(measure)}
 
 
-def measure_from_data(data: dict[str, object]) -> Measure:
+def measure_from_data(data: dict[str, Any]) -> Measure:
     kinds = {kind.name: kind for kind in (Mean, Variance, Max, Min, CVaR)}
     return kinds[str(data["name"])](**{key: value for key, value in data.items() if key != "name"})

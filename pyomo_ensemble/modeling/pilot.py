@@ -56,7 +56,7 @@ class Pilot:
         return next((n for n in range(least, 200) if log_error(n) < math.log(3e-5)), max(least, 200))
 
     def parameter_order(self, axis: int, varying: int) -> int:
-        """LGL quadrature of exp(i phi s) needs a little over phi / 2 nodes; members are dearer in many axes."""
+        """LGL quadrature of exp(i phi s) needs a little over phi / 2 nodes; many axes make them dearer."""
         spread = self.spreads[axis]
         order = math.ceil(0.6 * spread + (3 if varying < 4 else 1) * spread ** (1 / 3))
         return max(order + 4 * (varying == 1), 4 if varying < 3 else 2 if varying < 5 else 1)

@@ -102,7 +102,8 @@ class Plan:
         return trace(where, rule, arguments.split(), self.signature, outputs, self.population.shared)
 
     def _by_state(self, argument: str, given: Any) -> tuple[list[int], Traced]:
-        where, states, named = f"{self.where}: {argument}", self.signature.states, []
+        where, states = f"{self.where}: {argument}", self.signature.states
+        named: list[Any] = []
 
         def outputs(values: Any) -> list[Any]:
             values = inputs.by_name(where, "state", values, states)

@@ -181,8 +181,8 @@ class Quantity:
             return block.level
         if self.weights().min() < 0:
             raise ModelError(
-                f"{self.plan.where}: CVaR needs positive weights, which a sparse grid lacks. Pass Sobol() to the "
-                "Ensemble."
+                f"{self.plan.where}: CVaR needs positive weights, which a sparse grid lacks. "
+                "Pass Sobol() to the Ensemble."
             )
         return block.level + sum(
             w / (1 - measure.alpha) * block.excess[member] for member, w in self._weighted()

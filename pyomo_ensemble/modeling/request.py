@@ -194,10 +194,10 @@ class Request:
     def _validate_collocation(self, where: str) -> None:
         if self.collocation == "literal":
             raise ModelError(
-                f"{where}: the literal equalities D x = f at all N + 1 nodes are overdetermined. With its start "
-                "given, each state of each member has N unknowns for N + 1 equations, as D x cannot hold the top "
-                "Legendre mode. Leave collocation out for the square system, or use Relaxed(c, alpha), the "
-                "paper's Problem 2."
+                f"{where}: the literal equalities D x = f at all N + 1 nodes are overdetermined. "
+                "With its start given, each state of each member has N unknowns for N + 1 equations, "
+                "as D x cannot hold the top Legendre mode. Leave collocation out for the square system, "
+                "or use Relaxed(c, alpha), the paper's Problem 2."
             )
         if self.collocation is not None and not isinstance(self.collocation, Relaxed):
             raise ModelError(

@@ -39,7 +39,8 @@ def plans_of(model: Any, active: bool | None = True) -> list[Plan]:
 def require_room(plan: Plan, segments: int, order: int, members: int) -> None:
     values = (segments * order + 1) * members * len(plan.signature.states)
     require_memory(
-        f"{plan.where}, with {segments:,} segments of order {order} and {members:,} members ({values:,} state values),",
+        f"{plan.where}, with {segments:,} segments of order {order} and {members:,} members ({values:,} "
+        "state values),",
         values * _BYTES_PER_STATE
         + segments * (order + 1) * 200
         + 64 * (order * len(plan.signature.states)) ** 2,
@@ -73,7 +74,7 @@ def first_mesh(plan: Plan) -> tuple[Mesh, np.ndarray]:
 def _reset(plan: Plan) -> None:
     plan.costates = None
     for component in [*plan.stage.component_objects(descend_into=False), *plan.relations]:
-        if isinstance(component, Lazy) and component.is_constructed():
+        if isinstance(component, Lazy) and component._constructed:
             component.reset()
     if plan.request.collocation is not None:
         plan.stage.residual.clear()
@@ -151,7 +152,7 @@ def _carry_states(plan: Plan, states: np.ndarray, old: Mesh, rule: Any) -> None:
 
 
 class Pins:
-    """The stages and ensembles whose nodes or members the user's own model refers to, each with the reason."""
+    """The stages and ensembles whose nodes or members the user's model refers to, with the reasons."""
 
     def __init__(self, model: Any) -> None:
         self.plans = plans_of(model, None)

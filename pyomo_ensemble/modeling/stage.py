@@ -100,7 +100,7 @@ class Stage(ScalarBlock):
     def terminal(
         self, rule: Callable[..., Any], measure: Measure = Mean(), *, band: str | None = None
     ) -> Any:
-        """An expression: `rule(x, s)` at the end, averaged (or measured otherwise) over the ensemble or a band."""
+        """An expression: `rule(x, s)` at the end, measured over the ensemble or a band."""
         return self._measure("terminal", rule, "x s", measure, band)
 
     def integral(
@@ -110,7 +110,7 @@ class Stage(ScalarBlock):
         return self._measure("integral", rule, "t x u s", measure, band)
 
     def path(self, rule: Callable[..., Any], *, band: str | None = None) -> Any:
-        """A constraint to add to the model: the relation `rule(t, x, u, s)`, at all times, for all members."""
+        """A constraint to add to the model: the relation `rule(t, x, u, s)` for all times and members."""
         plan = self._built()
         return RelationRows(Relation.trace(plan, f"{plan.where}: the path rule", rule, True, band))
 

@@ -22,8 +22,8 @@ class Survey:
         if len(objectives) > 1:
             names = ", ".join(objective.name for objective in objectives)
             raise ModelError(f"The model has several active objectives: {names}. Deactivate all but one.")
-        self.objective = objectives[0] if objectives else None
-        self.sense = -1.0 if objectives and self.objective.sense == pyo.maximize else 1.0
+        self.objective: Any = objectives[0] if objectives else None
+        self.sense = -1.0 if objectives and objectives[0].sense == pyo.maximize else 1.0
         dynamics = {id(rows) for plan in self.plans for rows in (plan.stage.collocation, plan.stage.start)}
         active = list(model.component_objects(pyo.Constraint, active=True))
         self.dynamics = [component for component in active if id(component) in dynamics]

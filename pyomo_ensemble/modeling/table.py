@@ -47,7 +47,8 @@ class Table(Samples):
             columns = {re.sub(r"\W+", "_", heading).strip("_"): heading for heading in headings}
             if len(columns) < len(headings) or not columns or not all(map(str.isidentifier, columns)):
                 raise FileFormatError(
-                    f"{path}, line {sheet.header_line}: the headings {', '.join(map(repr, sheet.keys))} do not "
+                    f"{path}, line {sheet.header_line}: the headings {', '.join(map(repr, sheet.keys))} do "
+                    "not "
                     "give each parameter a name of its own. Rename them, or pass columns={'name': 'heading'}."
                 )
         elif not isinstance(columns, Mapping):

@@ -146,9 +146,9 @@ def _explained(where: str, error: Exception) -> ModelError:
     if "to bool" in text:
         condition = text.partition("expression (")[2].partition(") to bool")[0]
         return ModelError(
-            f"{where} branches on ({condition}) with if, min, max, and or a chained comparison. The rule runs "
-            "once, on symbols: use pyo.Expr_if(condition, a, b), a smooth switch such as pyo.tanh, or "
-            "(low, value, high) for a range."
+            f"{where} branches on ({condition}) with if, min, max, and or a chained comparison. "
+            "The rule runs once, on symbols: use pyo.Expr_if(condition, a, b), "
+            "a smooth switch such as pyo.tanh, or (low, value, high) for a range."
         )
     if "Implicit conversion" in text or "must be real number" in text or "ufunc" in text:
         value = text.partition("value (")[2].partition(") to ")[0] or "a symbol"
@@ -162,7 +162,7 @@ def _explained(where: str, error: Exception) -> ModelError:
 def relation_sides(where: str, relation: Any) -> list[tuple[Any, Any, bool]]:
     """Each part of a relation as (left, right, is an equality), where left <= right."""
     if isinstance(relation, EqualityExpression):
-        return [(*relation.args, True)]
+        return [(relation.args[0], relation.args[1], True)]
     if isinstance(relation, InequalityExpression | RangedExpression):
         return [(left, right, False) for left, right in zip(relation.args, relation.args[1:])]
     if isinstance(relation, tuple | list) and relation:

@@ -31,7 +31,7 @@ def _extreme(values: Sequence[Any], sign: float) -> Any:
     return result
 
 
-_HANDLERS: dict[type, Callable[..., Any]] = {
+_HANDLERS: dict[type, Any] = {
     numeric_expr.SumExpression: lambda node, *terms: total(terms),
     numeric_expr.ProductExpression: lambda node, a, b: a * b,
     numeric_expr.DivisionExpression: lambda node, a, b: apply("div", a, b),

@@ -114,9 +114,9 @@ class Evaluator:
         self._inputs = [np.zeros(symbol.nnz()) for symbol in inputs]
         self._outputs = [np.zeros(output.nnz()) for output in outputs]
         for number, array in enumerate(self._inputs):
-            self._buffer.set_arg(number, memoryview(array))
+            self._buffer.set_arg(number, array.data)
         for number, array in enumerate(self._outputs):
-            self._buffer.set_res(number, memoryview(array))
+            self._buffer.set_res(number, array.data)
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
         """The results are overwritten by the next call."""

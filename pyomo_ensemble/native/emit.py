@@ -196,7 +196,7 @@ class Kernel:
                 kind, f"llvm.{_INTRINSICS[operation]}.{suffix}", [(kind, name) for name in operands]
             )
         if operation == "pow" and not isinstance(arguments[1], Value) and arguments[1] in range(-8, 9):
-            power = math.prod([arguments[0]] * abs(int(arguments[1])), start=1.0)
+            power: Any = math.prod([arguments[0]] * abs(int(arguments[1])), start=1.0)
             return power if arguments[1] >= 0 else 1.0 / power
         return self._library_call(operation, kind, operands)
 

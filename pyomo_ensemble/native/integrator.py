@@ -97,7 +97,7 @@ def _write(k: Kernel, spec: _Specification) -> None:
                     error = h * dot(_ERROR, [slopes[stage, n] for stage in range(7)])
                     ratio = error / (accuracy * (floors[n] + k.operate("abs", state[n])))
                     square = square + ratio * ratio
-                # A step that turns a live member into NaN is too long; a member that is already NaN has no say.
+                # A step that turns a live member into NaN is too long; one already NaN has no say.
                 alive = k.operate("eq", *[sum(state)] * 2)
                 worst = k.lane_max(k.operate("when", alive, k.operate("min", square, 1e12)))
                 hopeless = k.operate("le", h, 1e-14) * k.operate("lt", 1.0, worst)

@@ -27,7 +27,7 @@ _MOST_POINTS = 200_000
 
 @dataclass
 class Export:
-    """What to set on the instrument (seconds and Hz, where known), and the simulated objective of the file."""
+    """What to set on the instrument (seconds and Hz, where known), and the file's simulated objective."""
 
     path: Path
     points: int
@@ -169,7 +169,7 @@ def export(
     conjugate: bool = False,
     overwrite: bool = False,
 ) -> Export:
-    """Writes the chain of stages joined, or one `stage`, in equal steps, and simulates the file's own numbers.
+    """Writes the chain of stages joined, or one `stage`, in equal steps, and simulates what it wrote.
 
     `duration` or `rf_max` gives a scale to a solution without units. `conjugate` negates the phases.
     """
@@ -252,5 +252,6 @@ def _settings(result: Export, cycles: float) -> str:
         )
     return (
         f"Set the duration to {lab.with_prefix(result.duration, 's', 9)} and the peak RF to "
-        f"{lab.with_prefix(result.peak, 'Hz')}, at which a hard 90° pulse takes {lab.with_prefix(0.25 / result.peak, 's', 5)}."
+        f"{lab.with_prefix(result.peak, 'Hz')}, "
+        f"at which a hard 90° pulse takes {lab.with_prefix(0.25 / result.peak, 's', 5)}."
     )

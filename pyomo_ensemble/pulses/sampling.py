@@ -21,9 +21,9 @@ def usual_points(curve: Curve, seconds: float | None, most: int) -> int:
                 return count
     wanted = min(max(240, 3 * pieces), most)
     for step in _ROUND_STEPS if seconds else []:
-        count = (seconds or 0.0) / step
-        if wanted <= round(count) <= min(3 * wanted, most) and math.isclose(count, round(count)):
-            return round(count)
+        steps = (seconds or 0.0) / step
+        if wanted <= round(steps) <= min(3 * wanted, most) and math.isclose(steps, round(steps)):
+            return round(steps)
     return wanted
 
 

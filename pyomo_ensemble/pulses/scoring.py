@@ -101,7 +101,7 @@ def profile(
     quality = played.check["quality"]
     mean, offset = float(quality.simulated or 0.0), quality.place.get("omega")
     stops = [
-        np.nan_to_num(f.simulated if f.worst is None else f.worst)
+        np.nan_to_num((f.simulated if f.worst is None else f.worst) or 0.0)
         for f in played.check.findings
         if f.label.startswith("stop_")
     ]

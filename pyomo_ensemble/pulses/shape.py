@@ -38,7 +38,7 @@ class Shape:
         return np.degrees(np.angle(self.values)).round(4) % 360 + 0.0
 
     def waveform(self, units: lab.Units, duration: Any = None, rf_max: Any = None) -> Waveform:
-        """The controls u and v in a model's units, for `guess=` or `control=`. Arguments override the file."""
+        """The controls u and v in a model's units, for `guess=` or `control=`. Arguments beat the header."""
         seconds = self.duration if duration is None else lab.positive(lab.seconds, duration, "The duration")
         peak = self.peak if rf_max is None else lab.positive(lab.hertz, rf_max, "The peak RF")
         if seconds is None or peak is None:

@@ -16,6 +16,12 @@ from pyomo_ensemble.results.waveform import Waveform
 from pyomo_ensemble.systems.spins import direction
 
 TARGETS = ("inversion", "excitation", "transfer", "rotation", "refocusing")
+_CHIRP = """
+
+def chirp(t):
+    return offsets.low * t + (offsets.high - offsets.low) * t**2 / (2 * duration)
+
+"""
 
 
 def _written(value: float, unit: str) -> str:
@@ -114,8 +120,8 @@ class Specification:
             table = Table(self.rf_table)
             if len(table.names) != 1 or not 0.2 < table.rows.weights @ table.rows.points[:, 0] < 5:
                 raise ModelError(
-                    f"{self.rf_table} must have one column of RF scales around 1, and may have one named weight. "
-                    "For a map of offsets too, use --write-model and pe.Table."
+                    f"{self.rf_table} must have one column of RF scales around 1, "
+                    "and may have one named weight. For a map of offsets too, use --write-model and pe.Table."
                 )
             return f"pe.Table({str(Path(self.rf_table).resolve())!r}, columns={dict(eps=table.headings[0])})"
         spread = 0.0 if self.rf_spread is None else lab.fraction(self.rf_spread, "--rf-spread")
@@ -195,7 +201,8 @@ class Specification:
         ensemble = f"{scales}, omega=offsets" if self.rf_table else f"omega=offsets, {scales}"
         return "\n".join(
             [
-                f'"""A pulse for {self.target}. Solve it with: pyomo solve --solver=ensemble --solver-options=starts=8 FILE"""\n',
+                f'"""A pulse for {self.target}. Solve it with:\n',
+                'pyomo solve --solver=ensemble --solver-options=starts=8 FILE\n"""\n',
                 *["import math\n"] * sweeps,
                 "import pyomo.environ as pyo\n\nimport pyomo_ensemble as pe\n",
                 "model = m = pyo.ConcreteModel()",
@@ -203,10 +210,7 @@ class Specification:
                 f"duration = lab.time({_written(seconds, 's')})",
                 f"offsets = {omega}",
                 f"spin = {system}",
-                *[
-                    "\n\ndef chirp(t):\n    return offsets.low * t + (offsets.high - offsets.low) * t**2 / (2 * duration)\n\n"
-                ]
-                * sweeps,
+                *[_CHIRP] * sweeps,
                 f"m.spins = pe.Ensemble({ensemble})",
                 "m.pulse = pe.Stage(\n    spin,\n    m.spins,\n"
                 + "".join(f"    {line},\n" for line in stage)

@@ -16,8 +16,8 @@ from pyomo_ensemble.report.trajectories import trajectories_figure
 from pyomo_ensemble.results.solution import Solution
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem; margin: 2rem auto;
-  padding: 0 1rem; overflow-wrap: anywhere }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem;
+  margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dee4 }
 .scroll { overflow-x: auto; overflow-wrap: normal }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 0.8rem 0 }
@@ -33,7 +33,8 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
             + "</tr>"
         )
 
-    return f'<div class="scroll"><table>{row("th", headings)}{"".join(row("td", cells) for cells in rows)}</table></div>'
+    body = row("th", headings) + "".join(row("td", cells) for cells in rows)
+    return f'<div class="scroll"><table>{body}</table></div>'
 
 
 def _image(figure: Any, description: str) -> str:
@@ -66,7 +67,8 @@ def _settings(solution: Solution) -> str:
 
 
 def notebook_html(solution: Solution) -> str:
-    return f"<div>{_check(solution)}{_image(controls_figure(solution), 'The controls')}{_settings(solution)}</div>"
+    controls = _image(controls_figure(solution), "The controls")
+    return f"<div>{_check(solution)}{controls}{_settings(solution)}</div>"
 
 
 def write_report(solution: Solution, path: PathLike) -> Path:

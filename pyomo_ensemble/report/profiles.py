@@ -46,9 +46,14 @@ def _results(
     return measures, run.end
 
 
+def _across(domain: Domain, axis: int, count: int) -> np.ndarray:
+    low, high = domain.box[axis]
+    return np.linspace(low, high, count)
+
+
 def _line(stage: StageRecord, axis: int, count: int = 401) -> np.ndarray:
     points = np.tile(centre_of(stage.domain), (count, 1))
-    points[:, axis] = np.linspace(*stage.domain.box[axis], count)
+    points[:, axis] = _across(stage.domain, axis, count)
     return points
 
 
@@ -86,7 +91,7 @@ def _maps(solution: Solution, chain: list[StageRecord]) -> Any:
         sorted(domain.varying, key=effect)[-2:] if len(domain.varying) > 2 else domain.varying,
         key=lambda a: domain.names[a] != "omega",
     )
-    columns, rows = (np.linspace(*domain.box[axis], count) for axis, count in ((across, 161), (up, 41)))
+    columns, rows = _across(domain, across, 161), _across(domain, up, 41)
     points = np.tile(centre_of(domain), (len(rows), len(columns), 1))
     points[..., across], points[..., up] = columns, rows[:, None]
     measures, end = _results(chain, points.reshape(-1, len(domain.names)))

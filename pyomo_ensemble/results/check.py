@@ -74,7 +74,8 @@ class _Auditor:
         self.nlp = {quantity: quantity.present_value() for quantity in self.measures}
         self._node_states: dict[Plan, np.ndarray] = {}
         self._plan_of = {id(plan.states): plan for plan in survey.plans}
-        self.objective, self.objective_tape = None, None
+        self.objective: float | None = None
+        self.objective_tape: Tape | None = None
         if survey.objective is not None:
             self._trace_objective()
         self.continua: dict[StageRecord, Continuum] = {}
@@ -235,8 +236,8 @@ def _causes(survey: Survey, outcome: Outcome, blames: list[Blame]) -> list[str]:
     causes = []
     if outcome.status == "infeasible":
         return [
-            f"The problem looks infeasible: the solver {outcome.message}. Loosen the limits marked BROKEN, allow "
-            "more time or amplitude, or try another guess."
+            f"The problem looks infeasible: the solver {outcome.message}. Loosen the limits marked BROKEN, "
+            "allow more time or amplitude, or try another guess."
         ]
     if not outcome.converged:
         causes.append(
@@ -250,7 +251,10 @@ def _causes(survey: Survey, outcome: Outcome, blames: list[Blame]) -> list[str]:
             if plan.request.collocation is not None:
                 remedy += ", or tighten Relaxed"
             elif plan.basis is not None and plan.basis.degree >= plan.mesh.order:
-                remedy = "The control is as rich as the states, and the optimiser exploits that: use Spline() on more segments"
+                remedy = (
+                    "The control is as rich as the states, and the optimiser exploits that: "
+                    "use Spline() on more segments"
+                )
             mesh = f"segments={plan.mesh.segments}, order={plan.mesh.order}"
             causes.append(f"Time is too coarse in {plan.where} ({mesh}). {remedy}.")
         for name in blame.parameters:

@@ -9,7 +9,7 @@ from pyomo_ensemble.modeling.domain import describe_place
 
 @dataclass
 class Finding:
-    """One figure of the check. `error` is the gap between NLP and simulation, or how far a limit is broken."""
+    """One figure of the check. `error` is the NLP's gap to simulation, or how far a limit is broken."""
 
     label: str
     kind: str  # "objective", "constraint", or the name of a measure
@@ -64,7 +64,8 @@ class Check:
     @property
     def verdict(self) -> str:
         extent = f" at {self.points:,} parameter values" if self.points > 1 else ""
-        return f"Check {'passed' if self.passed else 'FAILED'}: simulated independently{extent}, tolerance {self.tolerance:g}."
+        word = "passed" if self.passed else "FAILED"
+        return f"Check {word}: simulated independently{extent}, tolerance {self.tolerance:g}."
 
     def rows(self) -> list[tuple[str, str, str, str]]:
         def figure(value: float | None) -> str:

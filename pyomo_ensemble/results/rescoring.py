@@ -37,7 +37,8 @@ def _playing(stage: StageRecord, curve: Curve, stretch: float) -> StageRecord:
 def rescore(solution: Solution, curves: Mapping[str, Curve], stretch: float = 1.0) -> Score:
     """With these stages' controls replaced, and their durations multiplied by `stretch`."""
     stages = [_playing(s, curves[s.name], stretch) if s.name in curves else s for s in solution._records]
-    values, excess = {}, {}
+    values = {}
+    excess: dict[str, float] = {}
     for group in by_ensemble(stages):
         rule, domain = group[0].samples, group[0].domain
         sample = Simulator(group).sample(rule.points)

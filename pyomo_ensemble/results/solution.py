@@ -36,7 +36,7 @@ class Solution:
     _objective_tape: Tape | None
     maximise: bool = False
     variables: dict[str, float | None] = field(default_factory=dict)  # the model's own, by name
-    units: dict[str, float] | None = None
+    units: dict[str, Any] | None = None
     starts: list[float | None] = field(default_factory=list)  # each start's simulated objective
     notes: list[str] = field(default_factory=list)
 
@@ -85,9 +85,9 @@ class Solution:
     def simulate(
         self, times: Any = None, /, *, stage: str | None = None, **parameters: Any
     ) -> dict[str, np.ndarray]:
-        """Each state by integration, at `times` (the end, if left out) and parameter values, broadcast together.
+        """Each state by integration, at `times` and parameter values, which are broadcast together.
 
-        With `stage`, the chain ends with that stage.
+        Without `times`, at the end. With `stage`, the chain ends with that stage.
         """
         chain = self._chain(stage or self._chains()[0][-1].name)
         chain = chain[: [record.name for record in chain].index(stage) + 1] if stage else chain
@@ -145,4 +145,5 @@ class Solution:
         return "\n".join([str(self.solver), *stages, str(self.check), *self.notes])
 
     def __repr__(self) -> str:
-        return f"Solution(objective={self.objective}, simulated={self.check.objective}, passed={self.check.passed})"
+        check = self.check
+        return f"Solution(objective={self.objective}, simulated={check.objective}, passed={check.passed})"

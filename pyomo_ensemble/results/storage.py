@@ -233,7 +233,9 @@ def _from_data(data: dict[str, Any]) -> Solution:
         _number(data["objective"]),
         _check_from_data(data["check"]),
         Outcome(
-            *(_typed(solver[key], str) for key in ("solver", "status", "message")),
+            _typed(solver["solver"], str),
+            _typed(solver["status"], str),
+            _typed(solver["message"], str),
             _typed(solver["iterations"], int, None),
             float(solver["seconds"]),
         ),
@@ -264,7 +266,8 @@ def load(path: PathLike) -> Solution:
     version = data.get("version")
     if type(version) is int and version > VERSION:
         raise FileFormatError(
-            f"{path} has format version {version}, newer than this release reads ({VERSION}). Upgrade pyomo_ensemble."
+            f"{path} has format version {version}, newer than this release reads ({VERSION}). "
+            "Upgrade pyomo_ensemble."
         )
     try:
         _require(type(version) is int and version == VERSION, f"its version is {version!r}")

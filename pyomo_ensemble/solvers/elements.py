@@ -39,7 +39,10 @@ def state_reader(plan: Plan, states: Sequence[int]) -> Traced:
 
 
 class Element:
-    """`step` gives the rates of a body, or the states after a start or an end. `points` are those with rows."""
+    """`step` gives a body's rates, or the states after a start or an end. `points` are those with rows."""
+
+    reach: np.ndarray
+    column_of: np.ndarray
 
     def __init__(
         self,
@@ -96,7 +99,10 @@ class Element:
             "costate_in": vectors(blocks, n) if parent is None else parent.costate,
             "costate_out": self.costate,
         }
-        own = "shared constants column_of directions reach slot_of path values weights rows row_weights outgoing"
+        own = (
+            "shared constants column_of directions reach slot_of "
+            "path values weights rows row_weights outgoing"
+        )
         self.arguments |= {name: getattr(self, name) for name in own.split()}
 
     def _reordered(self, tape: Tape, frame: Frame) -> Tape:

@@ -32,7 +32,7 @@ def idaes_folder() -> Path:
 
 
 def find_executable(name: str) -> str | None:
-    """On the PATH, in IDAES's folder, beside this Python (an environment need not be active), or known to Pyomo."""
+    """On the PATH, in IDAES's folder, beside this Python (even if not active), or known to Pyomo."""
     for folder in (None, idaes_folder(), Path(sys.executable).parent):
         if found := shutil.which(name, path=folder):
             return found
@@ -48,8 +48,8 @@ def solver_named(name: str) -> Any:
         solver = executable and pyo.SolverFactory(name, executable=executable)
     if not solver or not solver.available(exception_flag=False):
         raise SolverError(
-            f"The solver {name!r} is not available. `pyomo ensemble solvers` lists those that are, and how to "
-            "get others."
+            f"The solver {name!r} is not available. `pyomo ensemble solvers` lists those that are, "
+            "and how to get others."
         )
     return solver
 

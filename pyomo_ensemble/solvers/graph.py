@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -35,7 +36,7 @@ class BulkRows:
 
 
 class Graph:
-    """The tape gives the objective to minimise, then each row. Inputs 2n are variables, and 2n + 1 outputs."""
+    """The tape gives the objective to minimise, then each row. Inputs 2n are variables, 2n + 1 outputs."""
 
     def __init__(self, survey: Survey, eliminate: bool) -> None:
         self.variables, self.outputs = Columns(), 0
@@ -52,6 +53,10 @@ class Graph:
         ]
         components = [c for c in survey.constraints if not any(c is rows for rows in in_bulk)]
         self.rows = active_rows(components + ([] if eliminate else survey.dynamics))
+        # In the kernels' order, so that their Hessian needs no shuffling.
+        for plan in (plan for plan in self.demands if plan.basis is not None):
+            for function, name in itertools.product(*plan.coefficients.axes[::-1]):
+                self.variables(plan.coefficients.entry((name, function)))
         walk = Walker(self._leaf, self._named)
         objective = 0.0 if survey.objective is None else survey.sense * walk(survey.objective.expr)
         bodies, bounds = [], []

@@ -49,8 +49,9 @@ def library() -> Any:
         raise SolverError(
             "This build of casadi holds no IPOPT. Install its wheel: pip install --force-reinstall casadi."
         )
-    callbacks = [_VALUE, _ROWS, _VALUE, _JACOBIAN, _HESSIAN]
-    loaded.CreateIpoptProblem.argtypes = [*[c_int, c_void_p, c_void_p] * 2, c_int, c_int, c_int, *callbacks]
+    callbacks: list[Any] = [_VALUE, _ROWS, _VALUE, _JACOBIAN, _HESSIAN]
+    sizes_and_bounds: list[Any] = [c_int, c_void_p, c_void_p] * 2
+    loaded.CreateIpoptProblem.argtypes = [*sizes_and_bounds, c_int, c_int, c_int, *callbacks]
     loaded.CreateIpoptProblem.restype = c_void_p
     for kind, value in {"Str": c_char_p, "Int": c_int, "Num": c_double}.items():
         setter = getattr(loaded, f"AddIpopt{kind}Option")
@@ -218,8 +219,8 @@ def run_ipopt(
             for name, value in settings.items():
                 if not _set_option(problem, name, value):
                     raise SolverError(
-                        f"IPOPT does not accept the option {name}={value}. Check its name and value in IPOPT's "
-                        "list of options."
+                        f"IPOPT does not accept the option {name}={value}. "
+                        "Check its name and value in IPOPT's list of options."
                     )
             ipopt.SetIpoptProblemScaling(
                 problem, scaling.objective, scaling.variables.ctypes.data, scaling.rows.ctypes.data

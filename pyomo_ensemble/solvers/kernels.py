@@ -130,7 +130,7 @@ def condense(k: Kernel, shape: Shape) -> None:
 
 
 def _inherited(k: Kernel, n: int) -> tuple[Array, Array]:
-    """Derivatives of the state by (column, block, state), and the count of columns that reach each segment."""
+    """Derivatives of the state by (column, block, state), and how many columns reach each segment."""
     reach, chunk = k.array("reach", INTEGER, 0), k.integer("chunk")
     before, now = k.array("spread_in", VECTOR, 0, chunk, n), k.array("spread_out", VECTOR, 0, chunk, n)
     inherited = k.integer("inherited")

@@ -155,11 +155,13 @@ class Nlp:
 
     def hessian(self, objective_weight: float, multipliers: np.ndarray) -> np.ndarray:
         values = self._curvature(self._both, np.append(objective_weight, multipliers[: self.generic]))[0]
-        if not self.sequences:
-            return values
-        seeds, half = self.seeds(objective_weight, multipliers), np.zeros((len(self._dense),) * 2)
+        half = np.zeros((len(self._dense),) * 2)
         for sequence, places in zip(self.sequences, self._places):
-            half[places[:, None], places] += sequence.hessian(seeds)
+            part = sequence.hessian(self.seeds(objective_weight, multipliers))
+            if len(places) == len(half) and (places[:-1] < places[1:]).all():
+                half += part
+            else:
+                half[places[:, None], places] += part
         if self._through.any():
             rows, columns = self._pairs
             table = np.vstack([np.eye(len(self._dense)), self._output_slopes])

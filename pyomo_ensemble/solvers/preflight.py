@@ -37,8 +37,9 @@ def require_valid_guess(survey: Survey) -> None:
                 raise ModelError(
                     f"{plan.where}: {labels[output]} is not a number at the first guess, at "
                     f"t = {plan.times(plan.mesh.points[segment, rank]):.6g}"
-                    f"{f' for member {member} ({place})' if place else ''}. Look for a division by zero, or a root "
-                    "or logarithm of a negative number; change initial, bounds or guess to avoid it."
+                    f"{f' for member {member} ({place})' if place else ''}. Look for a division by zero, "
+                    "or a root or logarithm of a negative number; change initial, "
+                    "bounds or guess to avoid it."
                 )
 
 
@@ -91,6 +92,6 @@ def _require_direction(survey: Survey, quantity: Quantity) -> None:
                 else "maximised or bounded from below"
             )
             raise ModelError(
-                f"{component.name} pushes the {quantity.measure!r} of {quantity.plan.where} the wrong way: it can "
-                f"only be {right}. For the worst case, minimise a Max() or maximise a Min()."
+                f"{component.name} pushes the {quantity.measure!r} of {quantity.plan.where} the wrong way: "
+                f"it can only be {right}. For the worst case, minimise a Max() or maximise a Min()."
             )

@@ -122,7 +122,7 @@ class Segment:
         return self.k.range(start, stop, reverse=reverse, unroll=self.unroll)
 
     def factorise(self) -> None:
-        """LU of I - h a (x) J. Members in lanes cannot pivot apart, and on a mesh that resolves J need not."""
+        """LU of I - h a (x) J. Members in lanes cannot pivot apart, and need not if the mesh resolves J."""
         n, matrix = self.n, self.matrix
         if not self.order:
             return

@@ -1,4 +1,4 @@
-"""Which of the many path rows IPOPT sees. In reduced space each row is dense, and at any instant few members bind."""
+"""Which path rows IPOPT sees. In reduced space each is dense, and at any instant few members bind."""
 
 from __future__ import annotations
 

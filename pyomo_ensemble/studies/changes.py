@@ -111,7 +111,8 @@ def _refine_members(plan: Plan, blames: list[Blame], pins: Pins, change: Change)
     elif not is_sobol:
         for name in sorted(blamed & set(population.given)):
             change.notes.append(
-                f"The order of {name!r} is kept as you set it ({population.given[name]}); leave it out to have it refined."
+                f"The order of {name!r} is kept as you set it ({population.given[name]}); "
+                "leave it out to have it refined."
             )
         least = 1 if len(population.domain.varying) > 3 else 2
         raised = {
@@ -139,7 +140,7 @@ def repairs(survey: Survey, blames: list[Blame]) -> Change:
         if blame.time_excess > 300:
             wanted = {p: marks * (1 + (errors[p] >= largest / 2)) for p, marks in wanted.items()}
         if blame.segments is not None:
-            # A limit bulges between nodes as the square of their distance, unless the states themselves are off.
+            # A limit bulges between nodes as the square of their distance, unless the states are off.
             local = np.select([blame.segments > 3, blame.segments > 0.4], [4, 2], 1)
             wanted = wanted | {plan: np.maximum(local, wanted[plan])} if blame.drifted else {plan: local}
         for owner, marks in wanted.items():

@@ -52,9 +52,9 @@ def convergence(
         )
     if survey.objective is None:
         raise ModelError("The model has no objective to tabulate. Add one.")
-    times = [inputs.whole("convergence: an order", order) for order in orders]
+    times: list[Any] = [inputs.whole("convergence: an order", order) for order in orders]
     varies = any(plan.population.domain.varying for plan in survey.plans)
-    members = [
+    members: list[Any] = [
         inputs.whole("convergence: a parameter order", order, 0) for order in parameter_orders if varies
     ]
     rows = Rows()

@@ -133,7 +133,7 @@ def _violations(survey: Survey, statistics: Any) -> list[str]:
 
 
 def diagnose(model: Any) -> str:
-    """A report on the model at its present values: degrees of freedom, scaling, evaluation errors, violations."""
+    """A report at the model's present values: degrees of freedom, scaling, evaluation errors, violations."""
     from idaes.core.util import DiagnosticsToolbox, model_statistics
 
     survey = survey_of(model.clone() if hasattr(model, "clone") else model)

@@ -71,7 +71,7 @@ class Refiner:
         best: tuple[Attempt, Snapshot] | None = None
         setbacks = 0
         while attempt.audit.blames and not self.session.must_stop:
-            # A coarse mesh can make a problem look infeasible or stall the solver, so those get two more tries.
+            # A coarse mesh can fake infeasibility or stall the solver, so those get two more tries.
             setbacks += not attempt.outcome.converged
             if setbacks > 2 or (setbacks and "max_iter" in self.session.options):
                 break

@@ -105,7 +105,8 @@ def survey_of(model: Any) -> Survey:
 
 def run_job(model: pyo.Block, solver: Any, job: Job) -> Solution:
     survey_of(model).validate()
-    session, attempt, starts = job.session, None, []
+    session, attempt = job.session, None
+    starts: list[float | None] = []
     refiner = Refiner(model, backend_for(solver), session, job.rounds)
     with session.catching_interrupts():
         if job.starts > 1:

@@ -81,7 +81,8 @@ class _Sweep:
         )
         if len(waiting) < len(new) and not session.quiet:
             print(
-                f"{len(new) - len(waiting)} points are already in {self.folder}; delete their files to redo them."
+                f"{len(new) - len(waiting)} points are already in {self.folder}; "
+                "delete their files to redo them."
             )
         try:
             with session.catching_interrupts():
@@ -100,10 +101,13 @@ class _Sweep:
     def rows(self) -> Rows:
         rows = Rows()
         for name, point in self.points.items():
-            result, row = (
-                self.results.get(name),
-                {"status": "unfinished", "objective": None, "simulated": None, "passed": False},
-            )
+            result = self.results.get(name)
+            row: dict[str, Any] = {
+                "status": "unfinished",
+                "objective": None,
+                "simulated": None,
+                "passed": False,
+            }
             if isinstance(result, Solution):
                 row = {"status": result.solver.status, "objective": result.objective}
                 row |= {"simulated": result.check.objective, "passed": result.check.passed}
@@ -200,8 +204,8 @@ def shortest(
                 reached |= {value: result} if (margin >= 0 if result.maximise else margin <= 0) else {}
         if not reached:
             raise ModelError(
-                f"No design reached the quality {quality:g} up to {setting} = {high:g}. Raise that limit, or use "
-                f"more starts.\n{study.rows()}"
+                f"No design reached the quality {quality:g} up to {setting} = {high:g}. Raise that limit, "
+                f"or use more starts.\n{study.rows()}"
             )
         high = min(reached)
         low = max((value for value in tried if value < high), default=high)

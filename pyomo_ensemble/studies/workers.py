@@ -56,8 +56,8 @@ def pack(job: Any) -> bytes:
         return cloudpickle.dumps(job)
     except Exception as error:
         raise ModelError(
-            f"The model cannot be sent to another process ({error}). Take open files, locks and the like out of "
-            "it, or run in this process with workers=1."
+            f"The model cannot be sent to another process ({error}). Take open files, "
+            "locks and the like out of it, or run in this process with workers=1."
         ) from error
     finally:
         for module in local:

@@ -42,8 +42,9 @@ def require_usual_names(s: Any, *coefficients: Any) -> None:
         for near in (usual, *_SYNONYMS.get(usual, ())):
             if near in names and not any(names[near] == c for c in coefficients if isinstance(c, str)):
                 raise ModelError(
-                    f"The ensemble has the parameter {names[near]!r}, where this system reads {str(usual)!r}. "
-                    "Rename it, or give its name to the system, as in bloch(offset='...', scale='...')."
+                    f"The ensemble has the parameter {names[near]!r}, "
+                    f"where this system reads {str(usual)!r}. Rename it, or give its name to the system, "
+                    "as in bloch(offset='...', scale='...')."
                 )
 
 

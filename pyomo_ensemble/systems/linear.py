@@ -60,15 +60,15 @@ def bilinear_dynamics(
 ) -> Callable[..., Any]:
     def dynamics(t: Any, x: Any, u: Any, s: Any) -> dict[str, Any]:
         entries: dict[tuple[int, int], Any] = {}
-        for name, terms in {None: drift, **controls}.items():
+        for name, terms in [(None, drift), *controls.items()]:
             for given, coefficient in terms:
                 matrix = np.array(dense(evaluate(given, t, s)), dtype=object)
                 if matrix.shape != (len(states),) * 2 or any(
                     isinstance(e, complex) and e.imag for e in matrix.flat
                 ):
                     raise ModelError(
-                        f"bilinear: the matrix of {name or 'the drift'} must be real and {len(states)} × {len(states)}. "
-                        "For complex Hamiltonians use lindblad or gate."
+                        f"bilinear: the matrix of {name or 'the drift'} must be real and {len(states)} × "
+                        f"{len(states)}. For complex Hamiltonians use lindblad or gate."
                     )
                 factor = evaluate(coefficient, t, s) * (1.0 if name is None else u[name])
                 for place, entry in np.ndenumerate(matrix):

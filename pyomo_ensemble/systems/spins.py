@@ -64,7 +64,10 @@ class Rotation(System):
         return {"q0": 1.0, "qx": 0.0, "qy": 0.0, "qz": 0.0}
 
     def fidelity(self, axis: Any, angle: float, *, phase: bool = True) -> Any:
-        """A rule of (x, s): Re tr(U_target† U)/2, or its square, which takes U and -U alike. `angle` is in radians."""
+        """A rule of (x, s): Re tr(U_target† U)/2, or its square, which takes U and -U alike.
+
+        `angle` is in radians.
+        """
         half = inputs.number("The rotation's angle", angle) / 2
         target = (
             np.append(np.cos(half), np.sin(half) * direction("The rotation's axis", axis)).round(15).tolist()

@@ -115,7 +115,8 @@ def test_solvers_and_convergence():
             "--bandwidth is 25, which has no unit",
         ),
         (
-            "design --target invert --bandwidth 2kHz --centre -1kHz --rf-max 1kHz --duration 1ms --out a.json",
+            "design --target invert --bandwidth 2kHz --centre -1kHz --rf-max 1kHz --duration 1ms --out "
+            "a.json",
             "did you mean 'inversion'",
         ),
         ("export missing.json --format bruker --out a", "missing.json: No such file"),

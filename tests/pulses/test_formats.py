@@ -97,7 +97,8 @@ def test_an_oversized_file_is_refused():
 def test_topspin_4_habits():
     shape = read(
         "##TITLE= <soft>\n$$ made by hand\n##$SHAPE_LENGTH= 250\n##$SHAPE_REPHFAC=\n##$LIST= (0..2)\n1 2\n3\n"
-        "##NPOINTS= 3\n##$SHAPE_OLD_NPOINTS= 9\n##XYPOINTS= (XY..XY)\n500 0 $$ in Hz\n1000 90\n250,180\n##END\n"
+        "##NPOINTS= 3\n##$SHAPE_OLD_NPOINTS= 9\n##XYPOINTS= (XY..XY)\n"
+        "500 0 $$ in Hz\n1000 90\n250,180\n##END\n"
     )
     assert shape.values == pytest.approx([0.5, 1j, -0.25]) and (shape.title, shape.duration) == (
         "soft",

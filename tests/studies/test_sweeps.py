@@ -25,8 +25,10 @@ def build(duration, start=1):
     if start == "crash":
         os._exit(1)
     m = pyo.ConcreteModel()
-    m.run = pe.Stage(pe.System("x", "u", lambda t, x, u, s: {"x": u.u}), duration=duration, initial={"x": start})
-    m.cost = pyo.Objective(expr=m.run.terminal(lambda x, s: x.x**2) + m.run.integral(lambda t, x, u, s: u.u**2))
+    cart = pe.System("x", "u", lambda t, x, u, s: {"x": u.u})
+    m.run = pe.Stage(cart, duration=duration, initial={"x": start})
+    effort = m.run.integral(lambda t, x, u, s: u.u**2)
+    m.cost = pyo.Objective(expr=m.run.terminal(lambda x, s: x.x**2) + effort)
     return m
 """
 COMMAND = ["pyomo", "ensemble", "sweep", "job.py", "--set", "duration=1,2,3,4"]

@@ -37,8 +37,8 @@ def read_shape(path: PathLike, format: str | None = None, *, conjugate: bool = F
             (n for n, line in enumerate(text.split("\n"), 1) if line.strip() and line.strip()[0] != "#"), 1
         )
         raise FileFormatError(
-            f"{path}, line {first}: this is not the start of a shape in any of the formats {', '.join(FORMATS)}. "
-            "The file is empty, cut off, or of another kind."
+            f"{path}, line {first}: this is not the start of a shape in any of the formats "
+            f"{', '.join(FORMATS)}. The file is empty, cut off, or of another kind."
         )
     shape = format_named(format).read(path, text)
     shape.format, shape.title = format, shape.title or Path(path).name

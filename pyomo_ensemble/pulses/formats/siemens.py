@@ -51,8 +51,8 @@ def read(path: Any, text: str) -> Shape:
         raise common.fault(
             path,
             rows[-1][0],
-            f"the rows end with a sum of {sums['ABSINT']:.6g}, but ABSINT is {stated['ABSINT']:.6g}. The file is cut "
-            "off; if it is whole, correct ABSINT.",
+            f"the rows end with a sum of {sums['ABSINT']:.6g}, but ABSINT is {stated['ABSINT']:.6g}. "
+            "The file is cut off; if it is whole, correct ABSINT.",
         )
     settings = re.search(rf"duration ({common.NUMBER}) us, peak ({common.NUMBER}) Hz", comment, re.I)
     known = {"duration": float(settings[1]) * 1e-6, "peak": float(settings[2])} if settings else {}
