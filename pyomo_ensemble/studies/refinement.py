@@ -44,6 +44,7 @@ class Refiner:
     def __init__(self, model: Any, backend: Backend, session: Session, rounds: int) -> None:
         self.model, self.backend, self.session, self.rounds = model, backend, session, rounds
         self.used, self.iterations, self.seconds = 0, 0, 0.0
+        self.survey: Survey  # of the last solve
 
     def attempt(self, warm: bool) -> Attempt:
         self.survey, outcome = solve_once(self.model, self.backend, self.session, warm)
@@ -61,7 +62,7 @@ class Refiner:
         self.used += 1
         regrid(plans_of(self.model, None), change.meshes, change.samplings, change.knots)
         sizes = ", ".join(
-            f"{p.mesh.segments} segments × {p.population.rule.size} members" for p in self.survey.plans
+            f"{p.mesh.segments} segments × {p.population.rule.size} members" for p in plans_of(self.model)
         )
         self.session.progress(f"refinement {self.used}: {sizes}")
         return self.attempt(warm)

@@ -8,6 +8,7 @@ from problems import DECAY, effort, inversion, shipped, solve
 
 import pyomo_ensemble as pe
 from pyomo_ensemble.solvers.session import Session
+from pyomo_ensemble.studies import refinement
 
 
 def forced(**stage):
@@ -49,6 +50,13 @@ def test_the_grid_of_a_model_that_indexes_nodes_is_kept():
 
 def test_the_limit_of_rounds_is_stated():
     assert "limit of 1 rounds" in str(solve(forced(), max_refinements=1))
+
+
+def test_a_large_full_space_solve_looks_ahead_before_refining_its_control(monkeypatch):
+    monkeypatch.setattr(refinement, "_LARGE_MODEL", 0)
+    solution = solve(shipped("bryson_denham"), "ipopt", tolerance=1e-5)
+    assert "full space" in solution.solver.solver and "refined" in str(solution)
+    assert solution.check.passed and solution.check.objective == pytest.approx(40 / 9, rel=1e-5)
 
 
 def test_a_later_stage_adds_members_unless_they_are_in_use():
