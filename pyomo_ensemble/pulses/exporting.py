@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_ensemble.errors import ModelError
 from pyomo_ensemble.files import PathLike, csv_text, refuse_to_replace, write_atomically
 from pyomo_ensemble.modeling import inputs
+from pyomo_ensemble.prefixes import with_prefix
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.formats import format_named, pulseq, siemens
 from pyomo_ensemble.pulses.formats.text import Purpose, safe_title
@@ -85,7 +86,7 @@ def _count(
     step = pulseq.RASTER if raster is None else lab.positive(lab.seconds, raster, "--raster")
     if round(seconds / step) < 1:
         raise ModelError(
-            f"The raster is longer than the pulse, {lab.with_prefix(seconds, 's')}. Give a shorter one."
+            f"The raster is longer than the pulse, {with_prefix(seconds, 's')}. Give a shorter one."
         )
     return round(seconds / step), float(f"{round(seconds / step) * step / seconds:.12g}")
 
@@ -251,7 +252,7 @@ def _settings(result: Export, cycles: float) -> str:
             f"Set duration (s) × peak RF (Hz) = {cycles:.6g}. With --duration or --rf-max both are printed."
         )
     return (
-        f"Set the duration to {lab.with_prefix(result.duration, 's', 9)} and the peak RF to "
-        f"{lab.with_prefix(result.peak, 'Hz')}, "
-        f"at which a hard 90° pulse takes {lab.with_prefix(0.25 / result.peak, 's', 5)}."
+        f"Set the duration to {with_prefix(result.duration, 's', 9)} and the peak RF to "
+        f"{with_prefix(result.peak, 'Hz')}, "
+        f"at which a hard 90° pulse takes {with_prefix(0.25 / result.peak, 's', 5)}."
     )

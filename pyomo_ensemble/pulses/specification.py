@@ -11,6 +11,7 @@ from typing import Any
 from pyomo_ensemble.errors import ModelError, unknown_name
 from pyomo_ensemble.files import PathLike
 from pyomo_ensemble.modeling.table import Table
+from pyomo_ensemble.prefixes import with_prefix
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.results.waveform import Waveform
 from pyomo_ensemble.systems.spins import direction
@@ -25,7 +26,7 @@ def chirp(t):
 
 
 def _written(value: float, unit: str) -> str:
-    return '"' + lab.with_prefix(value, unit, 12).replace("µ", "u") + '"'
+    return '"' + with_prefix(value, unit, 12).replace("µ", "u") + '"'
 
 
 def _along(vector: Sequence[float]) -> str:

@@ -86,13 +86,6 @@ def positive(convert: Any, given: Any, what: str) -> float:
     return value
 
 
-def with_prefix(value: float, unit: str, digits: int = 6) -> str:
-    """125 µs, 15.5 kHz."""
-    prefixes = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
-    power = min(max(3 * math.floor(math.log10(abs(value) or 1.0) / 3 + 1e-9), -9), 9)
-    return f"{value / 10**power:.{digits}g} {prefixes[power]}{unit}"
-
-
 class Units:
     """A model's units: a frequency of `reference` is 1, and time is 2π × reference × seconds.
 

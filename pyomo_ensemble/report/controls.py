@@ -25,12 +25,16 @@ def _draw_polar(
     amplitude_axes.plot(times, np.abs(field) * strength.factor, color="0.15")
     amplitude_axes.set_ylim(0, 1.1 * np.abs(field).max() * strength.factor or 1)
     tidy(amplitude_axes, y=Axis("amplitude", unit=strength.unit).title)
-    degrees = np.where(
-        np.abs(field) > 1e-4 * np.abs(field).max(), np.degrees(np.angle(field)).round(3) % 360, np.nan
-    )
-    wraps = np.flatnonzero(np.abs(np.diff(degrees)) > 270) + 1
+    phase = np.where(np.abs(field) > 1e-4 * np.abs(field).max(), np.degrees(np.angle(field)).round(3), np.nan)
+
+    def from_cut(cut: int) -> tuple[int, np.ndarray, np.ndarray]:
+        degrees = (phase - cut) % 360 + cut
+        return cut, degrees, np.flatnonzero(np.abs(np.diff(degrees)) > 270) + 1
+
+    # The circle is cut where the curve crosses least.
+    cut, degrees, wraps = min(map(from_cut, (0, -180, -90, -270)), key=lambda found: len(found[2]))
     phase_axes.plot(np.insert(times, wraps, np.nan), np.insert(degrees, wraps, np.nan), color="0.15")
-    phase_axes.set(ylim=(-15, 375), yticks=range(0, 361, 90))
+    phase_axes.set(ylim=(cut - 15, cut + 375), yticks=range(cut, cut + 361, 90))
     tidy(phase_axes, y="phase (°)")
 
 

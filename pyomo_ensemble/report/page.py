@@ -50,7 +50,9 @@ def _check(solution: Solution) -> str:
     check = solution.check
     colours = "#116329; background: #dafbe1" if check.passed else "#a40e26; background: #ffebe9"
     verdict = f'<p style="color: {colours}; padding: 0.6em 1em; font-weight: 600">{escape(check.verdict)}</p>'
-    return verdict + _paragraphs(check.causes) + _table(("", "NLP", "simulated", ""), check.rows())
+    return (
+        verdict + _paragraphs(check.causes) + _table(("", "NLP", "simulated", ""), check.rows(solution.units))
+    )
 
 
 def _settings(solution: Solution) -> str:
@@ -80,11 +82,11 @@ def write_report(solution: Solution, path: PathLike) -> Path:
         _image(controls_figure(solution), "The controls"),
     ]
     for stage in solution._records:
-        parts.append(f"<h2>At the end of {escape(stage.name)}</h2>")
+        parts.append(f"<h2>Result of stage “{escape(stage.name)}”</h2>")
         own = [f for f in solution.check.findings if f.stage == stage.name and f.simulated is not None]
         parts.append(
             _paragraphs(
-                f"{f.label}: {f.kind} {f.simulated:.6g}" + f"; {f.remark}" * bool(f.remark) for f in own
+                f"{f.label}: {f.kind} {f.simulated:.6g}; {f.remark(solution.units)}".rstrip("; ") for f in own
             )
         )
         parts.append(

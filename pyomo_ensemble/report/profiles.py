@@ -64,16 +64,20 @@ def _curves(solution: Solution, chain: list[StageRecord], axis: int) -> Any:
         parameter_axis(solution, stage.domain.names[axis], stage.domain.box[axis]),
     )
     measures, end = _results(chain, points)
-    figure = new_figure(9 if measures else 6, 3.2)
-    panels = figure.subplots(1, 1 + bool(measures), squeeze=False)[0]
-    groups = [dict(list(zip(stage.states, end))[:10]), {m.label: values for m, values in measures.items()}]
-    for axes, curves, title in zip(panels, groups, ("end state", "each member's value")):
-        for name, values in curves.items():
-            axes.plot(points[:, axis] * scale.factor, values, label=plain(name))
-        for _, low, high in stage.domain.bands.values():
-            axes.axvspan(low * scale.factor, high * scale.factor, color="0.93", zorder=0)
-        tidy(axes, scale.title, title)
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(curves), 5), frameon=False)
+    shown = list(measures.items())[:_MOST_PANELS]
+    figure = new_figure(9 if shown else 6, max(3.2, 1.5 * len(shown)))
+    grid, across = figure.add_gridspec(len(shown) or 1, 1 + bool(shown)), points[:, axis] * scale.factor
+    states = figure.add_subplot(grid[:, 0])
+    for name, values in list(zip(stage.states, end))[:10]:
+        states.plot(across, values, label=plain(name))
+    states.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(end), 5), frameon=False)
+    for _, low, high in stage.domain.bands.values():
+        states.axvspan(low * scale.factor, high * scale.factor, color="0.93", zorder=0)
+    tidy(states, scale.title, "end state")
+    for row, (measure, values) in enumerate(shown):
+        axes = figure.add_subplot(grid[row, 1])
+        axes.plot(across, values, color="0.15")
+        tidy(axes, scale.title if row == len(shown) - 1 else "", plain(measure.label))
     return figure
 
 
@@ -121,8 +125,9 @@ def _maps(solution: Solution, chain: list[StageRecord]) -> Any:
             and stage.samples.size <= 3000
             and len(domain.varying) == 2
         ):
-            spots = stage.members.points
-            axes.plot(spots[:, across] * x.factor, spots[:, up] * y.factor, ".", color="white", markersize=2)
+            spots = stage.samples.points
+            axes.set_title("dots mark the values that were checked", fontsize="medium")
+            axes.plot(spots[:, across] * x.factor, spots[:, up] * y.factor, ".", color="0.1", markersize=2)
     return figure
 
 

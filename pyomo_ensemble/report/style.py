@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from pyomo_ensemble.errors import ModelError
 from pyomo_ensemble.files import PathLike, write_atomically
-from pyomo_ensemble.pulses.units import with_prefix
+from pyomo_ensemble.prefixes import with_prefix
 from pyomo_ensemble.results.solution import Solution
 
 
@@ -54,6 +54,7 @@ def tidy(axes: Any, x: str = "", y: str = "") -> None:
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     axes.ticklabel_format(useOffset=False)
+    axes.locator_params(axis="x", nbins=7)
 
 
 @dataclass
@@ -67,7 +68,7 @@ class Axis:
         return f"{self.label} ({self.unit})" if self.unit else self.label
 
     def say(self, value: float) -> str:
-        return f"{self.label} {value * self.factor + 0.0:.4g} {self.unit}".strip()
+        return f"{self.label} = {value * self.factor + 0.0:.4g} {self.unit}".strip()
 
 
 def _prefixed(label: str, factor: float, size: float, unit: str) -> Axis:
@@ -87,7 +88,7 @@ def frequency_axis(solution: Solution, label: str, size: float) -> Axis:
 
 
 def parameter_axis(solution: Solution, name: str, box: np.ndarray) -> Axis:
-    if solution.units and name in solution.units.get("offsets", ()):
+    if solution.units and name in solution.units["offsets"]:
         return frequency_axis(
             solution, "offset" if name == "omega" else plain(name), float(np.abs(box).max())
         )

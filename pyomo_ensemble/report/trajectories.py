@@ -45,13 +45,14 @@ def draw_sphere(axes: Any, paths: np.ndarray, colours: Any) -> None:
     surface = np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
     axes.plot_wireframe(*surface, rstride=6, cstride=6, color="0.85", linewidth=0.5)
     for name, tip in zip("xyz", np.eye(3)):
-        axes.plot(*np.outer(tip, [-1, 1.15]), color="0.5", linewidth=0.7)
-        axes.text(*1.3 * tip, name, ha="center", va="center")
+        reach = 1.45 if name == "x" else 1.15  # x points at the viewer
+        axes.plot(*np.outer(tip, [-1, reach]), color="0.5", linewidth=0.7)
+        axes.text(*(reach + 0.1) * tip, name, ha="center", va="center")
     for member, colour in enumerate(colours):
         axes.plot(*paths[:, :, member], color=colour, linewidth=1.1)
         axes.plot(*paths[:, -1:, member], "o", color=colour, markersize=5)
     axes.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
-    axes.set_box_aspect((1, 1, 1), zoom=1.4)
+    axes.set_box_aspect((1, 1, 1), zoom=1.25)
     axes.view_init(18, 35)
     axes.set_axis_off()
 
@@ -67,7 +68,9 @@ def trajectories_figure(solution: Solution, name: str | None = None) -> Any:
         key=list(states).index,
     )
     spins, time = _spin_paths(states), time_axis(solution, end)
-    colours = colormaps["viridis"](np.linspace(0, 0.85, len(points))) if labels else ["C0"]
+    colours: Any = [f"C{n}" for n in range(len(points))]
+    if len(stage.domain.varying) == 1:
+        colours = colormaps["viridis"](np.linspace(0, 0.85, len(points)))
     figure = new_figure(9.5 if spins is not None else 8, max(3.0, 1.2 + 1.15 * len(moving)))
     grid = figure.add_gridspec(
         len(moving), 1 + (spins is not None), width_ratios=[1] if spins is None else [1.3, 1]

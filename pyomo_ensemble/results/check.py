@@ -39,7 +39,8 @@ class Audit:
 def _labels(model: Any) -> dict[int, str]:
     """The user's names for measures."""
     expressions = [c for c in model.component_objects(pyo.Expression) if not hasattr(c, "body_of")]
-    return {id(entry.expr): entry.name for component in expressions[::-1] for entry in component.values()}
+    named = [*expressions, *model.component_objects(pyo.Objective, active=True)]
+    return {id(entry.expr): entry.name for component in named[::-1] for entry in component.values()}
 
 
 def _relations(survey: Survey, plan: Plan) -> list[Relation]:

@@ -2,9 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
+from typing import Any
 
-from pyomo_ensemble.modeling.domain import describe_place
+from pyomo_ensemble.prefixes import with_prefix
+
+LabUnits = dict[str, Any] | None  # as a solution holds them
+
+
+def time_in(units: LabUnits, time: float, digits: int = 6) -> str:
+    """In the model's units, and in seconds where those are known."""
+    lab = f" ({with_prefix(time / (2 * math.pi * units['reference_hz']), 's')})" if units else ""
+    return f"{time:.{digits}g}{lab}"
+
+
+def _parameter_in(units: LabUnits, name: str, value: float) -> str:
+    if units and name in units["offsets"]:
+        return f"{name} = {value:.6g} ({with_prefix(round(value * units['reference_hz'], 6), 'Hz', 4)})"
+    return f"{name} = {value:.6g}"
 
 
 @dataclass
@@ -27,12 +43,14 @@ class Finding:
     def passed(self) -> bool:
         return self.error <= self.allowed
 
-    @property
-    def remark(self) -> str:
-        where = describe_place(({} if self.time is None else {"t": self.time}) | self.place)
-        where = f" at {where}" if where else ""
+    def remark(self, units: LabUnits = None) -> str:
+        place = [] if self.time is None else [f"t = {time_in(units, self.time)}"]
+        place += [_parameter_in(units, name, value) for name, value in self.place.items()]
+        where = f" at {', '.join(place)}" if place else ""
         if self.kind == "constraint":
-            return "holds" if self.passed else f"BROKEN by {self.error:.3g}{where}"
+            if not self.passed:
+                return f"BROKEN by {self.error:.3g}{where}"
+            return "holds" + f" to within {self.error:.1e}" * bool(self.error > 1e-3 * self.allowed)
         parts = [] if self.passed else [f"GAP {self.error:.2g}"]
         if self.best is not None:
             parts.append(f"members from {self.best:.6g} to {self.worst:.6g}")
@@ -53,7 +71,8 @@ class Check:
     causes: list[str]
 
     def __getitem__(self, label: str) -> Finding:
-        for finding in self.findings:
+        # An objective that is one measure shares its label, and the measure also knows the worst member.
+        for finding in self.findings[::-1]:
             if finding.label == label:
                 return finding
         raise KeyError(f"The check has no {label!r}, only {', '.join(f.label for f in self.findings)}.")
@@ -67,7 +86,7 @@ class Check:
         word = "passed" if self.passed else "FAILED"
         return f"Check {word}: simulated independently{extent}, tolerance {self.tolerance:g}."
 
-    def rows(self) -> list[tuple[str, str, str, str]]:
+    def rows(self, units: LabUnits = None) -> list[tuple[str, str, str, str]]:
         def figure(value: float | None) -> str:
             return "" if value is None else f"{value:.8g}"
 
@@ -76,13 +95,16 @@ class Check:
                 f.label if f.kind == "constraint" else f"{f.label} ({f.kind})",
                 figure(f.nlp),
                 figure(f.simulated),
-                f.remark,
+                f.remark(units),
             )
             for f in self.findings
         ]
 
     def __str__(self) -> str:
-        rows = [("", "NLP", "simulated", ""), *self.rows()]
+        return self.summary()
+
+    def summary(self, units: LabUnits = None) -> str:
+        rows = [("", "NLP", "simulated", ""), *self.rows(units)]
         width = max(len(row[0]) for row in rows)
         table = [
             f"  {label:<{width}} {nlp:>14} {simulated:>14}  {remark}".rstrip()

@@ -13,7 +13,7 @@ from pyomo_ensemble.errors import ModelError, unknown_name
 from pyomo_ensemble.files import PathLike
 from pyomo_ensemble.modeling.domain import broadcast_points
 from pyomo_ensemble.native.tape import Tape
-from pyomo_ensemble.results.findings import Check
+from pyomo_ensemble.results.findings import Check, time_in
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.results.records import StageRecord
 from pyomo_ensemble.results.simulation import Simulator
@@ -138,11 +138,12 @@ class Solution:
 
     def __str__(self) -> str:
         stages = [
-            f"Stage {name!r}: duration {s['duration']:.8g}, {s['segments']} segments of order {s['order']}, "
+            f"Stage {name!r}: duration {time_in(self.units, s['duration'], 8)}, "
+            f"{s['segments']} segments of order {s['order']}, "
             f"{s['members']} member{'s' * (s['members'] > 1)}, control {s['control']}"
             for name, s in self.settings.items()
         ]
-        return "\n".join([str(self.solver), *stages, str(self.check), *self.notes])
+        return "\n".join([str(self.solver), *stages, self.check.summary(self.units), *self.notes])
 
     def __repr__(self) -> str:
         check = self.check

@@ -229,6 +229,7 @@ def _from_data(data: dict[str, Any]) -> Solution:
         units is None or 0 < _typed(units["reference_hz"], int, float) < math.inf,
         "the units are not positive",
     )
+    _require(units is None or all(_typed(name, str) for name in units["offsets"]), "an offset has no name")
     return Solution(
         _number(data["objective"]),
         _check_from_data(data["check"]),

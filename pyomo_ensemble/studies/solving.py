@@ -148,7 +148,7 @@ def solve(
     solution = run_job(model, solver, job)
     if solution.solver.status == "infeasible":
         broken = [
-            f"{f.label} is {f.remark}"
+            f"{f.label} is {f.remark(solution.units)}"
             for f in solution.check.findings
             if f.kind == "constraint" and not f.passed
         ]

@@ -36,6 +36,12 @@ def test_axes_are_in_the_solutions_units():
     assert axes.get_xlabel() == "time (µs)" and axes.get_xlim()[1] == pytest.approx(120)
 
 
+def test_summaries_give_laboratory_units_and_the_objectives_name():
+    solution = solved("inversion_20khz")
+    assert "(120 µs)" in str(solution) and "20 kHz), eps" in solution._repr_html_()
+    assert solved("field_map").check["signal"].worst < solved("field_map").check.objective
+
+
 def test_names_are_escaped():
     m, name = pyo.ConcreteModel(), r"<script>$\bad{$</script>"
     m.e = pe.Ensemble(k=pe.Uniform(0, 1))
