@@ -1,4 +1,4 @@
-"""Reading users' text files, and writing files atomically."""
+"""Reading users' text files, and writing files and messages safely."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import csv
 import io
 import os
 import re
+import sys
 import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -53,7 +54,17 @@ def refuse_to_replace(path: PathLike, overwrite: bool) -> None:
         raise FileExistsError(f"{path} exists. Choose another name, or pass --force (overwrite=True).")
 
 
-def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
+def say(message: object) -> None:
+    """Prints, on a console that may lack some of the characters."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(str(message).encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    return text_and_encoding(path, limit, None)[0]
+
+
+def text_and_encoding(path: PathLike, limit: int, encoding: str | None) -> tuple[str, str]:
     """A file's text with Unix line ends, whatever encoding it marks. `limit` is in bytes."""
     with open(path, "rb") as stream:
         too_large = os.fstat(stream.fileno()).st_size > limit
@@ -66,13 +77,15 @@ def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
     encoding = encoding or _encoding_of(raw)
     try:
         text = raw.decode(encoding)
+    except LookupError:
+        raise FileFormatError(f"{path}: {encoding!r} is no encoding. Give one such as 'cp1251'.") from None
     except UnicodeError:
         raise FileFormatError(
             f"{path} is not valid {encoding} text: it is cut off or damaged. Save it again as UTF-8."
         ) from None
     if "\0" in text:
         raise FileFormatError(f"{path} is not a text file. Save it as plain text in UTF-8.")
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a"), encoding
 
 
 def _encoding_of(raw: bytes) -> str:

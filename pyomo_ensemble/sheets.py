@@ -17,6 +17,7 @@ from pyomo_ensemble.files import PathLike
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+_MISSING = re.compile(r"|nan|n/?a|[+-]?inf|#.*|-", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # the line, and its cells
 
@@ -50,8 +51,8 @@ class Sheet:
         first = _first_data(rows)
         if first is None:
             raise FileFormatError(
-                f"{path} has no rows of numbers under a header. It needs a line of names, such as "
-                "'omega,eps,weight', and then a line for each sample, with commas, semicolons or tabs."
+                f"{path} has no rows of numbers under a header. It needs a line of names and then "
+                "lines of numbers, with commas, semicolons or tabs between them."
             )
         line, header = rows[first - 1]
         used = [
@@ -78,6 +79,12 @@ class Sheet:
         if _key(heading) not in self.keys:
             raise FileFormatError(unknown_name(where, "column", heading, self.keys))
         return self.keys.index(_key(heading))
+
+    def holds_labels(self, column: int) -> bool:
+        """Words throughout, and none that stands for a number or for a missing one."""
+        return not any(
+            re.search(r"\d", row[column]) or _MISSING.fullmatch(row[column]) for _, row in self.rows
+        )
 
     def numbers(self, columns: list[int], decimal: str | None) -> np.ndarray:
         cells = [(line, self.keys[n], row[n]) for line, row in self.rows for n in columns]
@@ -130,9 +137,7 @@ def _first_data(rows: list[Row]) -> int | None:
         numeric = any(_NUMBER.fullmatch(cell) for cell in rows[n][1])
         if numeric and widths[n - 1] >= least and not any(_NUMBER.fullmatch(cell) for cell in header):
             # A first row of data with no number in it must not be taken for the header.
-            while n > 1 and all(
-                re.fullmatch(r"|nan|n/?a|[+-]?inf|#.*|-", cell, re.I) for cell in rows[n - 1][1]
-            ):
+            while n > 1 and all(map(_MISSING.fullmatch, rows[n - 1][1])):
                 n -= 1
             return n
     return None

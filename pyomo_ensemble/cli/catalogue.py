@@ -7,7 +7,7 @@ from importlib import resources
 from pathlib import Path
 
 from pyomo_ensemble.errors import ModelError, unknown_name
-from pyomo_ensemble.files import refuse_to_replace, write_atomically
+from pyomo_ensemble.files import refuse_to_replace, say, write_atomically
 
 _OTHERS = {
     "pounce": "pip install pounce-solver",
@@ -26,14 +26,12 @@ def solvers(arguments: argparse.Namespace) -> None:
 
     bundled, executable = f"IPOPT {version()} from the casadi wheel", find_executable("ipopt")
     hint = "; for an executable with HSL, run `idaes get-extensions` or put ipopt on the PATH"
-    print(f"{'ensemble':<11} available  reduced space, with {bundled}")
-    print(f"{'ipopt':<11} available  full space, with {executable or bundled + hint}")
+    say(f"{'ensemble':<11} available  reduced space, with {bundled}")
+    say(f"{'ipopt':<11} available  full space, with {executable or bundled + hint}")
     for name, source in _OTHERS.items():
         path = find_executable(name)
-        print(
-            f"{name:<11} {f'available  full space, with {path}' if path else f'missing    get it: {source}'}"
-        )
-    print("Any other NLP solver that Pyomo knows works too; `pyomo help --solvers` lists those.")
+        say(f"{name:<11} {f'available  full space, with {path}' if path else f'missing    get it: {source}'}")
+    say("Any other NLP solver that Pyomo knows works too; `pyomo help --solvers` lists those.")
 
 
 def example(arguments: argparse.Namespace) -> None:
@@ -45,7 +43,7 @@ def example(arguments: argparse.Namespace) -> None:
     }
     if arguments.name is None:
         for name, file in files.items():
-            print(f"{name:<20} {file.read_text('utf-8').splitlines()[0].strip(chr(34))}")
+            say(f"{name:<20} {file.read_text('utf-8').splitlines()[0].strip(chr(34))}")
         return
     name = arguments.name.removesuffix(".py")
     if name not in files:
@@ -61,4 +59,4 @@ def example(arguments: argparse.Namespace) -> None:
         refuse_to_replace(path, arguments.force or (path.is_file() and path.read_bytes() == content))
     for path, content in copies.items():
         write_atomically(path, content)
-    print(f"Wrote {' and '.join(map(str, copies))}. Solve it with: pyomo solve --solver=ensemble {target}")
+    say(f"Wrote {' and '.join(map(str, copies))}. Solve it with: pyomo solve --solver=ensemble {target}")

@@ -30,7 +30,7 @@ def _pulse_arguments(parser: ArgumentParser, designing: bool) -> None:
     group.add_argument("--bandwidth", required=True, help="the full width, as 25kHz or 160ppm")
     group.add_argument("--rf-max", required=designing, help="the peak RF, as 15.5kHz")
     group.add_argument("--duration", required=designing, help="as 125us")
-    group.add_argument("--rf-spread", help="5%% means ±5%% (default: 0%%)")
+    group.add_argument("--rf-spread", help="5%% means +/-5%% (default: 0%%)")
     group.add_argument(
         "--rf-table", metavar="CSV", help="measured RF scales, with a weight column if it has one"
     )

@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo_ensemble.cli.solving import deliver, options_from
 from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.files import refuse_to_replace, write_atomically
+from pyomo_ensemble.files import refuse_to_replace, say, write_atomically
 from pyomo_ensemble.prefixes import with_prefix
 from pyomo_ensemble.pulses import exporting, scoring
 from pyomo_ensemble.pulses.specification import Specification
@@ -35,11 +35,11 @@ def design(arguments: argparse.Namespace) -> int:
     for path in filter(None, (arguments.out, arguments.write_model)):
         refuse_to_replace(path, arguments.force)
     if arguments.write_model:
-        print(f"Wrote {write_atomically(arguments.write_model, specification.source())}")
+        say(f"Wrote {write_atomically(arguments.write_model, specification.source())}")
     if not arguments.out:
         return 0
     solution = run_job(specification.model(), arguments.solver, job)
-    print(solution)
+    say(solution)
     return deliver(solution, arguments.out)
 
 
@@ -48,7 +48,7 @@ def export(arguments: argparse.Namespace) -> None:
         name: getattr(arguments, name)
         for name in ["points", "raster", "stage", "duration", "rf_max", "title", "conjugate"]
     }
-    print(
+    say(
         exporting.export(
             load(arguments.solution), arguments.out, arguments.format, overwrite=arguments.force, **settings
         )
@@ -70,13 +70,13 @@ def profile(arguments: argparse.Namespace) -> None:
         }
         row |= {"mean": f"{found.mean:.6f}", "worst": f"{found.worst:.6f}", "worst at": ", ".join(place)}
         rows.append(row | ({} if found.stop_bands is None else {"stop bands": f"{found.stop_bands:.6f}"}))
-    print(rows)
+    say(rows)
     if arguments.plot:
         from pyomo_ensemble.report.profiles import comparison_figure
         from pyomo_ensemble.report.style import save_figure
 
         figure = comparison_figure({path: found.solution for path, found in profiles.items()})
-        print(f"Wrote {save_figure(figure, arguments.plot)}")
+        say(f"Wrote {save_figure(figure, arguments.plot)}")
 
 
 def report(arguments: argparse.Namespace) -> None:
@@ -89,4 +89,4 @@ def report(arguments: argparse.Namespace) -> None:
     refuse_to_replace(
         path, arguments.force or (path.is_file() and b'content="pyomo_ensemble"' in path.read_bytes()[:400])
     )
-    print(f"Wrote {solution.report(path)}")
+    say(f"Wrote {solution.report(path)}")

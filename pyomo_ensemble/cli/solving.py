@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 
 from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.files import say
 from pyomo_ensemble.modeling.resolution import plans_of
 from pyomo_ensemble.results.solution import Solution
 from pyomo_ensemble.solvers.external import outcome_of
@@ -54,9 +55,8 @@ def options_from(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def deliver(solution: Solution, path: str) -> int:
     """Saves the solution, passed or not, and gives the exit status."""
-    print(
+    say(
         f"Saved {solution.save(path)}" + ("" if solution.check.passed else ", although its check FAILED"),
-        flush=True,
     )
     return int(not solution.check.passed)
 
@@ -68,6 +68,6 @@ def after_solve(model: Any, results: Any, solver: str, stem: str) -> None:
     if solution is None:
         seconds = results.solver.time if isinstance(results.solver.time, float) else 0.0
         solution = check(model, solver=outcome_of(solver, results, seconds))
-        print(solution)
+        say(solution)
     if deliver(solution, f"{stem}.solution.json"):
         sys.exit(1)

@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo_ensemble.cli.solving import deliver, model_in, options_from, run_file
 from pyomo_ensemble.errors import ModelError, unknown_name
-from pyomo_ensemble.files import refuse_to_replace
+from pyomo_ensemble.files import refuse_to_replace, say
 from pyomo_ensemble.studies import convergence as orders
 from pyomo_ensemble.studies import diagnosis, sweeps
 from pyomo_ensemble.studies.solving import Job, run_job
@@ -40,9 +40,9 @@ def convergence(arguments: argparse.Namespace) -> None:
     rows = orders.convergence(
         model_in(arguments.model), *grid, solver=arguments.solver, options=options_from(arguments)
     )
-    print(rows)
+    say(rows)
     if arguments.out:
-        print(f"Saved {rows.save(arguments.out)}")
+        say(f"Saved {rows.save(arguments.out)}")
 
 
 def sweep(arguments: argparse.Namespace) -> int:
@@ -66,8 +66,8 @@ def sweep(arguments: argparse.Namespace) -> int:
         )
     if arguments.shortest is None:
         rows = sweeps.sweep(build, settings, folder, **solving)
-        print(Rows({name: value for name, value in row.items() if name != "file"} for row in rows))
-        print(f"Saved {folder / 'sweep.csv'}")
+        say(Rows({name: value for name, value in row.items() if name != "file"} for row in rows))
+        say(f"Saved {folder / 'sweep.csv'}")
         return int(not all(row["passed"] for row in rows))
     if any(len(values) > 1 for values in settings.values()):
         raise ModelError("With --shortest, give each --set one value.")
@@ -75,12 +75,12 @@ def sweep(arguments: argparse.Namespace) -> int:
     fixed = {key: values[0] for key, values in settings.items()}
     search = {"setting": name, "fixed": fixed, "precision": arguments.precision}
     value, solution = sweeps.shortest(build, arguments.quality, tuple(between), folder, **search, **solving)
-    print(f"{solution}\nThe shortest {name} found that reaches {arguments.quality:g} is {value:.6g}.")
+    say(f"{solution}\nThe shortest {name} found that reaches {arguments.quality:g} is {value:.6g}.")
     return deliver(solution, str(folder / "shortest.solution.json"))
 
 
 def diagnose(arguments: argparse.Namespace) -> None:
     model = model_in(arguments.model)
     if arguments.solve:
-        print(run_job(model, arguments.solver, Job.from_options(options_from(arguments))), end="\n\n")
-    print(diagnosis.diagnose(model))
+        say(f"{run_job(model, arguments.solver, Job.from_options(options_from(arguments)))}\n")
+    say(diagnosis.diagnose(model))

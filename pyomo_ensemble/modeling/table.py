@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pyomo_ensemble.errors import FileFormatError, ModelError
-from pyomo_ensemble.files import PathLike, read_text
+from pyomo_ensemble.files import PathLike, text_and_encoding
 from pyomo_ensemble.modeling import inputs
 from pyomo_ensemble.modeling.distributions import Samples
 from pyomo_ensemble.sheets import Sheet
@@ -17,12 +17,23 @@ LARGEST_FILE = 256 * 2**20
 _WEIGHTS = ("weight", "weights")
 
 
+def _require_legible(sheet: Sheet, columns: Sequence[str] | Mapping[str, str] | None) -> None:
+    """A legacy code page is read as Western, which makes runs of accents out of any other script."""
+    wanted = columns.values() if isinstance(columns, Mapping) else columns
+    if wanted is None or not all(str(heading).isascii() for heading in wanted):
+        for heading in (heading for heading in sheet.keys if re.search(r"([^\0-~].?){3}", heading)):
+            raise FileFormatError(
+                f"{sheet.path}, line {sheet.header_line}: the heading {heading!r} is in an unknown code "
+                "page. Pass it, as in encoding='cp1251', or save the file as UTF-8."
+            )
+
+
 class Table(Samples):
     """Parameters that vary together, one in each column of a CSV file, with an optional `weight` column.
 
-    Parameters take their columns' names in lower case. `columns` instead lists the names to use, or maps
-    each parameter to its heading; headings match in any letter case. `scale` multiplies parameters by
-    name. `decimal` is "." or "," where the file leaves that open.
+    Parameters take their columns' names in lower case, and columns of labels are passed over. `columns`
+    instead lists the names to use, or maps each parameter to its heading; headings match in any letter
+    case. `scale` multiplies parameters by name. `decimal` and `encoding` settle what the file leaves open.
     """
 
     def __init__(
@@ -38,18 +49,21 @@ class Table(Samples):
     ) -> None:
         if decimal not in (None, ".", ","):
             raise ModelError(f"Table: decimal is {decimal!r}. Give '.' or ','.")
-        sheet = Sheet.parse(path, read_text(path, LARGEST_FILE, encoding))
+        text, found = text_and_encoding(path, LARGEST_FILE, encoding)
+        sheet = Sheet.parse(path, text)
+        if encoding is None and not found.startswith("utf"):
+            _require_legible(sheet, columns)
         weights = [sheet.column(weight)] if weight else [n for n, h in enumerate(sheet.keys) if h in _WEIGHTS]
         if len(weights) > 1:
             raise FileFormatError(f"{path}, line {sheet.header_line}: two columns hold weights. Keep one.")
         if columns is None:
-            headings = [heading for n, heading in enumerate(sheet.keys) if n not in weights]
+            headings = [h for n, h in enumerate(sheet.keys) if not (n in weights or sheet.holds_labels(n))]
             columns = {re.sub(r"\W+", "_", heading).strip("_"): heading for heading in headings}
             if len(columns) < len(headings) or not columns or not all(map(str.isidentifier, columns)):
                 raise FileFormatError(
                     f"{path}, line {sheet.header_line}: the headings {', '.join(map(repr, sheet.keys))} do "
-                    "not "
-                    "give each parameter a name of its own. Rename them, or pass columns={'name': 'heading'}."
+                    "not give each parameter a name of its own. "
+                    "Rename them, or pass columns={'name': 'heading'}."
                 )
         elif not isinstance(columns, Mapping):
             columns = {name: name for name in inputs.names("Table: columns", columns)}

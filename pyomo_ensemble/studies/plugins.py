@@ -15,6 +15,7 @@ from pyomo.opt.results.solution import Solution as PyomoSolution
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from pyomo_ensemble.errors import SolverError
+from pyomo_ensemble.files import say
 from pyomo_ensemble.modeling.lazy import dormant
 from pyomo_ensemble.modeling.resolution import plans_of
 from pyomo_ensemble.results.outcome import Outcome
@@ -104,7 +105,7 @@ class EnsembleSolver(OptSolver):
             self.solution = run_job(model, self, job)
             outcome, objective = self.solution.solver, self.solution.objective
             if not job.session.quiet:
-                print(self.solution)
+                say(self.solution)
         else:
             with job.session.catching_interrupts():
                 survey, outcome = solve_once(model, backend_for(self), job.session, False)

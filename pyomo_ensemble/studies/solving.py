@@ -11,6 +11,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_ensemble.errors import InfeasibleError, ModelError
+from pyomo_ensemble.files import say
 from pyomo_ensemble.modeling import inputs
 from pyomo_ensemble.modeling.lazy import Lazy
 from pyomo_ensemble.modeling.survey import Survey
@@ -157,7 +158,7 @@ def solve(
         error.solution = solution
         raise error
     if not job.session.quiet:
-        print(solution)
+        say(solution)
     return solution
 
 

@@ -99,6 +99,14 @@ def test_examples_come_with_their_data_and_replace_nothing():
     )
 
 
+def test_a_console_without_unicode_loses_nothing(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert "A robust ? pulse" in pyomo("ensemble", "example")
+    pulse = "--target excitation --bandwidth 1kHz --rf-max 10kHz --duration 50us --write-model hard.py"
+    pyomo("ensemble", "design", *pulse.split())
+    assert "(50 ?s)" in pyomo("solve", "--solver=ensemble", "hard.py")
+
+
 def test_solvers_and_convergence():
     assert re.search(r"ensemble +available.*\n.*\npounce +available", pyomo("ensemble", "solvers"))
     pyomo("ensemble", "convergence", ROOT / "models" / "hager.py", "--orders", "5,6", "--out", "table.csv")

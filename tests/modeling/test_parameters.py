@@ -137,3 +137,20 @@ def test_faults_in_a_table_name_the_line(text, message):
     Path("map.csv").write_text(text)
     with pytest.raises(pe.FileFormatError, match=message):
         pe.Table("map.csv")
+
+
+def test_a_column_of_labels_is_no_parameter_but_one_of_bad_numbers_is_an_error():
+    Path("map.csv").write_text("tissue,k\nliver,1\nfat,3\n")
+    assert members(pe.Table("map.csv")).tolist() == [[1, 0.5], [3, 0.5]]
+    for cell in ("5 Hz", "n/a"):
+        Path("map.csv").write_text(f"omega,k\n{cell},1\n{cell},3\n")
+        with pytest.raises(pe.FileFormatError, match="line 2: column 'omega'"):
+            pe.Table("map.csv")
+
+
+def test_a_heading_in_an_unknown_code_page_is_not_guessed():
+    Path("map.csv").write_bytes("сдвиг,k\n1,2\n".encode("cp1251"))
+    with pytest.raises(pe.FileFormatError, match="line 1.*encoding="):
+        pe.Table("map.csv")
+    assert pe.Table("map.csv", encoding="cp1251").names == ("сдвиг", "k")
+    assert pe.Table("map.csv", ["k"]).names == ("k",)

@@ -45,6 +45,7 @@ def test_round_trips(format):
         lambda text: text.replace("\n", "\r"),
         lambda text: "\n" + text.replace("\n", " \n\n"),
         lambda text: ("# für später\n" + text.replace("\n", "\n# note\n")).encode("cp1252"),
+        lambda text: text.replace(" ", "\xa0"),
         str.lower,
         str.upper,
         str.rstrip,
@@ -52,7 +53,9 @@ def test_round_trips(format):
 )
 def test_other_spellings_read_alike(format, change):
     _, text = random_shape(format)
-    assert np.array_equal(read(change(text)).values, read(text).values)
+    changed, plain = read(change(text)), read(text)
+    assert np.array_equal(changed.values, plain.values)
+    assert (changed.duration, changed.peak) == (plain.duration, plain.peak)
 
 
 @every_format

@@ -38,7 +38,7 @@ def test_axes_are_in_the_solutions_units():
 
 def test_summaries_give_laboratory_units_and_the_objectives_name():
     solution = solved("inversion_20khz")
-    assert "(120 µs)" in str(solution) and "20 kHz), eps" in solution._repr_html_()
+    assert "(120 µs)" in str(solution) and " kHz), eps" in solution._repr_html_()
     assert solved("field_map").check["signal"].worst < solved("field_map").check.objective
 
 

@@ -30,7 +30,7 @@ def format_named(name: str) -> Any:
 
 def read_shape(path: PathLike, format: str | None = None, *, conjugate: bool = False) -> Shape:
     """Reads a shape, whose format is recognised by its content. `conjugate` negates its phases."""
-    text = read_text(path, LARGEST_FILE)
+    text = read_text(path, LARGEST_FILE).replace("\xa0", " ")
     format = format or next((name for name, module in FORMATS.items() if module.recognises(text)), None)
     if format is None or not text.strip():
         first = next(
