@@ -48,38 +48,39 @@ def work(cache: str, task: str, *arguments: Any) -> Row:
     return json.loads(printed.splitlines()[-1]) | {"process": seconds}
 
 
+def _inversion_runs(tool: str) -> tuple[Row, Row, Row]:
+    """A first process, a later one, and warm runs from five guesses. qutip-qtrl runs once, to its limit."""
+    with tempfile.TemporaryDirectory() as cache:
+        first = work(cache, "design", tool, "inversion", [0])
+        if tool == "qtrl":
+            return first, first, first
+        later = work(cache, "design", tool, "inversion", [0])
+        repeats = 5 if tool in ("ours", "grape") else 1
+        warm = work(cache, "design", tool, "inversion", [0, *list(range(5)) * repeats])
+    return first, later, warm | {"runs": warm["runs"][1:]}
+
+
 def inversion() -> Iterator[Row]:
-    """Warm times are medians over the same five guesses; the two slow tools get the first guess alone."""
-    ours = {}
-    for tool, name in TOOLS.items():
-        with tempfile.TemporaryDirectory() as cache:
-            first = later = warm = work(cache, "design", tool, "inversion", [0])
-            runs = first["runs"]
-            if tool not in ("dae", "qtrl"):
-                later = work(cache, "design", tool, "inversion", [0])
-                warm = work(
-                    cache,
-                    "design",
-                    tool,
-                    "inversion",
-                    [0, *list(range(5)) * (1 if tool == "shooting" else 3)],
-                )
-                runs = warm["runs"][1:]
-        scores = [PROBLEMS["inversion"].judge(np.array(run["controls"])) for run in runs[:5]]
-        seconds = median(run["seconds"] for run in runs)
-        ours.setdefault("seconds", seconds)
-        best = min(scores, key=lambda score: score["cost"])
+    results = {tool: _inversion_runs(tool) for tool in TOOLS}
+    seconds = {tool: median(run["seconds"] for run in warm["runs"]) for tool, (*_, warm) in results.items()}
+    scores = {
+        tool: [PROBLEMS["inversion"].judge(np.array(run["controls"])) for run in warm["runs"][:5]]
+        for tool, (*_, warm) in results.items()
+    }
+    lowest = min(score["cost"] for found in scores.values() for score in found)
+    for tool, (first, later, warm) in results.items():
+        best = min(scores[tool], key=lambda score: score["cost"])
+        reached = sum(score["cost"] <= lowest + 2e-5 for score in scores[tool])
         yield {
-            "tool": name,
-            "warm s": f"{seconds:.3g}",
-            "× ours": f"{seconds / ours['seconds']:.3g}",
+            "tool": TOOLS[tool],
+            "warm s": f"{seconds[tool]:.3g}",
+            "× ours": f"{seconds[tool] / seconds['ours']:.3g}",
             "first process s": f"{first['process']:.3g}",
             "later process s": f"{later['process']:.3g}",
             "peak MB": round(warm["megabytes"]),
-            "median cost": f"{median(score['cost'] for score in scores):.6f}",
             "best cost": f"{best['cost']:.6f}",
             "its mean −Mz": f"{best['mean']:.5f}",
-            "its peak": f"{best['peak']:.3f}",
+            "guesses within 2e-5": f"{reached} of {len(scores[tool])}",
         }
 
 
