@@ -118,11 +118,13 @@ def growth() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         work(cache, "growth", "spins", 400, 16, 1), work(cache, "growth", "neurons", 400, 16, 1)
         for name, cases in changes.items():
-            a, b = (work(cache, "growth", *case) for case in cases)
+            # In turn, so that a slow spell of the machine falls on both.
+            pairs = [[work(cache, "growth", *case) for case in cases] for _ in range(3)]
+            a, b = (sorted(runs, key=lambda run: run["seconds"])[1] for runs in zip(*pairs))
             yield {
                 "change": name,
                 "s": f"{a['seconds']:.3g} → {b['seconds']:.3g}",
-                "× time": f"{b['seconds'] / a['seconds']:.2g}",
+                "× time": f"{b['seconds'] / a['seconds']:.3g}",
                 "iterations": f"{a['iterations']} → {b['iterations']}",
                 "peak MB": f"{a['megabytes']:.0f} → {b['megabytes']:.0f}",
                 "× memory": f"{b['megabytes'] / a['megabytes']:.2g}",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -155,7 +156,10 @@ def publish(ensemble: Any) -> None:
         if ensemble.component(name) is not None:
             ensemble.del_component(name)
     ensemble.members.set_value(range(rule.size))
-    ensemble.weight = pyo.Param(ensemble.members, initialize=dict(enumerate(rule.weights.tolist())))
-    columns = zip(names, rule.points.T.tolist())
-    values = {(name, member): value for name, column in columns for member, value in enumerate(column)}
-    ensemble.parameter = pyo.Param(ensemble.parameter_names, ensemble.members, initialize=values)
+    ensemble.weight = pyo.Param(ensemble.members)
+    ensemble.parameter = pyo.Param(ensemble.parameter_names, ensemble.members)
+    # Pyomo's check of each index would be most of the time that a large model takes to build.
+    ensemble.weight._data.update(enumerate(rule.weights.tolist()))
+    ensemble.parameter._data.update(
+        zip(itertools.product(names, range(rule.size)), rule.points.T.ravel().tolist())
+    )
