@@ -131,15 +131,15 @@ def growth() -> Iterator[Row]:
             }
 
 
-def real_size(problem: str) -> Iterator[Row]:
-    for tool in ("ours", "grape"):
+def real_size(problem: str, **more: str) -> Iterator[Row]:
+    for tool, name in ({"ours": TOOLS["ours"]} | more | {"grape": TOOLS["grape"]}).items():
         with tempfile.TemporaryDirectory() as cache:
             result = work(cache, "design", tool, problem, [0, 0] if problem == "wide_inversion" else [0])
         run = result["runs"][-1]
         score = PROBLEMS[problem].judge(np.array(run["controls"]))
         figures = {key: f"{score[key]:.5f}" for key in ("mean", "worst", "peak")}
         yield {
-            "tool": TOOLS[tool],
+            "tool": name,
             "s": f"{run['seconds']:.3g}",
             "peak MB": round(result["megabytes"]),
             **figures,
@@ -151,7 +151,7 @@ SUITES = {
     "startup": startup,
     "growth": growth,
     "wide_inversion": lambda: real_size("wide_inversion"),
-    "universal_rotation": lambda: real_size("universal_rotation"),
+    "universal_rotation": lambda: real_size("universal_rotation", polished="pyomo_ensemble, both solves"),
 }
 
 if set(sys.argv[1:]) - set(SUITES):

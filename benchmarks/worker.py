@@ -30,7 +30,7 @@ def growth(system: str, members: int, segments: int, threads: int) -> dict[str, 
     import pyomo.environ as pyo
 
     import pyomo_ensemble as pe
-    from benchmarks.peers.ours import build
+    from benchmarks.peers.ours import build, checked
 
     def neurons(counts: tuple[int, int]) -> Any:
         m = pyo.ConcreteModel()
@@ -53,9 +53,7 @@ def growth(system: str, members: int, segments: int, threads: int) -> dict[str, 
     def run(counts: tuple[int, int]) -> tuple[float, int | None]:
         began, problem = time.perf_counter(), replace(PROBLEMS["inversion"], counts=counts, steps=16)
         model = neurons(counts) if system == "neurons" else build(problem, segments=segments, order=4)
-        solution = pe.solve(model, options={"quiet": True, "threads": threads})
-        if not solution.check.passed:
-            raise RuntimeError(str(solution))
+        solution = checked(model, threads=threads)
         return time.perf_counter() - began, solution.solver.iterations
 
     run((13, 5))

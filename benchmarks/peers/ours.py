@@ -11,6 +11,10 @@ import pyomo.environ as pyo
 import pyomo_ensemble as pe
 from benchmarks.problems import PROBLEMS, Problem
 
+MODELS = Path(__file__).parents[2] / "models"
+# A smooth control goes to the judge in steps so short that their error is below its last digit.
+FINE_STEPS = 12_000
+
 
 def build(problem: Problem, seed: int = 0, **mesh: int) -> pyo.ConcreteModel:
     guess, m = problem.guess(seed), pyo.ConcreteModel()
@@ -33,14 +37,19 @@ def build(problem: Problem, seed: int = 0, **mesh: int) -> pyo.ConcreteModel:
     return m
 
 
-def design(problem: Problem, seed: int = 0) -> np.ndarray:
-    name = next(name for name, known in PROBLEMS.items() if known is problem)
-    file = Path(__file__).parents[2] / "models" / f"{name}.py"
-    solution = pe.solve(
-        runpy.run_path(str(file))["model"] if file.exists() else build(problem, seed), options={"quiet": True}
-    )
+def checked(model: pyo.ConcreteModel, **options: int) -> pe.Solution:
+    solution = pe.solve(model, options={"quiet": True, **options})
     if not solution.check.passed:
         raise RuntimeError(str(solution))
-    # A smooth control goes to the judge in steps so short that their error is below its last digit.
-    count = 12_000 if file.exists() else problem.steps
-    return solution.waveform((np.arange(count) + 0.5) * problem.duration / count)
+    return solution
+
+
+def steps_of(solution: pe.Solution, count: int) -> np.ndarray:
+    return solution.waveform((np.arange(count) + 0.5) * solution.waveform.duration / count)
+
+
+def design(problem: Problem, seed: int = 0) -> np.ndarray:
+    file = MODELS / f"{next(name for name, known in PROBLEMS.items() if known is problem)}.py"
+    if file.exists():
+        return steps_of(checked(runpy.run_path(str(file))["model"]), FINE_STEPS)
+    return steps_of(checked(build(problem, seed)), problem.steps)
