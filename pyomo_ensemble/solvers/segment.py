@@ -6,6 +6,7 @@ is instead a map, X_1 = f(X_0): a start that depends on variables, or the end of
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from pyomo_ensemble.modeling.frame import Layout
 from pyomo_ensemble.native.calculus import jacobian
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
 from pyomo_ensemble.native.tape import Tape
+from pyomo_ensemble.solvers.elimination import Group, Unknowns, coupled_states
 
 _LARGEST_UNROLLED = 16  # unknowns; beyond, compiling takes longer than unrolling saves
 _NEWTON_STEPS = 40
@@ -80,8 +82,8 @@ class Segment:
     def __init__(self, k: Kernel, shape: Shape) -> None:
         self.k, self.shape, layout = k, shape, shape.layout
         n, order = self.n, self.order = shape.states, shape.order
-        self.size, self.last, self.columns = n * order, max(order, 1), n + shape.local
-        self.unroll = self.size <= _LARGEST_UNROLLED
+        self.last, self.columns = max(order, 1), n + shape.local
+        self.unroll = n * order <= _LARGEST_UNROLLED
         self.count = k.integer("segments")
         self._shared = k.array("shared", SCALAR, 0, order + 1, 1 + layout.channels)
         self._constants = k.array("constants", SCALAR, layout.constants)
@@ -96,8 +98,7 @@ class Segment:
         self._identity = k.array("identity", SCALAR, self.columns, n)
         self.by_state = jacobian(shape.rates, layout.state_positions)
         self.is_linear = self.by_state.reads.isdisjoint(layout.state_positions)
-        self.matrix, self.pivots = k.local(VECTOR, self.size, self.size), k.local(VECTOR, self.size)
-        self.work = k.local(VECTOR, self.size)
+        self.groups = [Group(k, states, order, self.unroll) for states in coupled_states(self.by_state, n)]
         self.x = k.local(VECTOR, self.last + 1, n)
 
     def enter(self, block: Any, segment: Any) -> None:
@@ -115,47 +116,30 @@ class Segment:
         shared = [*self._shared[self.segment, j], *self._constants, *self._parameters[self.block]]
         return [*shared, *(self.x[j] if states is None else states)]
 
-    def unknowns(self, j: Any) -> Array:
-        return Array(self.k, VECTOR, self.work.pointer, (self.n,), (j - 1) * self.n)
-
-    def _range(self, start: Any, stop: Any, reverse: bool = False) -> Iterator[Any]:
-        return self.k.range(start, stop, reverse=reverse, unroll=self.unroll)
+    def unknowns(self, j: Any) -> Unknowns:
+        return Unknowns(self.groups, j)
 
     def factorise(self) -> None:
-        """LU of I - h a (x) J. Members in lanes cannot pivot apart, and need not if the mesh resolves J."""
-        n, matrix = self.n, self.matrix
-        if not self.order:
-            return
+        """LU of I - h a (x) J."""
         for node in self.nodes(1):
-            slopes = in_rows(self.by_state(self.inputs(node)), n)
+            slopes = in_rows(self.by_state(self.inputs(node)), self.n)
             for j in self.nodes(1):
                 factor = -(self.half * self.integration[j, node])
-                for i in range(n):
-                    for c in range(n):
-                        matrix[(j - 1) * n + i, (node - 1) * n + c] = factor * slopes[i][c]
-        for row in self._range(0, self.size):
-            matrix[row, row] = matrix[row, row] + 1.0
-            for pivot in self._range(0, row):
-                matrix[row, pivot] = factor = matrix[row, pivot] * self.pivots[pivot]
-                for column in self._range(pivot + 1, self.size):
-                    matrix[row, column] = matrix[row, column] - factor * matrix[pivot, column]
-            self.pivots[row] = 1.0 / matrix[row, row]
+                for group in self.groups:
+                    for i, c in itertools.product(group.states, repeat=2):
+                        group.matrix[group.place(j, i), group.place(node, c)] = factor * slopes[i][c]
+        for group in self.groups:
+            group.factorise()
 
     def solve(self, transposed: bool = False) -> None:
-        """Replaces `work` by the solution."""
-        work = self.work
-        for reverse in (False, True):
-            for pivot in self._range(0, self.size, reverse):
-                if reverse != transposed:
-                    work[pivot] = work[pivot] * self.pivots[pivot]
-                known = work[pivot]
-                for row in self._range(0, pivot) if reverse else self._range(pivot + 1, self.size):
-                    work[row] = work[row] - known * self.matrix[(pivot, row) if transposed else (row, pivot)]
+        """Replaces the unknowns' right-hand side by the solution."""
+        for group in self.groups:
+            group.solve(transposed)
 
     def _add_integral(self, node: Any, values: list[Any]) -> None:
         for j in self.nodes(1):
             factor, target = self.half * self.integration[j, node], self.unknowns(j)
-            target[()] = [old + factor * value for old, value in zip(target, values)]
+            target.store([old + factor * value for old, value in zip(target, values)])
 
     def advance(self) -> None:
         """Solves for the states from x[0]. A member on which Newton's method fails becomes NaN."""
@@ -186,7 +170,7 @@ class Segment:
     def _newton_step(self) -> None:
         self.factorise()
         for j in self.nodes(1):
-            self.unknowns(j)[()] = [0.0 if self.is_linear else a - b for a, b in zip(self.x[0], self.x[j])]
+            self.unknowns(j).store([0.0 if self.is_linear else a - b for a, b in zip(self.x[0], self.x[j])])
         for node in self.nodes():
             self._add_integral(node, self.shape.rates(self.inputs(node)))
         self.solve()
@@ -207,7 +191,7 @@ class Segment:
             pushed = [dot(row, start) for row in at_start]
             for j in self.nodes(1):
                 factor = self.half * self.integration[j, 0]
-                self.unknowns(j)[()] = [value + factor * push for value, push in zip(start, pushed)]
+                self.unknowns(j).store([value + factor * push for value, push in zip(start, pushed)])
             for node in self.nodes():
                 direction = list(self.directions[node, column])
                 forced = [dot(row, direction) for row in by_moving.matrix(node, n)]
@@ -241,8 +225,8 @@ class Segment:
             costate[()] = [0.0] * n
             return multipliers, inputs
         for j in self.nodes(1):
-            self.unknowns(j)[()] = gradient.select(range(n))(inputs(j, [0.0] * n))
-        self.unknowns(self.order)[()] = [a + b for a, b in zip(self.unknowns(self.order), costate)]
+            self.unknowns(j).store(gradient.select(range(n))(inputs(j, [0.0] * n)))
+        self.unknowns(self.order).store([a + b for a, b in zip(self.unknowns(self.order), costate)])
         self.solve(transposed=True)
         costate[()] = [0.0] * n
         for j in self.nodes(1):

@@ -111,6 +111,23 @@ def test_kernels_match_the_plain_implementation(order):
     )
 
 
+@pytest.mark.parametrize("order", [3, 5])
+def test_interleaved_groups_of_states_agree_with_the_full_space(order):
+    def rates(t, x, u, s):
+        return {"a": s.k * x.c + u.u, "b": -x.b * u.u, "c": -pyo.sin(x.a), "d": x.b - x.d**2, "e": u.u**2}
+
+    def optimum(solver):
+        m = pyo.ConcreteModel()
+        m.e, system = pe.Ensemble(k=pe.Uniform(1, 2, 2)), pe.System(tuple("abcde"), "u", rates)
+        m.run = pe.Stage(system, m.e, duration=1, initial=dict.fromkeys("abcde", 1), segments=3, order=order)
+        m.cost = pyo.Objective(expr=m.run.terminal(lambda x, s: (x.a * x.d) ** 2 + x.b * x.c + x.e))
+        return solve(m, solver)
+
+    reduced, full = optimum("ensemble"), optimum("ipopt")
+    assert "reduced" in reduced.solver.solver and reduced.solver.iterations < 10
+    assert reduced.objective == pytest.approx(full.objective, abs=1e-7)
+
+
 def test_threads_and_chunks_do_not_change_derivatives(monkeypatch):
     model, results = inversion(pe.Uniform(-1, 1, 150), segments=4, order=4), []
     for threads, chunk in [(1, 100), (2, 3)]:
