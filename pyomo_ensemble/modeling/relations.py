@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_ensemble.modeling.alike import is_alike
 from pyomo_ensemble.modeling.collocation import NodeExpressions, Rows
 from pyomo_ensemble.modeling.frame import is_free
 from pyomo_ensemble.modeling.lazy import LazyRows
@@ -15,6 +16,10 @@ from pyomo_ensemble.modeling.plan import Plan
 from pyomo_ensemble.modeling.tracing import Traced, relation_sides
 from pyomo_ensemble.native.tape import apply
 from pyomo_ensemble.spectral.bases import SplineBasis
+
+
+def _covered(plan: Plan, band: str | None) -> list[int]:
+    return np.flatnonzero(plan.population.domain.covers(plan.population.rule.points, band)).tolist()
 
 
 @dataclass
@@ -49,12 +54,10 @@ class Relation:
         return self.traced.reads("x", "x0", "s")
 
     def members(self) -> list[int]:
-        population = self.plan.population
-        return (
-            np.flatnonzero(population.domain.covers(population.rule.points, self.band)).tolist()
-            if (self.per_member)
-            else [0]
-        )
+        if not self.per_member:
+            return [0]
+        covered = _covered(self.plan, self.band)
+        return covered[:1] if any(self.equalities) and is_alike(self.plan, self.traced.tape) else covered
 
     def differences(self) -> Traced:
         """Left minus right for each part."""
@@ -108,11 +111,12 @@ class RelationRows(LazyRows):
 
 def final_rows(plan: Plan) -> Rows:
     names, states, targets = plan.signature.states, plan.states, NodeExpressions(plan, plan.final)
-    population = plan.population
-    for member in np.flatnonzero(population.domain.covers(population.rule.points, None)).tolist():
-        for state, value in zip(plan.ended, targets.at_end(member)):
-            index = plan.index(names[state], plan.mesh.size - 1, member)
-            yield (names[state], *index[2:]), states.entry(index) == value / float(states.scales[state])
+    alike = [is_alike(plan, plan.final.tape.select([rank]), n) for rank, n in enumerate(plan.ended)]
+    for rank, member in enumerate(_covered(plan, None)):
+        for state, value, once in zip(plan.ended, targets.at_end(member), alike):
+            if not (once and rank):
+                index = plan.index(names[state], plan.mesh.size - 1, member)
+                yield (names[state], *index[2:]), states.entry(index) == value / float(states.scales[state])
 
 
 def state_limits(plan: Plan, index: tuple[Any, ...]) -> tuple[Any, Any]:

@@ -41,6 +41,24 @@ def test_a_start_that_depends_on_the_parameters(solver):
 
 
 @both_spaces
+def test_end_conditions_on_states_that_all_members_share(solver):
+    def rates(t, x, u, s):
+        return {"x": x.v, "v": s.gain * u.u, "load": x.v - s.k * x.load}
+
+    cart, m = pe.System(("x", "v", "load"), "u", rates), pyo.ConcreteModel()
+    m.e = pe.Ensemble(k=pe.Uniform(1, 2, 12), gain=1)
+    m.wait = pe.Stage(cart, m.e, duration=1, initial=dict.fromkeys(cart.states, 0), control=None)
+    m.run = pe.Stage(cart, m.e, duration=1, initial=m.wait, final={"x": 1}, segments=4)
+    m.rest = m.run.endpoint(lambda x0, xT, s: xT.v == x0.v)
+    m.loaded = m.run.endpoint(lambda x0, xT, s: xT.load == 0)
+    assert (len(m.run.final), len(m.rest), len(m.loaded)) == (1, 1, 13)
+    m.loaded.deactivate()
+    m.cost = pyo.Objective(expr=effort(m.run))
+    solution = solve(m, solver)
+    assert solution.check.passed and solution.check.objective == pytest.approx(12, abs=1e-6)
+
+
+@both_spaces
 def test_a_saved_pulse_is_repaired_by_the_next(solver):
     solve(inversion(price=0.1)).save("first.json")
     first, m = pe.load("first.json"), pyo.ConcreteModel()
