@@ -92,8 +92,8 @@ def best_start(
     if finished:
         ordered = sorted(finished, key=lambda value: best[1].sense * value)
         best[1].notes.append(
-            f"{len(finished)} of {starts} starts finished, with simulated objectives from {ordered[0]:.8g} "
-            f"(median {np.median(finished):.8g}) to {ordered[-1]:.8g}."
+            f"{len(finished)} of {starts} starts finished. Before any finer control, their simulated "
+            f"objectives ran from {ordered[0]:.8g} (median {np.median(finished):.8g}) to {ordered[-1]:.8g}."
         )
     best[1].notes += [f"{len(errors)} starts failed, the first with: {error}" for error in errors[:1]]
     return best[1], objectives

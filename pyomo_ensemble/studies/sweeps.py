@@ -111,10 +111,11 @@ class _Sweep:
             if isinstance(result, Solution):
                 row = {"status": result.solver.status, "objective": result.objective}
                 row |= {"simulated": result.check.objective, "passed": result.check.passed}
+                taken = {*row, *(f.label for f in result.check.findings if f.kind == "objective")}
                 row |= {
                     f.label: f.simulated
                     for f in result.check.findings
-                    if f.stage and f.simulated is not None and f.label not in row
+                    if f.simulated is not None and f.label not in taken
                 }
                 row["file"] = name
             elif result is not None:
