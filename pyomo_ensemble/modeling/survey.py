@@ -41,6 +41,10 @@ class Survey:
             if isinstance(rows, RelationRows) and rows.relation.plan is plan and rows.intact()
         ]
 
+    @property
+    def state_values(self) -> int:
+        return sum(p.mesh.size * p.population.rule.size * len(p.signature.states) for p in self.plans)
+
     def validate(self) -> None:
         for plan in self.plans:
             plan.require_single_start()

@@ -188,7 +188,7 @@ class Specification:
         sweeps = self.target == "inversion" and not playing and not self.stop_bands
         stage = ["control=shape"] if playing else ["duration=duration", "amplitude=1"]
         stage += [f"initial={initial}"]
-        stage += ["control=pe.Phase(degree=1)"] * (self.constant_amplitude and not playing)
+        stage += ["control=pe.Phase()"] * (self.constant_amplitude and not playing)
         stage += ["zero_ends=True", "slew=20 / duration"] * (self.smooth_ends and not playing)
         stage += ['guess={"u": lambda t: math.sin(chirp(t)), "v": lambda t: math.cos(chirp(t))}'] * sweeps
         measure = ", pe.Min()" * (self.worst_case and not playing)

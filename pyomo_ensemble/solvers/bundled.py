@@ -44,10 +44,6 @@ def obstacle(survey: Survey) -> str | None:
     return None
 
 
-def state_values(survey: Survey) -> int:
-    return sum(p.mesh.size * p.population.rule.size * len(p.signature.states) for p in survey.plans)
-
-
 def solve_reduced(survey: Survey, session: Session, warm: bool) -> Outcome:
     """In reduced space where that applies and works, else in full space."""
     reason = obstacle(survey)
@@ -55,7 +51,7 @@ def solve_reduced(survey: Survey, session: Session, warm: bool) -> Outcome:
         raise ModelError(f"The states cannot be eliminated: {reason}. Leave out the option space='reduced'.")
     if session.space == "full":
         return solve_bundled(survey, session, warm)
-    may_switch = session.space == "auto" and 0 < state_values(survey) <= _SMALL_MODEL
+    may_switch = session.space == "auto" and 0 < survey.state_values <= _SMALL_MODEL
     for plan in survey.plans:
         if reason is None and may_switch and plan.pilot.growth > UNSTABLE:
             reason = f"the dynamics of {plan.where} are unstable"

@@ -27,7 +27,9 @@ from pyomo_ensemble.solvers.session import Session
 
 # MUMPS's default ordering and scaling fill in badly when many members share a few variables.
 MUMPS_OPTIONS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
-_STALL_ITERATIONS = 100
+# A solve has stalled when this many iterations gain less than this share of the tolerance.
+_STALL, _STALL_WHEN_LARGE = (100, 1 / 20), (50, 1 / 4)
+_LARGE_MODEL = 500_000  # state values, at which a crawl takes minutes
 _ENDINGS = {
     0: ("optimal", "optimal"),
     1: ("optimal", "optimal to the acceptable level"),
@@ -112,7 +114,8 @@ class _Watcher:
         self.nlp, self.sense, self.session, self.scaling = nlp, survey.sense, session, scaling
         self.iterations, self.best_objective = 0, np.inf
         self.best: np.ndarray | None = None
-        self.stalled, self._history = False, [np.inf] * _STALL_ITERATIONS
+        self._window, self._share = _STALL_WHEN_LARGE if survey.state_values > _LARGE_MODEL else _STALL
+        self.stalled, self._history = False, [np.inf] * self._window
         self._may_stall = bool(survey.plans) and "tol" not in session.options
 
     def __call__(self, iteration: Iteration) -> bool:
@@ -122,11 +125,11 @@ class _Watcher:
         self.session.progress(f"iteration {iteration.number}: objective {self.sense * nlp.objective:.8g}")
         # Along a flat valley of equally good controls, IPOPT can crawl for thousands of iterations.
         self._history.append(self.best_objective * self.scaling.objective)
-        gain, settled = self._history[-1 - _STALL_ITERATIONS] - self._history[-1], iteration.barrier < 1e-7
+        gain, settled = self._history[-1 - self._window] - self._history[-1], iteration.barrier < 1e-7
         self.stalled = (
             self._may_stall
             and settled
-            and gain < self.session.tolerance / 20
+            and gain < self.session.tolerance * self._share
             and iteration.dual_violation < 1e-4
         )
         return not (self.session.must_stop or self.stalled)

@@ -13,7 +13,7 @@ from pyomo_ensemble.modeling.survey import Survey
 from pyomo_ensemble.results.check import Audit, audit
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.solvers.backends import Backend, solve_once
-from pyomo_ensemble.solvers.bundled import obstacle, solve_reduced, state_values
+from pyomo_ensemble.solvers.bundled import obstacle, solve_reduced
 from pyomo_ensemble.solvers.session import Session
 from pyomo_ensemble.studies.changes import Change, enrichment, repairs, time_errors
 from pyomo_ensemble.studies.snapshots import Snapshot
@@ -132,7 +132,7 @@ class Refiner:
 
     def _foresees_no_gain(self, change: Change, attempt: Attempt, enough: float) -> bool:
         """Before a large solve in full space, the reduced space tells quickly whether it is worth making."""
-        if self.backend is solve_reduced or obstacle(self.survey) or state_values(self.survey) < _LARGE_MODEL:
+        if self.backend is solve_reduced or obstacle(self.survey) or self.survey.state_values < _LARGE_MODEL:
             return False
         session = replace(self.session, options={}, tee=False, space="auto")
         trial = Refiner(self.model, solve_reduced, session, 1)._apply(change, warm=True)
