@@ -15,5 +15,11 @@ def slide(t, x, u, s):
 bead = pe.System(states=("x", "y", "v"), controls=("theta",), dynamics=slide)
 
 model = m = pyo.ConcreteModel()
-m.fall = pe.Stage(bead, duration=(0.5, 10), initial={"x": 0, "y": 10, "v": 0}, final={"x": 10, "y": 5})
+m.fall = pe.Stage(
+    bead,
+    duration=(0.5, 10),
+    initial={"x": 0, "y": 10, "v": 0},
+    final={"x": 10, "y": 5},
+    bounds={"theta": (-1, 3)},  # a heading, which must not wind
+)
 m.time = pyo.Objective(expr=m.fall.duration)

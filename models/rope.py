@@ -27,5 +27,6 @@ m.pulse = pe.Stage(
     duration=5,
     initial={"a": 1, "b": 0, "c": 0, "d": 0},
     bounds={"u": (-20, 20), "v": (-20, 20)},
+    guess={"u": 1, "v": 1},
 )
 m.efficiency = pyo.Objective(expr=m.pulse.terminal(lambda x, s: x.d), sense=pyo.maximize)

@@ -125,22 +125,35 @@ def test_single_systems(name):
     assert name != "van_der_pol" or path[:, 1].min() >= -0.4 - 4e-6
 
 
+@pytest.mark.parametrize("solver", ["ipopt", "pounce"])
+@pytest.mark.parametrize("name, accuracy", [("brachistochrone", 1e-7), ("rope", 1e-4), ("van_der_pol", 1e-4)])
+def test_full_space_solvers_find_the_same_optimum(name, accuracy, solver):
+    solution = solve(shipped(name), solver)
+    assert solution.check.passed
+    assert solution.check.objective == pytest.approx(checked(name).check.objective, abs=accuracy)
+
+
 def test_neuron_slowed_to_8():
     m = shipped("neuron")
     m.cycle.duration = 8
     assert solve(m).check.objective == pytest.approx(0.6557087516, abs=1e-6)
 
 
-@pytest.mark.parametrize("duration, starts, least", [(5, 1, 0.4139), (10, 4, 0.414)])
-def test_rope(duration, starts, least):
+@pytest.mark.parametrize("duration, guess, starts, least", [(5, 1, 1, 0.4139), (10, 2, 4, 0.414)])
+def test_rope(duration, guess, starts, least):
     def rates(t, x, u):
         return [-u[0] * x[1], u[0] * x[0] - x[1] - x[2], x[1] - x[2] - u[1] * x[3], u[1] * x[2]]
 
     m = shipped("rope")
     m.pulse.duration = duration
+    for coefficient in m.pulse.coefficient.values():
+        coefficient.value = guess
     solution = solve(m, starts=starts, workers=1)
+    assert starts == 1 or solution.starts[0] < 0.41  # the constant guess alone stalls
     reached = independent.integrate(rates, solution.waveform, [1, 0, 0, 0])[1][-1, 3]
-    assert solution.check.passed and least <= reached <= 2**0.5 - 1 and solution.objective <= 2**0.5 - 1
+    assert solution.check.passed and least <= reached <= 2**0.5 - 1
+    # At T = 10 the optimum is within 1e-6 of the limit, nearer than the NLP's own error.
+    assert solution.objective == pytest.approx(reached, abs=1e-5)
 
 
 def test_the_epidemics_limit_holds_for_every_rate():

@@ -68,6 +68,8 @@ def after_solve(model: Any, results: Any, solver: str, stem: str) -> None:
     if solution is None:
         seconds = results.solver.time if isinstance(results.solver.time, float) else 0.0
         solution = check(model, solver=outcome_of(solver, results, seconds))
+        if any("too coarse" in cause for cause in solution.check.causes):
+            solution.notes.append(f"pe.solve(model, {solver!r}) refines what you have not set by itself.")
         say(solution)
     if deliver(solution, f"{stem}.solution.json"):
         sys.exit(1)

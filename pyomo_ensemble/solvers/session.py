@@ -43,6 +43,16 @@ class Session:
             print(f"[{now - self.began:5.0f} s] {message}", file=sys.stderr, flush=True)
 
     @contextmanager
+    def without_options(self) -> Iterator[None]:
+        """For solves of our own, to which the options of the user's solver do not apply."""
+        kept = self.options, self.tee, self.space
+        self.options, self.tee, self.space = {}, False, "auto"
+        try:
+            yield
+        finally:
+            self.options, self.tee, self.space = kept
+
+    @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """The first Ctrl-C asks the job to stop and keep what it has; the second stops it at once."""
         if threading.current_thread() is not threading.main_thread():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from pyomo_ensemble.studies.changes import Change, enrichment, repairs, time_err
 from pyomo_ensemble.studies.snapshots import Snapshot
 
 ROUNDS = 40
-_LARGE_MODEL = 3000  # state values
+_LARGE_MODEL, _LARGEST_ENRICHED = 3000, 30_000  # state values, in full space
 
 
 @dataclass
@@ -45,6 +45,7 @@ class Refiner:
         self.model, self.backend, self.session, self.rounds = model, backend, session, rounds
         self.used, self.iterations, self.seconds = 0, 0, 0.0
         self.survey: Survey  # of the last solve
+        self.for_full_space = backend is not solve_reduced
 
     def attempt(self, warm: bool) -> Attempt:
         self.survey, outcome = solve_once(self.model, self.backend, self.session, warm)
@@ -103,7 +104,7 @@ class Refiner:
 
     def enrich(self, attempt: Attempt) -> Attempt:
         """Refines the control while that improves the objective by more than the tolerance."""
-        self.survey, everywhere = Survey(self.model), False
+        everywhere = False
         while (
             attempt.audit.check.passed and attempt.audit.objective is not None and not self.session.must_stop
         ):
@@ -111,32 +112,50 @@ class Refiner:
             if not change or self.used >= self.rounds:
                 attempt.notes += change.notes
                 break
+            if self.for_full_space and self.survey.state_values > _LARGEST_ENRICHED:
+                attempt.notes.append(
+                    "A finer control would be slow in full space; the solver 'ensemble' tries one."
+                )
+                break
             before = Snapshot(self.model)
-            # An objective in small units is judged by its own size.
-            size = abs(attempt.cost) if abs(attempt.cost) > 1 or _has_small_units(self.survey) else 1.0
-            if self._foresees_no_gain(change, attempt, self.session.tolerance * size):
-                before.restore(self.model)
-                if complete:
-                    break
-                everywhere = True
-                continue
+            enough = self._enough(attempt)
             finer = self.repair(self._apply(change, warm=True))
             gain = attempt.cost - finer.cost
-            if not finer.audit.check.passed or gain < -self.session.tolerance * size:
+            if not finer.audit.check.passed or gain < -enough:
                 before.restore(self.model)
                 break
-            attempt, everywhere = finer, gain <= self.session.tolerance * size
+            attempt, everywhere = finer, gain <= enough
             if everywhere and complete:
                 break
         return attempt
 
-    def _foresees_no_gain(self, change: Change, attempt: Attempt, enough: float) -> bool:
-        """Before a large solve in full space, the reduced space tells quickly whether it is worth making."""
-        if self.backend is solve_reduced or obstacle(self.survey) or self.survey.state_values < _LARGE_MODEL:
-            return False
-        session = replace(self.session, options={}, tee=False, space="auto")
-        trial = Refiner(self.model, solve_reduced, session, 1)._apply(change, warm=True)
-        return trial.outcome.converged and attempt.cost - trial.cost <= enough
+    def _enough(self, attempt: Attempt) -> float:
+        """The least gain that is worth a finer control. An objective in small units is judged by its size."""
+        is_relative = abs(attempt.cost) > 1 or _has_small_units(self.survey)
+        return self.session.tolerance * (abs(attempt.cost) if is_relative else 1.0)
+
+    def refine(self, attempt: Attempt) -> Attempt:
+        """Repairs and enriches. A large full space is solved once more, on a grid found in reduced space."""
+        self.survey = survey = Survey(self.model)
+        is_slow = self.backend is not solve_reduced and survey.state_values >= _LARGE_MODEL
+        if not (is_slow and self.rounds and attempt.outcome.converged) or obstacle(survey):
+            return self.enrich(self.repair(attempt))
+        before = Snapshot(self.model)
+        scout = Refiner(self.model, solve_reduced, self.session, self.rounds)
+        scout.for_full_space = True
+        with self.session.without_options():
+            found = scout.refine(attempt)
+        gains = not attempt.audit.check.passed or attempt.cost - found.cost > self._enough(attempt)
+        if not (gains and found.audit.check.passed):
+            before.restore(self.model)
+            return self.repair(attempt)
+        self.used += scout.used
+        final = found if self.session.must_stop else self.repair(self.attempt(warm=True))
+        final.notes = [
+            *dict.fromkeys(final.notes + found.notes),
+            "The finer grid was found in reduced space.",
+        ]
+        return final
 
     def finish(self, attempt: Attempt) -> Attempt:
         if attempt.outcome.iterations is not None:

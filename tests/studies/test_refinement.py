@@ -52,10 +52,10 @@ def test_the_limit_of_rounds_is_stated():
     assert "limit of 1 rounds" in str(solve(forced(), max_refinements=1))
 
 
-def test_a_large_full_space_solve_looks_ahead_before_refining_its_control(monkeypatch):
+def test_the_grid_for_a_large_full_space_is_found_in_reduced_space(monkeypatch):
     monkeypatch.setattr(refinement, "_LARGE_MODEL", 0)
     solution = solve(shipped("bryson_denham"), "ipopt", tolerance=1e-5)
-    assert "full space" in solution.solver.solver and "refined" in str(solution)
+    assert "full space" in solution.solver.solver and "found in reduced space" in str(solution)
     assert solution.check.passed and solution.check.objective == pytest.approx(40 / 9, rel=1e-5)
 
 
