@@ -10,28 +10,10 @@ from typing import Any
 import casadi
 import numpy as np
 
-from pyomo_ensemble.native.tape import Recorder, Tape, apply
+from pyomo_ensemble.native.tape import OPERATIONS, Recorder, Tape, apply
 
 _CASADI_NAMES = {"abs": "FABS", "when": "IF_ELSE_ZERO"}
-_SHARED = [
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "neg",
-    "pow",
-    "exp",
-    "log",
-    "sqrt",
-    "abs",
-    "floor",
-    "ceil",
-    "lt",
-    "le",
-    "eq",
-    "when",
-] + [prefix + name for prefix in ("", "a") for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]]
-_CODES = {name: getattr(casadi, "OP_" + _CASADI_NAMES.get(name, name.upper())) for name in _SHARED}
+_CODES = {name: getattr(casadi, "OP_" + _CASADI_NAMES.get(name, name.upper())) for name in OPERATIONS}
 _NAMES = {code: name for name, code in _CODES.items()} | {casadi.OP_CONSTPOW: "pow"}
 _COMPOSITE: dict[int, Any] = {
     casadi.OP_ASSIGN: lambda a: a,

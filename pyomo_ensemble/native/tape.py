@@ -16,26 +16,11 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "mul": operator.mul,
     "neg": operator.neg,
 }
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _NUMPY: dict[str, Callable[..., Any]] = {
     **ARITHMETIC,
-    **{
-        name: getattr(np, name)
-        for name in [
-            "exp",
-            "log",
-            "sqrt",
-            "abs",
-            "floor",
-            "ceil",
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-        ]
-    },
-    **{"a" + name: getattr(np, "arc" + name) for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]},
+    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs", "floor", "ceil", *_TRIGONOMETRIC)},
+    **{"a" + name: getattr(np, "arc" + name) for name in _TRIGONOMETRIC},
     "div": np.divide,
     "pow": np.float_power,
     "lt": lambda a, b: np.less(a, b) * 1.0,
@@ -43,6 +28,7 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "eq": lambda a, b: np.equal(a, b) * 1.0,
     "when": lambda condition, value: np.where(condition != 0, value, 0.0),
 }
+OPERATIONS = tuple(_NUMPY)
 _BINARY = {"add", "sub", "mul", "div", "pow", "lt", "le", "eq", "when"}
 
 Step = tuple[Any, ...]  # ("input", position), ("const", value) or (operation, step, ...)

@@ -241,9 +241,10 @@ def _causes(survey: Survey, outcome: Outcome, blames: list[Blame]) -> list[str]:
             "allow more time or amplitude, or try another guess."
         ]
     if not outcome.converged:
-        causes.append(
-            f"The solver did not converge: it {outcome.message}. Raise that limit, or try another guess."
-        )
+        remedies = {"userInterrupt": "Pass this solution as the guess to go on"}
+        remedies |= dict.fromkeys(("maxIterations", "maxTimeLimit"), "Raise that limit, or try another guess")
+        remedy = remedies.get(outcome.status, "Try another guess, or run `pyomo ensemble diagnose`")
+        causes.append(f"The solver did not converge: it {outcome.message}. {remedy}.")
     plans = {plan.stage.name: plan for plan in survey.plans}
     for blame in (blame for blame in blames if blame.failed):
         plan = plans[blame.stage]
