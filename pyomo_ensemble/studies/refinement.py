@@ -134,21 +134,21 @@ class Refiner:
         is_relative = abs(attempt.cost) > 1 or _has_small_units(self.survey)
         return self.session.tolerance * (abs(attempt.cost) if is_relative else 1.0)
 
-    def refine(self, attempt: Attempt) -> Attempt:
+    def refine(self, attempt: Attempt, is_repaired: bool) -> Attempt:
         """Repairs and enriches. A large full space is solved once more, on a grid found in reduced space."""
         self.survey = survey = Survey(self.model)
         is_slow = self.backend is not solve_reduced and survey.state_values >= _LARGE_MODEL
         if not (is_slow and self.rounds and attempt.outcome.converged) or obstacle(survey):
-            return self.enrich(self.repair(attempt))
+            return self.enrich(attempt if is_repaired else self.repair(attempt))
         before = Snapshot(self.model)
         scout = Refiner(self.model, solve_reduced, self.session, self.rounds)
         scout.for_full_space = True
         with self.session.without_options():
-            found = scout.refine(attempt)
+            found = scout.refine(attempt, is_repaired)
         gains = not attempt.audit.check.passed or attempt.cost - found.cost > self._enough(attempt)
         if not (gains and found.audit.check.passed):
             before.restore(self.model)
-            return self.repair(attempt)
+            return attempt if is_repaired else self.repair(attempt)
         self.used += scout.used
         final = found if self.session.must_stop else self.repair(self.attempt(warm=True))
         final.notes = [

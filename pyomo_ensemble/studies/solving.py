@@ -116,7 +116,7 @@ def run_job(model: pyo.Block, solver: Any, job: Job) -> Solution:
             settings = job.rounds, job.starts, job.seed, job.executor, job.workers
             attempt, starts = best_start(model, solver, session, *settings)
         notes = [] if attempt is None else attempt.notes
-        attempt = refiner.refine(attempt or refiner.attempt(False))
+        attempt = refiner.refine(attempt or refiner.attempt(False), is_repaired=attempt is not None)
     attempt.notes = list(dict.fromkeys(notes + attempt.notes))
     if refiner.used:
         attempt.notes.append(f"The resolution was refined in {refiner.used} round{'s' * (refiner.used > 1)}.")

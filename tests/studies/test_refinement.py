@@ -52,6 +52,11 @@ def test_the_limit_of_rounds_is_stated():
     assert "limit of 1 rounds" in str(solve(forced(), max_refinements=1))
 
 
+def test_the_best_start_gets_no_rounds_beyond_the_limit():
+    solution = solve(forced(), max_refinements=1, starts=2, workers=1)
+    assert not solution.check.passed and solution.check.objective in solution.starts
+
+
 def test_the_grid_for_a_large_full_space_is_found_in_reduced_space(monkeypatch):
     monkeypatch.setattr(refinement, "_LARGE_MODEL", 0)
     solution = solve(shipped("bryson_denham"), "ipopt", tolerance=1e-5)
