@@ -94,11 +94,8 @@ def version() -> str:
 @dataclass
 class Iteration:
     number: int
-    objective: float
-    violation: float
     dual_violation: float
     barrier: float
-    restoring: bool
 
 
 @dataclass
@@ -180,7 +177,7 @@ def run_ipopt(
     ) -> bool:
         try:
             relay()
-            return watch(Iteration(number, objective, primal, dual, mu, bool(mode))) and not raised
+            return watch(Iteration(number, dual, mu)) and not raised
         except BaseException as error:
             raised.append(error)
             return False

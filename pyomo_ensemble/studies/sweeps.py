@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_ensemble.errors import FileFormatError, ModelError
-from pyomo_ensemble.files import PathLike
+from pyomo_ensemble.files import PathLike, say
 from pyomo_ensemble.modeling import inputs
 from pyomo_ensemble.results.solution import Solution
 from pyomo_ensemble.results.storage import load
@@ -80,7 +80,7 @@ class _Sweep:
             self.job.session,
         )
         if len(waiting) < len(new) and not session.quiet:
-            print(
+            say(
                 f"{len(new) - len(waiting)} points are already in {self.folder}; "
                 "delete their files to redo them."
             )
