@@ -8,26 +8,26 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-from pyomo_ensemble import registration
+from pyomo_ensemble.plugins import registration
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "errors": "EnsembleError FileFormatError InfeasibleError ModelError SolverError",
-    "modeling.controls": "Lagrange Phase Relaxed Spline Steps",
-    "modeling.distributions": "Bands Normal Random Samples Uniform",
-    "modeling.ensemble": "Ensemble",
-    "modeling.grids": "Sobol SparseGrid",
-    "modeling.measures": "CVaR Max Mean Min Variance",
-    "modeling.stage": "Stage",
-    "modeling.system": "System",
-    "modeling.table": "Table",
-    "results.solution": "Solution",
+    "common.errors": "EnsembleError FileFormatError InfeasibleError ModelError SolverError",
+    "controls.base": "Lagrange Phase Relaxed Spline Steps",
+    "parameters.distributions.base": "Bands Normal Random Samples Uniform",
+    "blocks.ensemble": "Ensemble",
+    "parameters.grids": "Sobol SparseGrid",
+    "measures.base": "CVaR Max Mean Min Variance",
+    "blocks.stage": "Stage",
+    "systems.system": "System",
+    "parameters.distributions.table": "Table",
+    "solution": "Solution",
     "results.storage": "load",
-    "results.waveform": "Waveform",
+    "controls.waveform": "Waveform",
     "studies.convergence": "convergence",
     "studies.diagnosis": "diagnose",
-    "studies.solving": "check solve",
+    "solving.jobs": "check solve",
     "studies.sweeps": "shortest sweep",
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}

@@ -6,8 +6,8 @@ import argparse
 from importlib import resources
 from pathlib import Path
 
-from pyomo_ensemble.errors import ModelError, unknown_name
-from pyomo_ensemble.files import refuse_to_replace, say, write_atomically
+from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.files import refuse_to_replace, say, write_atomically
 
 _OTHERS = {
     "pounce": "pip install pounce-solver",
@@ -21,8 +21,8 @@ _OTHERS = {
 
 
 def solvers(arguments: argparse.Namespace) -> None:
-    from pyomo_ensemble.solvers.external import find_executable
-    from pyomo_ensemble.solvers.ipopt_library import version
+    from pyomo_ensemble.nlp.backends.external import find_executable
+    from pyomo_ensemble.nlp.ipopt.library import version
 
     bundled, executable = f"IPOPT {version()} from the casadi wheel", find_executable("ipopt")
     hint = "; for an executable with HSL, run `idaes get-extensions` or put ipopt on the PATH"

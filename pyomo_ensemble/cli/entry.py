@@ -13,7 +13,7 @@ from pyomo.scripting.interface import IPyomoScriptPostprocess
 from pyomo.scripting.pyomo_parser import add_subparser
 
 from pyomo_ensemble.cli.parser import add_commands
-from pyomo_ensemble.errors import EnsembleError
+from pyomo_ensemble.common.errors import EnsembleError
 
 
 def run_command(arguments: argparse.Namespace, unknown: list[str]) -> None:
@@ -36,7 +36,7 @@ class CheckAfterSolve(SingletonPlugin):
     implements(IPyomoScriptPostprocess, service=True)
 
     def apply(self, options: Any, instance: Any, results: Any) -> None:
-        if "pyomo_ensemble.modeling.stage" in sys.modules:
+        if "pyomo_ensemble.blocks.stage" in sys.modules:
             from pyomo_ensemble.cli.solving import after_solve
 
             after_solve(instance, results, options.solvers[0].solver_name, Path(options.model.filename).stem)

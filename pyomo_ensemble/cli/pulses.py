@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_ensemble.cli.solving import deliver, options_from
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.files import refuse_to_replace, say, write_atomically
-from pyomo_ensemble.prefixes import with_prefix
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.files import refuse_to_replace, say, write_atomically
+from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.pulses import exporting, scoring
 from pyomo_ensemble.pulses.specification import Specification
 from pyomo_ensemble.results.storage import load
-from pyomo_ensemble.studies.solving import Job, run_job
+from pyomo_ensemble.solving.jobs import Job, run_job
 from pyomo_ensemble.studies.tables import Rows
 
 

@@ -11,12 +11,12 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.files import say
-from pyomo_ensemble.modeling.resolution import plans_of
-from pyomo_ensemble.results.solution import Solution
-from pyomo_ensemble.solvers.external import outcome_of
-from pyomo_ensemble.studies.solving import check
+from pyomo_ensemble.blocks.regridding import plans_of
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.files import say
+from pyomo_ensemble.nlp.backends.external import outcome_of
+from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.solving.jobs import check
 
 
 def run_file(path: str) -> dict[str, Any]:

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_ensemble.cli.solving import deliver, model_in, options_from, run_file
-from pyomo_ensemble.errors import ModelError, unknown_name
-from pyomo_ensemble.files import refuse_to_replace, say
+from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.files import refuse_to_replace, say
+from pyomo_ensemble.solving.jobs import Job, run_job
 from pyomo_ensemble.studies import convergence as orders
 from pyomo_ensemble.studies import diagnosis, sweeps
-from pyomo_ensemble.studies.solving import Job, run_job
 from pyomo_ensemble.studies.tables import Rows
 
 

@@ -1,1 +1,1 @@
-"""Traced expressions, and their compilation to machine code."""
+"""Machine code: a small language for kernels, its compiler, and threads."""

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from pyomo_ensemble.native.tape import Symbol
+from pyomo_ensemble.tracing.tape import Symbol
 
 LANES = 8
 INTEGER, SCALAR, VECTOR = "i64", "double", f"<{LANES} x double>"

@@ -21,7 +21,7 @@ import llvmlite.binding as llvm
 import numpy as np
 import platformdirs
 
-from pyomo_ensemble.files import write_atomically
+from pyomo_ensemble.common.files import write_atomically
 from pyomo_ensemble.native.emit import INTEGER, Kernel
 
 logger = logging.getLogger("pyomo_ensemble")

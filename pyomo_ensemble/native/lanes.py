@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.native.emit import LANES
 
 

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.files import PathLike, csv_text, refuse_to_replace, write_atomically
-from pyomo_ensemble.modeling import inputs
-from pyomo_ensemble.prefixes import with_prefix
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.files import PathLike, csv_text, refuse_to_replace, write_atomically
+from pyomo_ensemble.common.prefixes import with_prefix
+from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.formats import format_named, pulseq, siemens
 from pyomo_ensemble.pulses.formats.text import Purpose, safe_title
 from pyomo_ensemble.pulses.sampling import step_means, steps_between, usual_points
 from pyomo_ensemble.pulses.shape import Shape
-from pyomo_ensemble.results.records import StageRecord
 from pyomo_ensemble.results.rescoring import rescore
-from pyomo_ensemble.results.solution import Solution
-from pyomo_ensemble.results.waveform import Waveform
+from pyomo_ensemble.simulation.records import StageRecord
+from pyomo_ensemble.solution import Solution
 
 _MOST_POINTS = 200_000
 

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.files import PathLike
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.files import PathLike
+from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.exporting import peak_of, rf_names
 from pyomo_ensemble.pulses.formats import read_shape
 from pyomo_ensemble.pulses.shape import Shape
 from pyomo_ensemble.pulses.specification import Specification
-from pyomo_ensemble.results.solution import Solution
 from pyomo_ensemble.results.storage import load
-from pyomo_ensemble.results.waveform import Part, Waveform
+from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.solving.jobs import check
 from pyomo_ensemble.spectral.curves import Curve
-from pyomo_ensemble.studies.solving import check
 
 
 @dataclass

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses import units as lab
-from pyomo_ensemble.results.waveform import Waveform
 
 
 @dataclass(eq=False)

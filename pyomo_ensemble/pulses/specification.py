@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pyomo_ensemble.errors import ModelError, unknown_name
-from pyomo_ensemble.files import PathLike
-from pyomo_ensemble.modeling.table import Table
-from pyomo_ensemble.prefixes import with_prefix
+from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.files import PathLike
+from pyomo_ensemble.common.prefixes import with_prefix
+from pyomo_ensemble.controls.waveform import Waveform
+from pyomo_ensemble.parameters.distributions.table import Table
 from pyomo_ensemble.pulses import units as lab
-from pyomo_ensemble.results.waveform import Waveform
 from pyomo_ensemble.systems.spins import direction
 
 TARGETS = ("inversion", "excitation", "transfer", "rotation", "refocusing")

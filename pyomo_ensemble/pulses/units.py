@@ -7,7 +7,7 @@ import re
 from functools import cache
 from typing import Any
 
-from pyomo_ensemble.errors import ModelError
+from pyomo_ensemble.common.errors import ModelError
 
 _AMOUNT = re.compile(
     r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\W\d]+(?:\s*/\s*[^\W\d]+)?|%|°)?\s*"

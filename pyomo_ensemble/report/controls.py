@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.report.style import Axis, frequency_axis, mark_joints, new_figure, plain, tidy, time_axis
-from pyomo_ensemble.results.solution import Solution
-from pyomo_ensemble.results.waveform import Waveform
+from pyomo_ensemble.solution import Solution
 
 
 def dense_samples(waveform: Waveform) -> tuple[np.ndarray, np.ndarray]:

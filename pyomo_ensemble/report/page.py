@@ -8,12 +8,12 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from pyomo_ensemble.files import PathLike, write_atomically
+from pyomo_ensemble.common.files import PathLike, write_atomically
 from pyomo_ensemble.report.controls import controls_figure
 from pyomo_ensemble.report.profiles import profile_figure
 from pyomo_ensemble.report.style import rendered, time_axis
 from pyomo_ensemble.report.trajectories import trajectories_figure
-from pyomo_ensemble.results.solution import Solution
+from pyomo_ensemble.solution import Solution
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem;

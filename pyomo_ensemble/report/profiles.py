@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.modeling.domain import Domain
+from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.report.style import new_figure, parameter_axis, plain, tidy
-from pyomo_ensemble.results.records import MeasureRecord, StageRecord
-from pyomo_ensemble.results.simulation import Simulator
-from pyomo_ensemble.results.solution import Solution
+from pyomo_ensemble.simulation.records import MeasureRecord, StageRecord
+from pyomo_ensemble.simulation.simulator import Simulator
+from pyomo_ensemble.solution import Solution
 
 _MOST_PANELS = 6
 

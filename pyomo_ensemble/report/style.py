@@ -12,10 +12,10 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.files import PathLike, write_atomically
-from pyomo_ensemble.prefixes import with_prefix
-from pyomo_ensemble.results.solution import Solution
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.files import PathLike, write_atomically
+from pyomo_ensemble.common.prefixes import with_prefix
+from pyomo_ensemble.solution import Solution
 
 
 class Picture(Figure):

@@ -9,8 +9,8 @@ from matplotlib import colormaps
 
 from pyomo_ensemble.report.profiles import centre_of, stage_named
 from pyomo_ensemble.report.style import mark_joints, new_figure, parameter_axis, plain, tidy, time_axis
-from pyomo_ensemble.results.records import StageRecord
-from pyomo_ensemble.results.solution import Solution
+from pyomo_ensemble.simulation.records import StageRecord
+from pyomo_ensemble.solution import Solution
 
 _MOST_STATES = 8
 

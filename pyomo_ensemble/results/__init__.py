@@ -1,1 +1,1 @@
-"""Waveforms, their simulation, the check and the solution file."""
+"""A finished design as plain data, and its file."""

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_ensemble.prefixes import with_prefix
+from pyomo_ensemble.common.prefixes import with_prefix
 
 LabUnits = dict[str, Any] | None  # as a solution holds them
 

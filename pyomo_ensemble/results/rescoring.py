@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_ensemble.native.tape import Tape
-from pyomo_ensemble.results.records import StageRecord
-from pyomo_ensemble.results.simulation import Simulator, by_ensemble
-from pyomo_ensemble.results.solution import Solution
+from pyomo_ensemble.simulation.records import StageRecord
+from pyomo_ensemble.simulation.simulator import Simulator, by_ensemble
+from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.spectral.curves import Curve
+from pyomo_ensemble.tracing.tape import Tape
 
 
 @dataclass

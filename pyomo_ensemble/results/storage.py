@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from pyomo_ensemble import __version__
-from pyomo_ensemble.errors import FileFormatError
-from pyomo_ensemble.files import PathLike, read_text, write_atomically
-from pyomo_ensemble.modeling.domain import Domain
-from pyomo_ensemble.modeling.measures import measure_from_data, measure_to_data
-from pyomo_ensemble.native.tape import Tape
+from pyomo_ensemble.common.errors import FileFormatError
+from pyomo_ensemble.common.files import PathLike, read_text, write_atomically
+from pyomo_ensemble.measures.base import measure_from_data, measure_to_data
+from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.results.findings import Check, Finding
 from pyomo_ensemble.results.outcome import Outcome
-from pyomo_ensemble.results.records import LimitRecord, MeasureRecord, StageRecord
-from pyomo_ensemble.results.solution import Solution
+from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
+from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh
 from pyomo_ensemble.spectral.quadrature import Rule
+from pyomo_ensemble.tracing.tape import Tape
 
 FORMAT, VERSION = "pyomo_ensemble.solution", 1
 LARGEST_FILE = 256 * 2**20

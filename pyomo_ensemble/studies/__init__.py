@@ -1,1 +1,1 @@
-"""Checked solves, and series of them."""
+"""Series of solves: sweeps, convergence tables and diagnosis."""

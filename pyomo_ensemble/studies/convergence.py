@@ -6,12 +6,12 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.modeling import inputs
-from pyomo_ensemble.modeling.ensemble import Sampling
-from pyomo_ensemble.modeling.resolution import Pins, plans_of, regrid
+from pyomo_ensemble.blocks.ensemble import Sampling
+from pyomo_ensemble.blocks.regridding import Pins, plans_of, regrid
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.solving.jobs import Job, run_job, survey_of
 from pyomo_ensemble.spectral.mesh import Mesh
-from pyomo_ensemble.studies.solving import Job, run_job, survey_of
 from pyomo_ensemble.studies.tables import Rows
 
 

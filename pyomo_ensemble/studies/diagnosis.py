@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.modeling.domain import describe_place
-from pyomo_ensemble.modeling.frame import present_value
-from pyomo_ensemble.modeling.relations import RelationRows
-from pyomo_ensemble.modeling.survey import Survey
-from pyomo_ensemble.solvers.bundled import obstacle
-from pyomo_ensemble.solvers.nlp import Nlp
-from pyomo_ensemble.solvers.preflight import require_valid_guess
-from pyomo_ensemble.studies.solving import survey_of
+from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.blocks.rows.relations import RelationRows
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.nlp.backends.bundled import obstacle
+from pyomo_ensemble.nlp.preflight import require_valid_guess
+from pyomo_ensemble.nlp.problem import Nlp
+from pyomo_ensemble.parameters.domain import describe_place
+from pyomo_ensemble.solving.jobs import survey_of
+from pyomo_ensemble.tracing.binding import present_value
 
 _SHOWN = 5
 

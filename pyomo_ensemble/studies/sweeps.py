@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.errors import FileFormatError, ModelError
-from pyomo_ensemble.files import PathLike, say
-from pyomo_ensemble.modeling import inputs
-from pyomo_ensemble.results.solution import Solution
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import FileFormatError, ModelError
+from pyomo_ensemble.common.files import PathLike, say
 from pyomo_ensemble.results.storage import load
-from pyomo_ensemble.studies.solving import Job, run_job
+from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.solving.jobs import Job, run_job
+from pyomo_ensemble.solving.workers import run_jobs
 from pyomo_ensemble.studies.tables import Rows
-from pyomo_ensemble.studies.workers import run_jobs
 
 Point = dict[str, Any]
 _OF_THE_SWEEP = ("workers", "scheduler", "executor")

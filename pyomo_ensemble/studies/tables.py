@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from pyomo_ensemble.files import PathLike, csv_text, write_atomically
+from pyomo_ensemble.common.files import PathLike, csv_text, write_atomically
 
 
 class Rows(list[dict[str, Any]]):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.modeling import inputs
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import ModelError
 
 
 class Usual(str):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.modeling.system import System
+from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.systems.coefficients import evaluate
+from pyomo_ensemble.systems.system import System
 
 Terms = list[tuple[Any, Any]]  # (matrix, coefficient)
 

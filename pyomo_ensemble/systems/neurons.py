@@ -7,9 +7,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.modeling.system import System
+from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.systems.coefficients import Usual, evaluate, require_usual_names
+from pyomo_ensemble.systems.system import System
 
 _OMEGA = Usual("omega", 1.0)
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.modeling.system import System
+from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.systems.linear import Terms, bilinear_dynamics, control_terms, dense, terms_of
+from pyomo_ensemble.systems.system import System
 
 
 def _operator(where: str, given: Any, size: int | None, hermitian: bool = False) -> np.ndarray:

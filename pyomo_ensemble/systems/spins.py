@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.errors import ModelError
-from pyomo_ensemble.modeling import inputs
-from pyomo_ensemble.modeling.system import System
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.systems.coefficients import Usual, evaluate, require_usual_names
+from pyomo_ensemble.systems.system import System
 
 _OMEGA, _EPS = Usual("omega", 0.0), Usual("eps", 1.0)
 

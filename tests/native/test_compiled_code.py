@@ -5,9 +5,9 @@ import sys
 import numpy as np
 import pytest
 
-from pyomo_ensemble.native.integrator import integrate
-from pyomo_ensemble.native.tape import Tape
+from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.spectral.curves import Curve
+from pyomo_ensemble.tracing.tape import Tape
 
 JOB = """
 import pyomo.environ as pyo, pyomo_ensemble as pe

@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from pyomo_ensemble.errors import FileFormatError, ModelError, unknown_name
-from pyomo_ensemble.files import PathLike, read_text
+from pyomo_ensemble.common.errors import FileFormatError, ModelError, unknown_name
+from pyomo_ensemble.common.files import PathLike, read_text
 from pyomo_ensemble.pulses.formats import bruker, pulseq, siemens, simpson, spreadsheet, varian
 from pyomo_ensemble.pulses.shape import Shape
 

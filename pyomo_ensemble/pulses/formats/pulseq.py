@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.errors import FileFormatError
+from pyomo_ensemble.common.errors import FileFormatError
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 

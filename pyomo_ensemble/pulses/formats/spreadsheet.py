@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.files import csv_text
+from pyomo_ensemble.common.files import csv_text
+from pyomo_ensemble.common.sheets import Sheet
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
-from pyomo_ensemble.sheets import Sheet
 
 _TIMES = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
 _FIELDS = {"hz": 1.0, "khz": 1e3}

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.errors import FileFormatError
+from pyomo_ensemble.common.errors import FileFormatError
 from pyomo_ensemble.pulses.shape import Shape
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"

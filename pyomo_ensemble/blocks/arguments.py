@@ -1,0 +1,213 @@
+"""A stage's arguments, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+
+from pyomo_ensemble.blocks.ensemble import Ensemble
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.controls.base import Lagrange, Phase, Relaxed, Spline
+from pyomo_ensemble.systems.system import System
+
+SHORTEST = 1e-6  # of a free duration's upper limit, where the lower limit is 0
+
+
+def is_waveform(value: Any) -> bool:
+    return hasattr(value, "curve") and hasattr(value, "duration") and hasattr(value, "names")
+
+
+@dataclass
+class Request:
+    system: Any
+    ensemble: Any
+    duration: Any
+    initial: Any
+    final: Any
+    bounds: Any
+    amplitude: Any
+    control: Any
+    segments: Any
+    order: Any
+    guess: Any
+    slew: Any
+    zero_ends: bool
+    energy: Any
+    continuous: bool
+    collocation: Any
+    previous: Any = None  # the stage that this one follows
+    owner: Any = None  # the stage whose control this one shares
+
+    @property
+    def designed(self) -> bool:
+        """Whether the stage has control variables of its own."""
+        return isinstance(self.control, Spline | Lagrange) and bool(self.system.controls)
+
+    def validate(self, where: str) -> None:
+        if not isinstance(self.system, System):
+            hint = " Call it, as in pe.systems.bloch()." if callable(self.system) else ""
+            raise ModelError(f"{where}: the first argument is {self.system!r}. Give a System.{hint}")
+        if self.ensemble is not None and not isinstance(self.ensemble, Ensemble):
+            raise ModelError(
+                f"{where}: ensemble is {self.ensemble!r}. Give an Ensemble, or none for one system."
+            )
+        if self.ensemble is not None and not self.ensemble.is_constructed():
+            raise ModelError(
+                f"{where}: its Ensemble is not on a model. Add it first: m.spins = pe.Ensemble(...)."
+            )
+        self.segments = inputs.optional_whole(f"{where}: segments", self.segments)
+        self.order = inputs.optional_whole(f"{where}: order", self.order)
+        self._validate_control(where)
+        self._validate_duration(where)
+        self._validate_limits(where)
+        self._validate_start(where)
+        self._validate_collocation(where)
+
+    def _validate_control(self, where: str) -> None:
+        control = self.control = getattr(self.control, "waveform", self.control)
+        if isinstance(control, BlockData):
+            other = _plan_of(f"{where}: control", control).request
+            if other.system.controls != self.system.controls or not (
+                other.designed or other.owner is not None
+            ):
+                raise ModelError(
+                    f"{where} cannot share the control of Stage {control.name!r}, which must design one with "
+                    f"the same names ({', '.join(self.system.controls)})."
+                )
+            self.owner = control if other.owner is None else other.owner
+        elif is_waveform(control):
+            if missing := [name for name in self.system.controls if name not in control.names]:
+                raise ModelError(
+                    f"{where}: the waveform has no control {missing[0]!r}, only {', '.join(control.names)}. "
+                    "Give the system's controls the same names."
+                )
+        elif control is not None and not isinstance(control, Spline | Lagrange):
+            raise ModelError(
+                f"{where}: control is {control!r}. Give Spline(), Steps(), Lagrange() or Phase(); None for a "
+                "delay; a Waveform to play; or a stage whose control to share."
+            )
+        if isinstance(control, Phase) and (len(self.system.controls) != 2 or self.amplitude is None):
+            raise ModelError(f"{where}: Phase() needs a system with two controls, and an amplitude.")
+        if isinstance(control, Phase) and self.zero_ends:
+            raise ModelError(
+                f"{where}: a control of constant amplitude cannot end at zero. Leave out one of them."
+            )
+        if self.guess is not None and not isinstance(self.guess, Mapping):
+            if not (is_waveform(self.guess) or hasattr(type(self.guess), "waveform")):
+                raise ModelError(
+                    f"{where}: guess is {self.guess!r}. Give values by name, a Solution or a Waveform."
+                )
+        else:
+            names = (*self.system.controls, "duration", *self.system.states)
+            self.guess = inputs.by_name(f"{where}: guess", "control", self.guess, names)
+
+    def _validate_duration(self, where: str) -> None:
+        if self.owner is not None:
+            shared = self.owner._plan.request.duration
+            same = not inputs.is_pyomo(shared) and np.array_equal(self.duration, shared)
+            if not (self.duration is None or self.duration is self.control.duration or same):
+                raise ModelError(
+                    f"{where} shares the control of Stage {self.owner.name!r}, and so its duration. "
+                    "Leave duration out."
+                )
+            self.duration = self.owner.duration
+        elif self.duration is None:
+            if not is_waveform(self.control):
+                raise ModelError(f"{where} has no duration. Give a number, or (low, high) to leave it free.")
+            if self.control.duration is None:
+                raise ModelError(f"{where}: the waveform does not state its duration. Give one.")
+            self.duration = self.control.duration
+        elif isinstance(self.duration, tuple | list) or np.size(self.duration) > 1:
+            low, high = inputs.limits(f"{where}: duration", self.duration)
+            if low is None or high is None or pyo.value(low) < 0 or pyo.value(high) <= 0:
+                raise ModelError(
+                    f"{where}: duration is {tuple(self.duration)}. A duration must be positive: give finite "
+                    "limits with 0 <= low <= high."
+                )
+            self.duration = (low if pyo.value(low) > 0 else SHORTEST * high, high)
+        else:
+            self.duration = inputs.positive(f"{where}: duration", self.duration)
+
+    def _validate_limits(self, where: str) -> None:
+        system = self.system
+        bounds = inputs.by_name(f"{where}: bounds", "name", self.bounds, system.states + system.controls)
+        self.bounds = {
+            name: inputs.limits(f"{where}: the bound on {name}", pair) for name, pair in bounds.items()
+        }
+        for name in ("amplitude", "energy"):
+            if getattr(self, name) is not None:
+                setattr(self, name, inputs.positive(f"{where}: {name}", getattr(self, name)))
+        if isinstance(self.slew, Mapping):
+            rates = inputs.by_name(f"{where}: slew", "control", self.slew, system.controls)
+            self.slew = {
+                (name,): inputs.positive(f"{where}: the slew of {name}", v) for name, v in rates.items()
+            }
+            if isinstance(self.control, Phase):
+                raise ModelError(f"{where}: with Phase(), give slew as one number for both controls.")
+        else:
+            self.slew = (
+                {} if self.slew is None else {system.controls: inputs.positive(f"{where}: slew", self.slew)}
+            )
+
+    def _validate_start(self, where: str) -> None:
+        if isinstance(self.initial, tuple | list) and any(
+            isinstance(part, BlockData) for part in self.initial
+        ):
+            stages = " and ".join(
+                f"Stage {p.name!r}" if isinstance(p, BlockData) else "values" for p in self.initial
+            )
+            raise ModelError(f"{where}: its start is given twice, by {stages}. Give one stage, or values.")
+        if isinstance(self.initial, Mapping):
+            for name, value in self.initial.items():
+                if isinstance(value, BlockData):
+                    raise ModelError(
+                        f"{where}: initial gives Stage {value.name!r} for {name!r} alone. A stage continues "
+                        f"every state or none: pass initial={value.local_name}."
+                    )
+        if not isinstance(self.initial, BlockData):
+            if self.continuous:
+                raise ModelError(
+                    f"{where}: continuous=True joins it to the stage before. Pass initial=<stage>."
+                )
+            return
+        self.previous, other = self.initial, _plan_of(f"{where}: initial", self.initial).request
+        both = f"{where} follows Stage {self.previous.name!r}"
+        if other.ensemble is not self.ensemble:
+            ours, theirs = ("none" if e is None else repr(e.name) for e in (self.ensemble, other.ensemble))
+            raise ModelError(
+                f"{both}, but their ensembles differ: {ours} and {theirs}. Give both the same one."
+            )
+        if set(other.system.states) != set(self.system.states):
+            raise ModelError(
+                f"{both}, but their states differ: {', '.join(self.system.states)} against "
+                f"{', '.join(other.system.states)}. Give both systems the same states."
+            )
+        if self.continuous and not set(other.system.controls) & set(self.system.controls):
+            raise ModelError(f"{both} with continuous=True, but they have no control's name in common.")
+
+    def _validate_collocation(self, where: str) -> None:
+        if self.collocation == "literal":
+            raise ModelError(
+                f"{where}: the literal equalities D x = f at all N + 1 nodes are overdetermined. "
+                "With its start given, each state of each member has N unknowns for N + 1 equations, "
+                "as D x cannot hold the top Legendre mode. Leave collocation out for the square system, "
+                "or use Relaxed(c, alpha), the paper's Problem 2."
+            )
+        if self.collocation is not None and not isinstance(self.collocation, Relaxed):
+            raise ModelError(
+                f"{where}: collocation is {self.collocation!r}. Leave it out, or give Relaxed(c, alpha)."
+            )
+
+
+def _plan_of(where: str, stage: Any) -> Any:
+    if not hasattr(stage, "_request"):
+        raise ModelError(f"{where} is the block {stage.name!r}, which is not a Stage.")
+    if not stage.is_constructed():
+        raise ModelError(f"{where} is a Stage that is not on a model. Add it first: m.first = pe.Stage(...).")
+    return stage._plan

@@ -1,0 +1,262 @@
+"""Pyomo components whose entries are made when something first asks for them.
+
+Writers, `pprint` and other solvers all go through `_data`, and so always get the whole model.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
+from pyomo.core.base.expression import ExpressionData, IndexedExpression, ScalarExpression
+from pyomo.core.base.var import IndexedVar, VarData
+
+from pyomo_ensemble.common.memory import require_memory
+
+_dormant = ContextVar("dormant", default=False)
+_BYTES_PER_ENTRY = 3000  # a variable, its collocation row and a solver's copies
+
+Entries = Callable[[], Iterable[tuple[Any, Any]]]
+
+
+@contextmanager
+def dormant() -> Iterator[None]:
+    """Lazy components show only the entries that exist already."""
+    token = _dormant.set(True)
+    try:
+        yield
+    finally:
+        _dormant.reset(token)
+
+
+class Lazy:
+    """`made` holds the entries so far; `pending` says that the rest are still to come."""
+
+    pending = False
+    made: dict[Any, Any]
+
+    @property
+    def _data(self) -> dict[Any, Any]:
+        if self.pending and not _dormant.get():
+            self.pending = False
+            try:
+                with PauseGC():
+                    self._fill()
+            except BaseException:
+                self.pending = True
+                raise
+        return self.made
+
+    @_data.setter
+    def _data(self, entries: dict[Any, Any]) -> None:
+        self.made = entries
+
+    def _fill(self) -> None:
+        raise NotImplementedError
+
+    def reset(self) -> None:
+        self.made, self.pending = {}, True
+
+    def construct(self: Any, data: Any = None) -> None:
+        if not self._constructed:
+            self._constructed = True
+            for anonymous in self._anonymous_sets or ():
+                anonymous.construct()
+            self.reset()
+
+    def _create_objects_for_deepcopy(self, *arguments: Any) -> Any:
+        with dormant():
+            return super()._create_objects_for_deepcopy(*arguments)  # type: ignore[misc]
+
+
+class ArrayVar(Lazy, IndexedVar):
+    """A variable by (name, position, ...), whose values live in an array until entries are made.
+
+    Each name's entries hold the value divided by its scale.
+    """
+
+    def __init__(
+        self,
+        *sets: Any,
+        scales: np.ndarray,
+        limits: Callable[[tuple[Any, ...]], tuple[Any, Any]],
+        first_values: Callable[[], np.ndarray],
+        per_member: bool = False,
+    ) -> None:
+        super().__init__(*sets)
+        self.axes, self.scales, self.limits, self.per_member = sets, scales, limits, per_member
+        self.first_values = first_values
+        self.array: np.ndarray | None = None
+
+    def reset(self) -> None:
+        super().reset()
+        self.array = None
+
+    def position(self, index: tuple[Any, ...]) -> tuple[int, ...]:
+        return (self.axes[0].ord(index[0]) - 1, *index[1:], *[0] * (self.per_member and len(index) == 2))
+
+    def read(self) -> np.ndarray:
+        """The values in the user's units."""
+        if self.array is None:
+            self.array = self.first_values()
+        for index, entry in self.made.items():
+            if entry.value is not None:
+                position = self.position(index)
+                self.array[position] = entry.value * self.scales[position[0]]
+        return self.array
+
+    def store(self, values: np.ndarray) -> None:
+        self.array = np.array(values, dtype=float)
+        for index, entry in self.made.items():
+            if not entry.fixed:
+                position = self.position(index)
+                entry.set_value(float(self.array[position] / self.scales[position[0]]), skip_validation=True)
+
+    def scaled_limits(self, index: tuple[Any, ...]) -> list[Any]:
+        scale = float(self.scales[self.position(index)[0]])
+        return [None if side is None else side / scale for side in self.limits(index)]
+
+    def edited(self) -> list[Any]:
+        """The entries that the user has fixed or given other bounds."""
+        return [
+            entry
+            for index, entry in self.made.items()
+            if entry.fixed
+            or [entry.lb, entry.ub]
+            != [None if b is None else pyo.value(b) for b in self.scaled_limits(index)]
+        ]
+
+    def entry(self, index: tuple[Any, ...]) -> Any:
+        if (entry := self.made.get(index)) is None:
+            values = self.read() if self.array is None else self.array
+            position = self.position(index)
+            self.made[index] = entry = VarData(component=self)
+            entry._index, entry._domain = index, pyo.Reals
+            entry.lower, entry.upper = self.scaled_limits(index)
+            entry.set_value(float(values[position] / self.scales[position[0]]), skip_validation=True)
+        return entry
+
+    def unscaled(self, index: tuple[Any, ...]) -> Any:
+        scale = float(self.scales[self.position(index)[0]])
+        return self.entry(index) if scale == 1 else scale * self.entry(index)
+
+    def __getitem__(self, index: Any) -> Any:
+        if self.pending and index.__class__ is tuple and len(index) == len(self.axes):
+            plain = isinstance(index[0], str) and all(
+                isinstance(part, int | np.integer) for part in index[1:]
+            )
+            if plain and all(part in axis for part, axis in zip(index, self.axes)):
+                return self.entry((index[0], *map(int, index[1:])))
+        return super().__getitem__(index)
+
+    def _fill(self) -> None:
+        count = math.prod(map(len, self.axes))
+        require_memory(
+            f"The full model, with {count:,} values in {self.name},",
+            count * _BYTES_PER_ENTRY,
+            "Use the 'ensemble' solver, which does not build it, or fewer members or segments",
+        )
+        self.made = {index: self.entry(index) for index in itertools.product(*self.axes)}
+
+
+class LazyRows(Lazy, IndexedConstraint):
+    """Constraints from a function that yields (index, relation)."""
+
+    def __init__(self, entries: Entries, doc: str | None = None) -> None:
+        super().__init__(pyo.Any, doc=doc)
+        self.entries = entries
+        self.relations: list[Any] = []
+
+    def _fill(self) -> None:
+        made = {}
+        for index, relation in self.entries():
+            if isinstance(relation, bool | np.bool_):
+                if relation:
+                    continue
+                relation = pyo.Constraint.Infeasible
+            index = index[0] if isinstance(index, tuple) and len(index) == 1 else index
+            made[index] = row = ConstraintData(component=self)
+            row._index, row._active = index, self._active
+            row.set_value(relation)
+        self.made, self.relations = made, [row.expr for row in made.values()]
+
+    def deactivate(self) -> None:
+        if self.pending:
+            self._active = False
+        else:
+            super().deactivate()
+
+    def activate(self) -> None:
+        if self.pending:
+            self._active = True
+        else:
+            super().activate()
+
+    def intact(self) -> bool:
+        """Whether every row is as it was made."""
+        return self.pending or (
+            len(self.made) == len(self.relations)
+            and all(row.active and row.expr is made for row, made in zip(self.made.values(), self.relations))
+        )
+
+
+class DeferredData(ExpressionData):
+    """A named expression whose body is built on first use."""
+
+    __slots__ = ()
+    _body = ExpressionData.__dict__["_arg"]
+
+    @property
+    def _arg(self) -> Any:
+        if self._body is None and not _dormant.get() and self._component is not None:
+            self._body = self.parent_component().body_of(self._index)
+        return self._body
+
+    @_arg.setter
+    def _arg(self, body: Any) -> None:
+        self._body = body
+
+    def __getstate__(self) -> Any:
+        with dormant():
+            return super().__getstate__()
+
+
+class DeferredExpression(DeferredData, ScalarExpression):
+    def __init__(self, body_of: Callable[[None], Any]) -> None:
+        ScalarExpression.__init__(self)
+        self.body_of = body_of
+
+    def reset(self) -> None:
+        self._body = None
+
+
+class LazyExpressions(Lazy, IndexedExpression):
+    """Named expressions over sets, from a function of the index."""
+
+    def __init__(self, *sets: Any, body_of: Callable[[Any], Any], kind: type = ExpressionData) -> None:
+        super().__init__(*sets)
+        self.body_of, self.kind = body_of, kind
+
+    def entry(self, index: Any) -> Any:
+        if (entry := self.made.get(index)) is None:
+            body = None if self.kind is DeferredData else self.body_of(index)
+            self.made[index] = entry = self.kind(expr=body, component=self)
+            entry._index = index
+        return entry
+
+    def __getitem__(self, index: Any) -> Any:
+        parts = index if index.__class__ is tuple else (index,)
+        if self.pending and all(isinstance(part, str | int) for part in parts) and index in self.index_set():
+            return self.entry(index)
+        return super().__getitem__(index)
+
+    def _fill(self) -> None:
+        self.made = {index: self.entry(index) for index in self.index_set()}

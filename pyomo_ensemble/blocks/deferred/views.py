@@ -1,0 +1,101 @@
+"""Variables that solvers see scaled and users see in their own units."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.expression import ExpressionData, ScalarExpression
+
+from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions
+
+
+def scale_for(size: float) -> float:
+    """1 for a size that solvers handle as it is; else a power of two, which scales without rounding."""
+    return (
+        1.0 if not math.isfinite(size) or size == 0 or 1 / 20 <= size <= 20 else 2.0 ** round(math.log2(size))
+    )
+
+
+class ScaledData(ExpressionData):
+    """The product of a scale and a variable, which can be fixed, bounded and set like the variable."""
+
+    __slots__ = ()
+
+    @property
+    def _parts(self) -> tuple[float, Any]:
+        return (1.0, self._arg) if self._arg.is_variable_type() else self._arg.args
+
+    def _to_user(self, value: Any) -> Any:
+        return None if value is None else value * self._parts[0]
+
+    def _to_solver(self, value: Any) -> Any:
+        return None if value is None else value / self._parts[0]
+
+    @property
+    def value(self) -> float | None:
+        return self._to_user(self._parts[1].value)
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        self._parts[1].set_value(self._to_solver(value))
+
+    def set_value(self, value: Any, skip_validation: bool = False) -> None:
+        if self._arg is None:
+            super().set_value(value)
+        else:
+            self._parts[1].set_value(self._to_solver(value), skip_validation)
+
+    def fix(self, value: Any = None) -> None:
+        self._parts[1].fix(*([] if value is None else [self._to_solver(pyo.value(value))]))
+
+    def unfix(self) -> None:
+        self._parts[1].unfix()
+
+    def setlb(self, value: Any) -> None:
+        self._parts[1].setlb(self._to_solver(value))
+
+    def setub(self, value: Any) -> None:
+        self._parts[1].setub(self._to_solver(value))
+
+    def _set_bounds(self, bounds: Any) -> None:
+        self.setlb(bounds[0])
+        self.setub(bounds[1])
+
+    fixed = property(lambda self: self._parts[1].fixed)
+    lb = property(lambda self: self._to_user(self._parts[1].lb), setlb)
+    ub = property(lambda self: self._to_user(self._parts[1].ub), setub)
+    bounds = property(lambda self: (self.lb, self.ub), _set_bounds)
+
+
+class ScaledScalar(ScaledData, ScalarExpression):
+    def __init__(self, scale: float, variable: Any) -> None:
+        ScalarExpression.__init__(self, expr=scale * variable)
+
+
+class ScaledViews(LazyExpressions):
+    def fix(self, value: Any = None) -> None:
+        for entry in self.values():
+            entry.fix(value)
+
+    def unfix(self) -> None:
+        for entry in self.values():
+            entry.unfix()
+
+
+def add_array(block: Any, name: str, variable: ArrayVar) -> None:
+    """Adds the variable as `name`, or, if it is scaled, as `name_scaled` with a view as `name`."""
+    if all(variable.scales == 1):
+        block.add_component(name, variable)
+    else:
+        block.add_component(f"{name}_scaled", variable)
+        block.add_component(name, ScaledViews(*variable.axes, body_of=variable.unscaled, kind=ScaledData))
+
+
+def add_scalar(block: Any, name: str, low: Any, high: Any, value: float) -> None:
+    scale = scale_for(value)
+    variable = pyo.Var(bounds=(low / scale, high / scale), initialize=value / scale)
+    block.add_component(name if scale == 1 else f"{name}_scaled", variable)
+    if scale != 1:
+        block.add_component(name, ScaledScalar(scale, variable))

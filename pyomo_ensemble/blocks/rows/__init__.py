@@ -1,0 +1,1 @@
+"""The constraints of a stage: collocation, limits on members, and limits on the control."""

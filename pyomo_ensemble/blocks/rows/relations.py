@@ -1,0 +1,175 @@
+"""Constraints that hold for every member: along the path, or on its ends."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_ensemble.blocks.deferred.lazy import LazyRows
+from pyomo_ensemble.blocks.rows.alike import is_alike
+from pyomo_ensemble.blocks.rows.collocation import NodeExpressions, Rows
+from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.spectral.bases import SplineBasis
+from pyomo_ensemble.tracing.binding import is_free
+from pyomo_ensemble.tracing.rules import Traced, relation_sides
+from pyomo_ensemble.tracing.tape import apply
+
+
+def _covered(plan: Plan, band: str | None) -> list[int]:
+    return np.flatnonzero(plan.population.domain.covers(plan.population.rule.points, band)).tolist()
+
+
+@dataclass
+class Relation:
+    """The tape gives the left and right side of each part in turn, where left <= right or left == right."""
+
+    plan: Plan
+    traced: Traced
+    equalities: list[bool]
+    on_path: bool
+    band: str | None = None
+    label: str = ""
+    size: float = 0.0  # of what it compares, if that is known
+
+    @staticmethod
+    def trace(
+        plan: Plan, where: str, rule: Any, on_path: bool, band: str | None = None, **named: Any
+    ) -> Relation:
+        equalities: list[bool] = []
+
+        def outputs(relation: Any) -> list[Any]:
+            parts = relation_sides(where, relation)
+            equalities.extend(equal for _, _, equal in parts)
+            return [side for left, right, _ in parts for side in (left, right)]
+
+        plan.population.domain.require_band(where, band)
+        traced = plan.trace(where, rule, "t x u s" if on_path else "x0 xT s", outputs)
+        return Relation(plan, traced, equalities, on_path, band, **named)
+
+    @property
+    def per_member(self) -> bool:
+        return self.traced.reads("x", "x0", "s")
+
+    def members(self) -> list[int]:
+        if not self.per_member:
+            return [0]
+        covered = _covered(self.plan, self.band)
+        return covered[:1] if any(self.equalities) and is_alike(self.plan, self.traced.tape) else covered
+
+    def differences(self) -> Traced:
+        """Left minus right for each part."""
+        traced = self.traced
+
+        def subtract(inputs: list[Any]) -> list[Any]:
+            sides = traced.tape(inputs)
+            return [apply("sub", left, right) for left, right in zip(sides[::2], sides[1::2])]
+
+        tape = traced.tape.record(subtract, traced.signature.size + len(traced.externals))
+        return Traced(tape, traced.signature, traced.externals)
+
+    def points(self) -> np.ndarray:
+        """Which of the mesh's points get a row: a joint twice only where the control may jump."""
+        plan, reads_controls = self.plan, self.traced.reads("u")
+        chosen = np.ones(plan.mesh.points.shape, dtype=bool)
+        steps = plan.basis is None or (isinstance(plan.basis, SplineBasis) and plan.basis.degree == 0)
+        if not (reads_controls and steps):
+            chosen[1:, 0] = False
+        elif plan.basis is not None and not self.traced.reads("t", "x"):
+            chosen[:] = False
+            chosen[np.isin(plan.mesh.edges[:-1].round(12), plan.basis.edges.round(12)), 0] = True
+        # A row on a start that nothing can move is degenerate; the check still looks there.
+        if plan.start_is_constant and not reads_controls and not any(map(is_free, self.traced.externals)):
+            chosen[0, 0] = False
+        return chosen
+
+    def rows(self) -> Rows:
+        plan = self.plan
+        expressions = NodeExpressions(plan, self.traced)
+        places = np.argwhere(self.points()).tolist() if self.on_path else [[]]
+        for member in self.members():
+            for place in places:
+                sides = expressions.at(*place, member) if self.on_path else expressions.at_end(member)  # type: ignore[call-arg]
+                for part, equal in enumerate(self.equalities):
+                    left, right = sides[2 * part : 2 * part + 2]
+                    index = (*place, member, *([part] if len(self.equalities) > 1 else []))
+                    if isinstance(left, float) and isinstance(right, float):
+                        left, right = round(left - right, 12), 0
+                    yield index, left == right if equal else left <= right
+
+
+class RelationRows(LazyRows):
+    """Path rows are indexed by (segment, node of the segment, member), and endpoint rows by member."""
+
+    def __init__(self, relation: Relation) -> None:
+        super().__init__(relation.rows)
+        self.relation = relation
+        relation.plan.relations.append(self)
+
+
+def final_rows(plan: Plan) -> Rows:
+    names, states, targets = plan.signature.states, plan.states, NodeExpressions(plan, plan.final)
+    alike = [is_alike(plan, plan.final.tape.select([rank]), n) for rank, n in enumerate(plan.ended)]
+    for rank, member in enumerate(_covered(plan, None)):
+        for state, value, once in zip(plan.ended, targets.at_end(member), alike):
+            if not (once and rank):
+                index = plan.index(names[state], plan.mesh.size - 1, member)
+                yield (names[state], *index[2:]), states.entry(index) == value / float(states.scales[state])
+
+
+def state_limits(plan: Plan, index: tuple[Any, ...]) -> tuple[Any, Any]:
+    """No bounds on a value that is given, nor on a member far out in a distribution's tail."""
+    bounds = plan.request.bounds.get(index[0])
+    if bounds is None:
+        return None, None
+    state, population = plan.signature.states.index(index[0]), plan.population
+    given = (index[1] == 0 and state in plan.started and not plan.initial.externals) or (
+        index[1] == plan.mesh.size - 1 and state in plan.ended and not plan.final.externals
+    )
+    covered = len(index) == 2 or population.domain.covers(population.rule.points[index[2:3],], None)[0]
+    return bounds if covered and not given else (None, None)
+
+
+def bound_relations(plan: Plan, names: tuple[str, ...]) -> list[Relation]:
+    relations = []
+    for name in names:
+        low, high = plan.request.bounds.get(name, (None, None))
+        if low is not None or high is not None:
+
+            def rule(
+                t: Any, x: Any, u: Any, s: Any, name: str = name, low: Any = low, high: Any = high
+            ) -> Any:
+                return low, x[name] if name in x else u[name], high
+
+            relations.append(Relation.trace(plan, plan.where, rule, True, label=f"bounds on {name}"))
+    return relations
+
+
+def stated_relations(plan: Plan) -> list[Relation]:
+    """What the stage's arguments promise about the continuum, for the check."""
+    stage, request, signature = plan.stage, plan.request, plan.signature
+    relations = bound_relations(plan, signature.states + signature.controls)
+
+    def in_force(name: str) -> bool:
+        rows = stage.component(name)
+        return rows is None or (rows.active and rows.intact())
+
+    if request.amplitude is not None and signature.controls and in_force("amplitude_limit"):
+
+        def amplitude(t: Any, x: Any, u: Any, s: Any) -> Any:
+            return pyo.sqrt(sum(value**2 for value in u)) <= request.amplitude
+
+        relations.append(Relation.trace(plan, plan.where, amplitude, True, label="amplitude"))
+    for rank, state in enumerate(plan.ended if in_force("final") else []):
+
+        def sides(inputs: list[Any], rank: int = rank, state: int = state) -> list[Any]:
+            return [inputs[signature.span("x")[state]], plan.final.tape(inputs)[rank]]
+
+        tape = plan.final.tape.record(sides, signature.size + len(plan.final.externals))
+        traced, label = Traced(tape, signature, plan.final.externals), f"final {signature.states[state]}"
+        relations.append(
+            Relation(plan, traced, [True], False, None, label, float(plan.pilot.state_sizes[state]))
+        )
+    return relations

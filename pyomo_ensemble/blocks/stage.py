@@ -1,0 +1,153 @@
+"""One stretch of time over which a control steers an ensemble."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import ScalarBlock
+
+from pyomo_ensemble.blocks.arguments import Request
+from pyomo_ensemble.blocks.assembly import assemble
+from pyomo_ensemble.blocks.ensemble import Ensemble
+from pyomo_ensemble.blocks.quantities import Quantity
+from pyomo_ensemble.blocks.rows.relations import Relation, RelationRows
+from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.controls.base import Relaxed, Spline
+from pyomo_ensemble.measures.base import Mean, Measure
+from pyomo_ensemble.parameters.domain import broadcast_points, interpolation_over
+from pyomo_ensemble.systems.system import System
+
+
+class Stage(ScalarBlock):
+    """A block with time nodes, states, control coefficients and the collocation constraints.
+
+    duration: a number, `(low, high)` to leave it free, or a Pyomo expression.
+    initial: values by state name, a function of `s` that returns them, or the previous stage.
+    final: hard end values by state name, for every member.
+    bounds: `{name: (low, high)}` for states and controls; `None` leaves a side open.
+    amplitude: a bound on the Euclidean norm of the controls, at every instant.
+    control: `Spline()`, `Steps()`, `Lagrange()` or `Phase()`; `None` for a delay; a `Waveform` to play
+        as it is; or a stage whose control and duration this one shares.
+    segments, order: `segments` pieces of `order + 1` LGL nodes. Left out, they are chosen and refined.
+    guess: by control name, a number or a function of `t`; `"duration"` too; or an earlier solution.
+    slew: a bound on the norm of the controls' rate of change, or on each control's by name.
+    zero_ends: the controls start and end at zero.
+    energy: a bound on the time integral of the controls' squared norm.
+    continuous: the controls start where the previous stage's end.
+    collocation: `Relaxed(c, alpha)` for the paper's Problem 2.
+
+    The block holds `duration`, `nodes`, `time[node]`, `u[name, node]`, `coefficient[name, function]` and
+    `x[name, node, member]`, which without an ensemble is `x[name, node]`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        ensemble: Ensemble | None = None,
+        *,
+        duration: Any = None,
+        initial: Any,
+        final: Any = None,
+        bounds: Mapping[str, Any] | None = None,
+        amplitude: Any = None,
+        control: Any = Spline(),
+        segments: int | None = None,
+        order: int | None = None,
+        guess: Any = None,
+        slew: Any = None,
+        zero_ends: bool = False,
+        energy: Any = None,
+        continuous: bool = False,
+        collocation: Relaxed | None = None,
+    ) -> None:
+        super().__init__()
+        self._request = Request(
+            *(system, ensemble, duration, initial, final, bounds, amplitude, control, segments, order, guess),
+            *(slew, zero_ends, energy, continuous, collocation),
+        )
+
+    def construct(self, data: Any = None) -> None:
+        if self._constructed:
+            return
+        super().construct(data)
+        self._plan = assemble(self, self._request)
+        if self._request.energy is not None:
+            energy = self.integral(lambda t, x, u, s: sum(value**2 for value in u))
+            self.energy_limit = pyo.Constraint(expr=energy / self._request.energy <= 1)
+
+    def _built(self) -> Plan:
+        if "_plan" not in self.__dict__:
+            raise ModelError(
+                "This Stage is not built yet. Add it to a ConcreteModel first (m.pulse = pe.Stage(...)); "
+                "in an AbstractModel, use it inside a rule."
+            )
+        return self._plan
+
+    def _measure(self, kind: str, rule: Any, arguments: str, measure: Measure, band: str | None) -> Any:
+        plan = self._built()
+        where = f"{plan.where}: the {kind} rule"
+        if not isinstance(measure, Measure):
+            raise ModelError(
+                f"{where}'s measure is {measure!r}. Give Mean(), Max(), Min(), CVaR(a) or Variance()."
+            )
+        plan.population.domain.require_band(where, band)
+        return Quantity(plan, plan.trace(where, rule, arguments), kind == "integral", measure, band).value
+
+    def terminal(
+        self, rule: Callable[..., Any], measure: Measure = Mean(), *, band: str | None = None
+    ) -> Any:
+        """An expression: `rule(x, s)` at the end, measured over the ensemble or a band."""
+        return self._measure("terminal", rule, "x s", measure, band)
+
+    def integral(
+        self, rule: Callable[..., Any], measure: Measure = Mean(), *, band: str | None = None
+    ) -> Any:
+        """An expression: the time integral of `rule(t, x, u, s)`, averaged or measured like `terminal`."""
+        return self._measure("integral", rule, "t x u s", measure, band)
+
+    def path(self, rule: Callable[..., Any], *, band: str | None = None) -> Any:
+        """A constraint to add to the model: the relation `rule(t, x, u, s)` for all times and members."""
+        plan = self._built()
+        return RelationRows(Relation.trace(plan, f"{plan.where}: the path rule", rule, True, band))
+
+    def endpoint(self, rule: Callable[..., Any], *, band: str | None = None) -> Any:
+        """A constraint to add to the model: the relation `rule(x0, xT, s)` on both ends, for all members."""
+        plan = self._built()
+        return RelationRows(Relation.trace(plan, f"{plan.where}: the endpoint rule", rule, False, band))
+
+    def state_at(self, times: Any, /, **parameters: Any) -> dict[str, np.ndarray]:
+        """Each state at `times` and parameter values (broadcast together), from the interpolant."""
+        plan = self._built()
+        return _interpolate(plan, plan.states.read()[:, plan.mesh.node_of], times, parameters)
+
+    def costate_at(self, times: Any, /, **parameters: Any) -> dict[str, np.ndarray]:
+        """Each costate, the objective's gradient in the state per unit of weight, after `pe.solve`."""
+        plan = self._built()
+        if plan.costates is None:
+            raise ModelError(f"{plan.where} has no costates yet. Solve the model with pe.solve first.")
+        weights = plan.population.rule.weights
+        return _interpolate(plan, plan.costates / np.where(weights == 0, np.inf, weights), times, parameters)
+
+
+def _interpolate(
+    plan: Plan, values: np.ndarray, times: Any, parameters: dict[str, Any]
+) -> dict[str, np.ndarray]:
+    domain, (start, duration, _) = plan.population.domain, plan.clock_values()
+    points, times = broadcast_points(plan.where, domain, parameters, times)
+    fractions = (times.ravel() - start) / duration
+    if not ((np.abs(fractions - 0.5) <= 0.5 + 1e-9).all() and domain.covers(points, None).all()):
+        ranges = "".join(f", {n} from {a:g} to {b:g}" for n, (a, b) in zip(domain.names, domain.box))
+        raise ModelError(
+            f"{plan.where} covers times from {start:g} to {start + duration:g}{ranges}. Stay within."
+        )
+    distinct, which = np.unique(fractions, return_inverse=True)
+    by_time = plan.mesh.interpolate(values.transpose(1, 2, 0, 3), distinct)
+    across = interpolation_over(domain, plan.population.rule, points)
+    return {
+        name: np.einsum("qm,qm->q", by_time[which, state], across).reshape(times.shape)[()]
+        for state, name in enumerate(plan.signature.states)
+    }

@@ -1,0 +1,247 @@
+"""What a stage knows about itself: its traced rules, its mesh and its values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from numpy.polynomial import chebyshev
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+
+from pyomo_ensemble.blocks.arguments import Request, is_waveform
+from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
+from pyomo_ensemble.blocks.ensemble import Population
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.controls.base import Phase
+from pyomo_ensemble.resolution.trial import Pilot
+from pyomo_ensemble.simulation.integrator import integrate
+from pyomo_ensemble.spectral.bases import Basis
+from pyomo_ensemble.spectral.curves import Curve
+from pyomo_ensemble.spectral.mesh import Mesh
+from pyomo_ensemble.systems.system import ordered_rates
+from pyomo_ensemble.tracing.binding import Frame, is_free
+from pyomo_ensemble.tracing.rules import Signature, Traced, trace, trace_values
+
+
+class Plan:
+    """States are arrays by (state, node, member), and coefficients by (channel, function)."""
+
+    pilot: Pilot
+    mesh: Mesh
+    states: ArrayVar
+    own_basis: Basis | None = None
+    own_coefficients: Any = None
+    costates: np.ndarray | None = None  # by (state, segment, node of the segment, member)
+
+    def __init__(self, stage: Any, request: Request) -> None:
+        self.stage, self.request = stage, request
+        self._alone = Population([]) if request.ensemble is None else None
+        system = request.system
+        self.signature = Signature(system.controls, self.population.domain.names, system.states)
+        self.depth: int = 0 if request.previous is None else request.previous._plan.depth + 1
+        self.quantities: list[Any] = []
+        self.relations: list[Any] = []
+        where = f"{self.where}: the dynamics"
+        self.rates = self.trace(where, system.dynamics, "t x u s", partial(ordered_rates, where, system))
+        self.started, self.initial = self._by_state("initial", request.initial if self.depth == 0 else None)
+        self.ended, self.final = self._by_state("final", request.final)
+
+    @property
+    def where(self) -> str:
+        return f"Stage {self.stage.name!r}"
+
+    @property
+    def population(self) -> Population:
+        return self._alone or self.request.ensemble._population
+
+    @property
+    def previous(self) -> Plan | None:
+        return None if self.request.previous is None else self.request.previous._plan
+
+    @property
+    def owner(self) -> Plan:
+        """The plan that holds this stage's control."""
+        return self if self.request.owner is None else self.request.owner._plan
+
+    @property
+    def basis(self) -> Basis | None:
+        return self.owner.own_basis
+
+    @property
+    def coefficients(self) -> ArrayVar:
+        return self.owner.own_coefficients
+
+    @property
+    def polar(self) -> bool:
+        return isinstance(self.owner.request.control, Phase)
+
+    @property
+    def start_time(self) -> Any:
+        return 0.0 if self.previous is None else self.previous.start_time + self.previous.stage.duration
+
+    @property
+    def clock(self) -> Traced:
+        """The start time, the duration, and the amplitude of a phase control."""
+        values = [self.start_time, self.stage.duration, self.owner.request.amplitude if self.polar else 0.0]
+        return trace_values(f"{self.where}: duration", values, Signature())
+
+    @property
+    def free_start(self) -> list[int]:
+        """The states whose start nothing gives."""
+        return [] if self.depth else [n for n in range(len(self.signature.states)) if n not in self.started]
+
+    @property
+    def start_is_constant(self) -> bool:
+        return not (self.depth or self.free_start or any(map(is_free, self.initial.externals)))
+
+    def trace(self, where: str, rule: Any, arguments: str, outputs: Any = lambda result: [result]) -> Traced:
+        return trace(where, rule, arguments.split(), self.signature, outputs, self.population.shared)
+
+    def _by_state(self, argument: str, given: Any) -> tuple[list[int], Traced]:
+        where, states = f"{self.where}: {argument}", self.signature.states
+        named: list[Any] = []
+
+        def outputs(values: Any) -> list[Any]:
+            values = inputs.by_name(where, "state", values, states)
+            named.extend(n for n, name in enumerate(states) if name in values)
+            return [values[states[n]] for n in named]
+
+        def from_mapping(s: Any) -> Any:
+            if not isinstance(given, Mapping):
+                return given
+            return {name: v(s) if inputs.is_function(v) else v for name, v in given.items()}
+
+        return named, self.trace(where, given if inputs.is_function(given) else from_mapping, "s", outputs)
+
+    def clock_values(self) -> tuple[float, float, float]:
+        frame = Frame(self, [])
+        start, duration, amplitude = frame.clock.tape([0.0, *frame.constants().tolist()])
+        return float(start), float(duration), float(amplitude)
+
+    def times(self, fractions: np.ndarray) -> np.ndarray:
+        start, duration, _ = self.clock_values()
+        return start + duration * fractions
+
+    def values_of(self, traced: Traced, points: np.ndarray) -> np.ndarray:
+        """A rule of the parameters alone, by (output, member)."""
+        frame = Frame(self, [traced])
+        channels, states = np.zeros(frame.layout.channels), np.zeros((frame.layout.states, len(points)))
+        return frame.layout.evaluate(
+            frame.tape((traced, False)), 0, channels, frame.constants(), points, states
+        )[:, 0]
+
+    def from_previous(self, values: np.ndarray) -> np.ndarray:
+        """The previous stage's values by state, in this stage's order."""
+        return values[
+            [self.request.previous._plan.signature.states.index(name) for name in self.signature.states]
+        ]
+
+    def start_values(self, points: np.ndarray, previous_end: np.ndarray | None) -> np.ndarray:
+        if previous_end is not None:
+            return self.from_previous(previous_end)
+        values = np.zeros((len(self.signature.states), len(points)))
+        values[self.ended] = self.values_of(self.final, points)
+        for state in self.free_start:
+            name, guess = self.signature.states[state], self.request.guess
+            if isinstance(guess, Mapping) and name in guess:
+                values[state] = inputs.number(f"{self.where}: the guess of the start of {name}", guess[name])
+            low, high = (
+                None if b is None else pyo.value(b) for b in self.request.bounds.get(name, (None, None))
+            )
+            values[state] = np.clip(values[state], low, high)
+        values[self.started] = self.values_of(self.initial, points)
+        return values
+
+    def channel_curve(self) -> Curve:
+        if self.basis is not None:
+            return self.basis.curve(self.coefficients.read().T)
+        if is_waveform(self.request.control):
+            return self.request.control.curve(self.signature.controls)
+        return Curve(np.array([0.0, 1.0]), np.zeros((1, 1, len(self.signature.controls))))
+
+    def curve(self) -> Curve:
+        """The controls. A phase that varies within a piece is expanded until the rest is below rounding."""
+        curve = self.channel_curve()
+        if not self.polar:
+            return curve
+        swing = np.abs(curve.coefficients[:, 1:]).sum(axis=1).max()
+        local = chebyshev.chebpts1(1 if swing == 0 else int(curve.degree * (1.5 * swing + 14)))
+        phases = chebyshev.chebvander(local, curve.degree) @ curve.coefficients
+        values = self.clock_values()[2] * np.concatenate([np.cos(phases), np.sin(phases)], axis=2)
+        return Curve(curve.edges, np.linalg.solve(chebyshev.chebvander(local, len(local) - 1), values))
+
+    def channel_values(self) -> np.ndarray:
+        """By (segment, node of the segment, channel)."""
+        points = self.mesh.points
+        return self.channel_curve()(points, points.mean(axis=1, keepdims=True))
+
+    def simulate(self) -> np.ndarray:
+        """States that follow from the present controls; where they blow up, a line to the final values."""
+        points, nodes, sizes = self.population.rule.points, self.mesh.nodes, self.pilot.state_sizes
+        start = self.start_values(
+            points, None if self.previous is None else self.previous.states.read()[:, -1]
+        )
+        frame = Frame(self, [self.rates], polar=False)
+        rates = frame.tape((self.rates, True))
+        path = integrate(
+            rates, self.curve(), frame.constants(), points.T, start, nodes, sizes=sizes, accuracy=1e-7
+        )
+        path, end = path.transpose(1, 0, 2), start.copy()
+        end[self.ended] = self.values_of(self.final, points)
+        line = start[:, None] + nodes[:, None] * (end - start)[:, None]
+        return np.where((np.abs(path) < 1e3 * sizes[:, None, None]).all(axis=(0, 1)), path, line)
+
+    def evaluate(self, traced: Traced, is_rate: bool = False) -> np.ndarray:
+        """A rule at the present values, by (output, segment, node of the segment, member)."""
+        frame, mesh, states = Frame(self, [traced]), self.mesh, self.states.read()
+        values = frame.layout.evaluate(
+            frame.tape((traced, is_rate)),
+            mesh.points.ravel(),
+            self.channel_values(),
+            frame.constants(),
+            self.population.rule.points,
+            states[:, mesh.node_of.ravel()],
+            states[:, 0],
+        )
+        return values.reshape(len(values), *mesh.points.shape, -1)
+
+    def index(self, state: str, node: int, member: int) -> tuple[Any, ...]:
+        return (state, node) if self.request.ensemble is None else (state, node, member)
+
+    def state_terms(self, node: int, member: int) -> list[Any]:
+        return [self.states.unscaled(self.index(name, node, member)) for name in self.signature.states]
+
+    def channel_terms(self, segments: slice = slice(None)) -> list[list[list[Any]]]:
+        """Pyomo expressions by (segment, node of the segment, channel)."""
+        if self.basis is None:
+            return self.channel_values()[segments].tolist()
+        variable = self.coefficients
+
+        def term(name: str, scale: float, numbers: list[int], values: list[float]) -> Any:
+            used = [(scale * value, variable.entry((name, n))) for n, value in zip(numbers, values) if value]
+            return LinearExpression([MonomialTermExpression(pair) for pair in used])
+
+        channels = list(zip(variable.axes[0], variable.scales.tolist()))
+        numbers, values = self.basis.local(self.mesh.points[segments])
+        return [
+            [[term(name, scale, used, row) for name, scale in channels] for row in rows]
+            for used, rows in zip(numbers.tolist(), values.tolist())
+        ]
+
+    def require_single_start(self) -> None:
+        """Fixing a start that is already given would leave a redundant or a false equation."""
+        start = self.stage.start
+        for index, entry in self.states.made.items():
+            if entry.fixed and index[1] == 0 and start.active:
+                row = index[0] if len(index) == 2 else (index[0], index[2])
+                given = self.depth or self.signature.states.index(index[0]) in self.started
+                if given and (start.pending or (row in start.made and start.made[row].active)):
+                    source = "initial" if self.previous is None else self.previous.where
+                    raise ModelError(
+                        f"{self.where}: its start is given twice, by {source} and by fixing {entry.name}. "
+                        "Unfix it, or deactivate its row of the stage's `start`."
+                    )

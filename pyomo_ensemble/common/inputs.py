@@ -1,0 +1,145 @@
+"""Checks on the names and numbers that users pass."""
+
+from __future__ import annotations
+
+import keyword
+import math
+import numbers
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import NumericValue
+
+from pyomo_ensemble.common.errors import ModelError, unknown_name
+
+
+class UnknownName(ModelError, AttributeError):
+    """A rule asked for a state, control or parameter that does not exist."""
+
+
+class Namespace:
+    """The `x`, `u` or `s` of a rule: values by attribute or by name, in order when iterated."""
+
+    def __init__(self, where: str, kind: str, values: Mapping[str, Any]) -> None:
+        self.__dict__.update(values, __where__=where, __kind__=kind, __values__=dict(values))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise UnknownName(unknown_name(self.__where__, self.__kind__, name, self.__values__))
+
+    def __getitem__(self, name: str) -> Any:
+        return self.__values__[name] if name in self.__values__ else self.__getattr__(str(name))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.__values__
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.__values__.values())
+
+    def __len__(self) -> int:
+        return len(self.__values__)
+
+
+def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
+    if isinstance(given, set | frozenset):
+        given = sorted(given)
+    if not isinstance(given, Iterable):
+        raise ModelError(f"{where} is {given!r}. Give a tuple of names, such as ('x', 'y').")
+    listed = (given,) if isinstance(given, str) else tuple(given)
+    for name in listed:
+        if (
+            not isinstance(name, str)
+            or not name.isidentifier()
+            or keyword.iskeyword(name)
+            or "__" in name[:2]
+        ):
+            raise ModelError(f"{where}: {name!r} cannot be written as an attribute. Use a name such as 'Mx'.")
+        if listed.count(name) > 1:
+            raise ModelError(f"{where} lists {name!r} twice. Give each its own name.")
+    return tuple(map(str, listed))
+
+
+def by_name(where: str, kind: str, given: Any, known: Iterable[str]) -> dict[str, Any]:
+    """A dictionary whose keys are all known names."""
+    allowed = list(known)
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{where} is {given!r}. Give a dictionary with a {kind}'s name as each key.")
+    for name in given:
+        if name not in allowed:
+            raise ModelError(unknown_name(where, kind, name, allowed))
+    return dict(given)
+
+
+def is_pyomo(value: Any) -> bool:
+    return isinstance(value, NumericValue) and not value.is_constant()
+
+
+def is_function(value: Any) -> bool:
+    """Pyomo's values can be called too."""
+    return callable(value) and not isinstance(value, NumericValue)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.size == 1)
+
+
+def number(where: str, value: Any) -> float:
+    """A finite float."""
+    if isinstance(value, NumericValue) and value.is_constant():
+        value = pyo.value(value)
+    if not is_number(value) or np.iscomplexobj(value):
+        shown = f"the changeable {value}" if is_pyomo(value) else repr(value)
+        raise ModelError(f"{where} is {shown}. Give a plain real number.")
+    result = float(np.asarray(value).item())
+    if not math.isfinite(result):
+        raise ModelError(f"{where} is {result}. Give a finite number.")
+    return result
+
+
+def amount(where: str, value: Any) -> Any:
+    """A finite float, or a Pyomo expression as it is."""
+    return value if is_pyomo(value) else number(where, value)
+
+
+def positive(where: str, value: Any) -> Any:
+    result = amount(where, value)
+    now = pyo.value(result, exception=False)
+    if now is not None and not now > 0:
+        raise ModelError(f"{where} is {now:g}. Give a positive number.")
+    return result
+
+
+def whole(where: str, value: Any, least: int = 1) -> int:
+    result = number(where, value)
+    if result != int(result) or result < least or isinstance(value, bool):
+        raise ModelError(f"{where} is {value!r}. Give a whole number of at least {least}.")
+    return int(result)
+
+
+def optional_whole(where: str, value: Any, least: int = 1) -> int | None:
+    return None if value is None else whole(where, value, least)
+
+
+def limits(where: str, pair: Any) -> tuple[Any, Any]:
+    """(low, high), with None for an open side."""
+    if (
+        not isinstance(pair, tuple | list | np.ndarray)
+        or np.ndim(pair if isinstance(pair, np.ndarray) else [0]) != 1
+    ):
+        raise ModelError(f"{where} is {pair!r}. Give (low, high), with None for an open side.")
+    if len(pair) != 2:
+        raise ModelError(f"{where} has {len(pair)} values. Give (low, high), with None for an open side.")
+    low, high = (
+        None if side is None or (is_number(side) and side == infinity) else amount(where, side)
+        for side, infinity in zip(pair, (-math.inf, math.inf))
+    )
+    if low is not None and high is not None and pyo.value(low) > pyo.value(high):
+        raise ModelError(
+            f"{where} is reversed: {pyo.value(low):g} > {pyo.value(high):g}. Put the low end first."
+        )
+    return low, high

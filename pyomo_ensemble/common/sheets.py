@@ -1,0 +1,153 @@
+"""Tables of numbers in CSV files, as spreadsheets and people save them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ensemble.common.errors import FileFormatError, unknown_name
+from pyomo_ensemble.common.files import PathLike
+
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+_MISSING = re.compile(r"|nan|n/?a|[+-]?inf|#.*|-", re.IGNORECASE)
+
+Row = tuple[int, list[str]]  # the line, and its cells
+
+
+def _key(heading: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", heading).split()).casefold()
+
+
+def _is_data(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) >= len(filled)
+
+
+@dataclass
+class Sheet:
+    path: PathLike
+    delimiter: str
+    header_line: int
+    keys: list[str]
+    rows: list[Row]
+
+    @staticmethod
+    def parse(path: PathLike, text: str) -> Sheet:
+        text = text.replace("\u2212", "-")
+        delimiters = [";", "\t", ",", "|"]
+        if stated := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
+            delimiters, text = [stated[1]], text[stated.end() :]
+        head = "\n".join(re.findall(r"[^\n]*[^\s,;][^\n]*", text[:200_000])[:200])
+        delimiter = max(delimiters, key=lambda mark: _fit(_rows(path, head, mark)))
+        rows = _rows(path, text, delimiter)
+        first = _first_data(rows)
+        if first is None:
+            raise FileFormatError(
+                f"{path} has no rows of numbers under a header. It needs a line of names and then "
+                "lines of numbers, with commas, semicolons or tabs between them."
+            )
+        line, header = rows[first - 1]
+        used = [
+            n
+            for n in range(max(len(cells) for _, cells in rows[first - 1 :]))
+            if any(n < len(cells) and cells[n] for _, cells in rows[first - 1 :])
+        ]
+        for number, cells in rows[first:]:
+            for n in used:
+                if n < len(cells) and cells[n] and (n >= len(header) or not header[n]):
+                    raise FileFormatError(
+                        f"{path}, line {number}: {cells[n]!r} is in a column with no heading in line {line}. "
+                        "Name every column; with decimal commas, separate the cells with semicolons."
+                    )
+        body = [
+            (number, [cells[n] if n < len(cells) else "" for n in used]) for number, cells in rows[first:]
+        ]
+        return Sheet(path, delimiter, line, [_key(header[n]) for n in used], body)
+
+    def column(self, heading: str) -> int:
+        where = f"{self.path}, line {self.header_line}: the header"
+        if self.keys.count(_key(heading)) > 1:
+            raise FileFormatError(f"{where} has {heading!r} twice. Rename or remove one.")
+        if _key(heading) not in self.keys:
+            raise FileFormatError(unknown_name(where, "column", heading, self.keys))
+        return self.keys.index(_key(heading))
+
+    def holds_labels(self, column: int) -> bool:
+        """Words throughout, and none that stands for a number or for a missing one."""
+        return not any(
+            re.search(r"\d", row[column]) or _MISSING.fullmatch(row[column]) for _, row in self.rows
+        )
+
+    def numbers(self, columns: list[int], decimal: str | None) -> np.ndarray:
+        cells = [(line, self.keys[n], row[n]) for line, row in self.rows for n in columns]
+        for line, heading, cell in cells:
+            if not _NUMBER.fullmatch(cell) or not math.isfinite(float(cell.replace(",", "."))):
+                fault = f"holds {cell[:40]!r}, which is not a plain number" if cell else "is empty"
+                raise FileFormatError(
+                    f"{self.path}, line {line}: column {heading!r} {fault}. Enter a finite number without a "
+                    "unit or a thousands separator, or remove the row."
+                )
+        marked = {mark: [(line, cell) for line, _, cell in cells if mark in cell] for mark in ".,"}
+        if decimal is None and marked["."] and marked[","]:
+            (line, cell), (other_line, other) = marked["."][0], marked[","][0]
+            raise FileFormatError(
+                f"{self.path}: line {line} has {cell!r} and line {other_line} has {other!r}, so the decimal "
+                "mark is ambiguous. Use one mark throughout, without thousands separators."
+            )
+        for mark, found in marked.items():
+            usual = mark == ("," if self.delimiter == ";" else ".")
+            if found and decimal not in (None, mark):
+                raise FileFormatError(
+                    f"{self.path}, line {found[0][0]}: {found[0][1]!r} does not use the decimal mark "
+                    f"{decimal!r}. Save the file without thousands separators."
+                )
+            if found and not decimal and not usual and all(_GROUPED.fullmatch(cell) for _, cell in found):
+                raise FileFormatError(
+                    f"{self.path}, line {found[0][0]}: {found[0][1]!r} is ambiguous, as {mark!r} may mark "
+                    f"decimals or thousands. Pass decimal={mark!r}, or save without thousands separators."
+                )
+        return np.array([float(cell.replace(",", ".")) for _, _, cell in cells]).reshape(-1, len(columns))
+
+
+def _rows(path: PathLike, text: str, delimiter: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise FileFormatError(f"{path}, line {reader.line_num}: {error}. Save it again as CSV.") from None
+    # A comment is a row of words; "#N/A" beside numbers is a fault in the data.
+    return [row for row in rows if any(row[1]) and not re.match(r"#(?![A-Z/0]+[!?]?$)", row[1][0])]
+
+
+def _first_data(rows: list[Row]) -> int | None:
+    """The row after the header. Titles above it are narrower than the table, or are not numbers."""
+    widths = [sum(map(bool, cells)) for _, cells in rows]
+    typical = sorted(widths)[len(widths) // 2] if rows else 0
+    # Rows that are wider than the header are a fault to name, so a narrower header is the second choice.
+    for least, n in itertools.product((typical, 1), range(1, len(rows))):
+        header = rows[n - 1][1]
+        numeric = any(_NUMBER.fullmatch(cell) for cell in rows[n][1])
+        if numeric and widths[n - 1] >= least and not any(_NUMBER.fullmatch(cell) for cell in header):
+            # A first row of data with no number in it must not be taken for the header.
+            while n > 1 and all(map(_MISSING.fullmatch, rows[n - 1][1])):
+                n -= 1
+            return n
+    return None
+
+
+def _fit(rows: list[Row]) -> tuple[bool, float, int]:
+    """How well a delimiter makes a table of numbers."""
+    first = _first_data(rows)
+    if first is None:
+        return False, 0.0, 0
+    width = sum(map(bool, rows[first - 1][1]))
+    good = [_is_data(cells) or sum(map(bool, cells)) == width > 1 for _, cells in rows[first:]]
+    return True, round(float(np.mean(good)), 1), width

@@ -1,0 +1,1 @@
+"""Controls: the shapes they may take, first guesses, and finished waveforms."""

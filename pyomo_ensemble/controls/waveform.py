@@ -1,0 +1,96 @@
+"""The controls of a chain of stages, exactly as designed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.spectral.curves import Curve
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    stage: str
+    names: tuple[str, ...]
+    duration: float
+    curve: Curve
+
+
+class Waveform:
+    """`waveform(times)` is an array by (time, control), and zero outside 0 to `duration`."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self._parts = tuple(parts)
+        self.names = tuple(dict.fromkeys(name for part in parts for name in part.names))
+        self.stages = tuple(part.stage for part in parts)
+        self.duration = float(sum(part.duration for part in parts))
+
+    @staticmethod
+    def from_steps(values: Any, duration: Any, names: Sequence[str] = ("u", "v")) -> Waveform:
+        """Constant steps by (step, control). `duration` is the whole's, or a list with each step's."""
+        listed, steps = inputs.names("Waveform: names", names), np.array(values, dtype=float)
+        steps = steps[:, None] if steps.ndim == 1 else steps
+        if steps.ndim != 2 or steps.shape[1] != len(listed) or not len(steps) or not np.isfinite(steps).all():
+            raise ModelError(
+                f"Waveform: give finite values with a row for each step and {len(listed)} columns."
+            )
+        widths = np.array(duration, dtype=float) / (len(steps) if np.ndim(duration) == 0 else 1)
+        if (
+            widths.shape not in ((), (len(steps),))
+            or not (np.isfinite(widths) & (widths >= 0)).all()
+            or not widths.any()
+        ):
+            raise ModelError("Waveform: give a positive duration, or one for each step.")
+        widths = np.broadcast_to(widths, len(steps))
+        ends = np.append(0.0, np.cumsum(widths[widths > 0]))
+        whole = float(duration if np.ndim(duration) == 0 else ends[-1])
+        return Waveform([Part("steps", listed, whole, Curve(ends / ends[-1], steps[widths > 0, None]))])
+
+    def stage(self, name: str) -> Waveform:
+        """One stage's part, with its time starting at 0."""
+        if name not in self.stages:
+            raise ModelError(unknown_name("The waveform", "stage", name, self.stages))
+        return Waveform([self._parts[self.stages.index(name)]])
+
+    def curve(self, names: Sequence[str]) -> Curve:
+        """These controls as polynomials on times from 0 to 1; a control that a stage lacks is zero."""
+        terms = max(part.curve.degree for part in self._parts) + 1
+        edges, pieces, start = [np.zeros(1)], [], 0.0
+        for part in self._parts:
+            edges.append((start + part.curve.edges[1:] * part.duration) / self.duration)
+            pieces.append(np.zeros((len(part.curve.coefficients), terms, len(names))))
+            for column, name in enumerate(names):
+                if name in part.names:
+                    pieces[-1][:, : part.curve.degree + 1, column] = part.curve.coefficients[
+                        ..., part.names.index(name)
+                    ]
+            start += part.duration
+        edges[-1][-1] = 1.0
+        return Curve(np.concatenate(edges), np.concatenate(pieces))
+
+    @cached_property
+    def _joined(self) -> Curve:
+        return self.curve(self.names)
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The times at which the controls may jump or kink."""
+        return self._joined.edges * self.duration
+
+    def __call__(self, times: Any) -> np.ndarray:
+        fractions = np.asarray(times, dtype=float).reshape(-1) / self.duration
+        values = self._joined(np.clip(fractions, 0, 1))
+        values[np.abs(fractions - 0.5) > 0.5 + 1e-9] = 0.0
+        return values.reshape(*np.shape(times), len(self.names))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Waveform:
+        return self
+
+    def __repr__(self) -> str:
+        return f"Waveform(names={self.names}, duration={self.duration:g}, stages={self.stages})"

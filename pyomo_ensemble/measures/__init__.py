@@ -1,0 +1,1 @@
+"""Ways to sum up the members' values in one number, with one file for each."""

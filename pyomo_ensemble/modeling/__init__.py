@@ -1,1 +1,0 @@
-"""The Pyomo blocks that model files are written with."""

@@ -1,0 +1,1 @@
+"""One solve of the nonlinear programme, on a fixed grid."""

@@ -1,0 +1,1 @@
+"""The ways to solve the NLP once, with one file for each."""

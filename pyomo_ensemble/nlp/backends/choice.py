@@ -1,0 +1,63 @@
+"""From a solver's name to a function that solves the NLP once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.common.errors import SolverError
+from pyomo_ensemble.nlp.backends.bundled import solve_bundled, solve_reduced
+from pyomo_ensemble.nlp.backends.external import find_executable, solve_external, solver_named
+from pyomo_ensemble.nlp.ipopt.driver import MUMPS_OPTIONS
+from pyomo_ensemble.nlp.preflight import prepare_measures, require_objective_to_vary
+from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.results.outcome import Outcome
+
+Backend = Callable[[Survey, Session, bool], Outcome]  # the flag says that the start is near the optimum
+
+_IPOPT_FAMILY = {"mu_init": 1e-4}
+_WARM = {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
+
+
+def _ipopt_executable(path: str) -> Backend:
+    from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
+
+    def solve(survey: Survey, session: Session, warm: bool) -> Outcome:
+        solver, name = IPOPT(executable=path), f"IPOPT executable {path}, in full space"
+        defaults = _IPOPT_FAMILY | (_WARM if warm else {})
+        try:
+            return solve_external(solver, name, defaults | MUMPS_OPTIONS, survey, session)
+        except SolverError:  # a build without MUMPS does not know its options
+            return solve_external(solver, name, defaults, survey, session)
+
+    return solve
+
+
+def backend_for(solver: Any, executable: str | None = None) -> Backend:
+    """`solver` is a name, or an object from Pyomo's SolverFactory."""
+    name = solver if isinstance(solver, str) else getattr(solver, "name", None)
+    if not isinstance(name, str):
+        raise SolverError(f"The solver is {solver!r}. Give a name such as 'ensemble', or a Pyomo solver.")
+    if name == "ensemble":
+        return solve_reduced
+    if name == "ipopt" and (isinstance(solver, str) or hasattr(solver, "chosen_executable")):
+        path = executable or getattr(solver, "chosen_executable", None) or find_executable("ipopt")
+        return solve_bundled if path is None else _ipopt_executable(path)
+    instance = solver_named(name) if isinstance(solver, str) else solver
+
+    def solve(survey: Survey, session: Session, warm: bool) -> Outcome:
+        defaults = _IPOPT_FAMILY | (_WARM if warm else {}) if solver == "pounce" else {}
+        return solve_external(instance, name, defaults, survey, session)
+
+    return solve
+
+
+def solve_once(model: pyo.Block, backend: Backend, session: Session, warm: bool) -> tuple[Survey, Outcome]:
+    survey = Survey(model)
+    survey.validate()
+    require_objective_to_vary(survey)
+    prepare_measures(survey)
+    return survey, backend(survey, session, warm)

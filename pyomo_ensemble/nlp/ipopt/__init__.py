@@ -1,0 +1,1 @@
+"""Runs the IPOPT that comes in the casadi wheel."""

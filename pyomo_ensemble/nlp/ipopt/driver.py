@@ -1,0 +1,180 @@
+"""One run of the bundled IPOPT on an NLP: its scaling, its options, and when it stops."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
+from pyomo_ensemble.blocks.deferred.views import scale_for
+from pyomo_ensemble.common.errors import ModelError, SolverError
+from pyomo_ensemble.nlp.ipopt.library import (
+    INVALID_OPTION,
+    Iteration,
+    Result,
+    Scaling,
+    one_blas_thread,
+    run_ipopt,
+    version,
+)
+from pyomo_ensemble.nlp.problem import Nlp
+from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.results.outcome import Outcome
+
+# MUMPS's default ordering and scaling fill in badly when many members share a few variables.
+MUMPS_OPTIONS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
+# A solve has stalled when this many iterations gain less than this share of the tolerance.
+_STALL, _STALL_WHEN_LARGE = (100, 1 / 20), (50, 1 / 4)
+_LARGE_MODEL = 500_000  # state values, at which a crawl takes minutes
+_ENDINGS = {
+    0: ("optimal", "optimal"),
+    1: ("optimal", "optimal to the acceptable level"),
+    2: ("infeasible", "converged to a point that is locally infeasible"),
+    3: ("minStepLength", "the search direction became too small"),
+    4: ("unbounded", "the variables diverge"),
+    6: ("optimal", "found a feasible point"),
+    -1: ("maxIterations", "reached the limit on iterations"),
+    -2: ("solverFailure", "could not restore feasibility"),
+    -3: ("solverFailure", "could not compute a step"),
+    -4: ("maxTimeLimit", "reached the time limit"),
+    -5: ("maxTimeLimit", "reached the time limit"),
+    -10: ("infeasible", "found more equality constraints than free variables"),
+    -11: ("infeasible", "found bounds that contradict each other"),
+    -13: ("solverFailure", "met a value that is not a number"),
+}
+
+
+def _scaling(nlp: Nlp, survey: Survey, session: Session) -> Scaling:
+    """Sizes of order one for the objective, and for the user's own rows and variables."""
+    if session.options.get("nlp_scaling_method") == "user-scaling":
+        factors = survey.model.component("scaling_factor") or ComponentMap()
+        rows = [factors.get(row, 1.0) for row in nlp.graph.rows] + [1.0] * (len(nlp.lower) - nlp.generic)
+        variables = [factors.get(variable, 1.0) for variable in nlp.variables]
+        objective = 1.0 if survey.objective is None else factors.get(survey.objective, 1.0)
+        return Scaling(objective, np.array(variables, dtype=float), np.array(rows, dtype=float))
+    width = np.nan_to_num(nlp.highest - nlp.lowest, posinf=np.inf)
+    own = [isinstance(variable.parent_component(), ArrayVar) for variable in nlp.variables]
+    spans = np.where(width < 1 / 20, np.maximum(width, np.abs(nlp.start)), np.maximum(np.abs(nlp.start), 1.0))
+    sizes = np.array([1.0 if ours else scale_for(span) for ours, span in zip(own, spans)])
+    # At an optimum the objective and its gradient may both vanish; a nearby point shows its size.
+    nudge = 0.1 * sizes * np.random.default_rng(0).uniform(-1, 1, nlp.size)
+    with np.errstate(all="ignore"):
+        nlp.move_to(np.clip(nlp.start + nudge, nlp.lowest, nlp.highest))
+        nearby = np.nan_to_num(np.abs(np.append(nlp.objective, nlp.constraints)), posinf=0.0)
+        nlp.move_to(nlp.start)
+        steepest = np.zeros(1 + len(nlp.lower))
+        steepest[0] = np.abs(nlp.gradient() * sizes).max()
+        np.maximum.at(
+            steepest, 1 + nlp.jacobian_pattern[0], np.abs(nlp.jacobian() * sizes[nlp.jacobian_pattern[1]])
+        )
+    values = np.abs(np.append(nlp.objective, nlp.constraints))
+    limits = np.nan_to_num(np.abs([nlp.lower, nlp.upper]), posinf=0.0).max(axis=0)
+    largest = np.nan_to_num(np.max([values, nearby, steepest, np.append(0.0, limits)], axis=0), posinf=1.0)
+    large = np.nan_to_num(np.append(max(values[0], steepest[0] / 10), steepest[1:] / 5), posinf=1.0)
+    scales = (
+        np.where(large > 20, large, np.where((largest > 1e-30) & (largest < 1 / 20), largest, 1.0)) ** -1.0
+    )
+    bulk = nlp.working.scales[nlp.working.chosen]
+    return Scaling(float(scales[0]), 1 / sizes, np.append(scales[1 : 1 + nlp.generic], bulk))
+
+
+def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
+    accuracy, roomiest = min(1e-8, session.tolerance * 1e-3), 1 / scaling.rows.min(initial=1.0)
+    options: dict[str, Any] = MUMPS_OPTIONS | {
+        "mumps_scaling": 0,
+        "mumps_mem_percent": 100,
+        "tol": max(accuracy, 1e-12),
+        "nlp_scaling_method": "user-scaling",
+        "dual_inf_tol": 1e20,
+        "compl_inf_tol": 1e20,
+        "constr_viol_tol": max(accuracy, 1e-12) * 10 * roomiest,
+        "acceptable_tol": 100 * accuracy,
+        "acceptable_dual_inf_tol": 1e20,
+        "acceptable_compl_inf_tol": 1e20,
+        "acceptable_constr_viol_tol": 10 * accuracy * roomiest,
+        "acceptable_iter": 8,
+        "bound_relax_factor": 1e-12,
+        "honor_original_bounds": "yes",
+        "mu_init": 1e-4,
+        "bound_mult_init_method": "mu-based",
+    }
+    if warm:
+        options |= {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5, "slack_bound_push": 1e-5}
+    return options | session.options
+
+
+class _Watcher:
+    """Reports progress, stops on request, and remembers the best feasible iterate."""
+
+    def __init__(self, nlp: Nlp, survey: Survey, session: Session, scaling: Scaling) -> None:
+        self.nlp, self.sense, self.session, self.scaling = nlp, survey.sense, session, scaling
+        self.iterations, self.best_objective = 0, np.inf
+        self.best: np.ndarray | None = None
+        self._window, self._share = _STALL_WHEN_LARGE if survey.state_values > _LARGE_MODEL else _STALL
+        self.stalled, self._history = False, [np.inf] * self._window
+        self._may_stall = bool(survey.plans) and "tol" not in session.options
+
+    def __call__(self, iteration: Iteration) -> bool:
+        nlp, self.iterations = self.nlp, iteration.number
+        if nlp.objective < self.best_objective and self.is_feasible():
+            self.best_objective, self.best = nlp.objective, nlp.z
+        self.session.progress(f"iteration {iteration.number}: objective {self.sense * nlp.objective:.8g}")
+        # Along a flat valley of equally good controls, IPOPT can crawl for thousands of iterations.
+        self._history.append(self.best_objective * self.scaling.objective)
+        gain, settled = self._history[-1 - self._window] - self._history[-1], iteration.barrier < 1e-7
+        self.stalled = (
+            self._may_stall
+            and settled
+            and gain < self.session.tolerance * self._share
+            and iteration.dual_violation < 1e-4
+        )
+        return not (self.session.must_stop or self.stalled)
+
+    def is_feasible(self) -> bool:
+        nlp = self.nlp
+        excess = np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) * self.scaling.rows
+        return bool(max(excess.max(initial=0.0), nlp.working.excess(nlp.y).max(initial=0.0)) <= 1e-7)
+
+
+def run(
+    nlp: Nlp, survey: Survey, session: Session, warm: bool, defaults: dict[str, Any]
+) -> tuple[Outcome, Result]:
+    began = time.perf_counter()
+    name = f"IPOPT {version()} from the casadi wheel, in {'reduced' if nlp.sequences else 'full'} space"
+    nlp.move_to(nlp.start)
+    if not np.isfinite(values := np.append(nlp.objective, nlp.constraints[: nlp.generic])).all():
+        culprit = [survey.objective, *nlp.graph.rows][int(np.argmin(np.isfinite(values)))]
+        raise ModelError(
+            f"{culprit.name} is not a number at the first guess. Give a guess at which it is defined."
+        )
+    if not (nlp.highest > nlp.lowest).any():
+        met = bool((np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) <= 1e-7).all())
+        ending = ("optimal", "had nothing to vary") if met else ("infeasible", "had nothing to vary")
+        return Outcome(name, *ending), Result(0, nlp.start, np.zeros(len(nlp.lower)), np.zeros((2, nlp.size)))
+    with one_blas_thread():
+        scaling = _scaling(nlp, survey, session)
+        watcher = _Watcher(nlp, survey, session, scaling)
+        # A model without stages gets IPOPT as it comes.
+        options = defaults | _options(nlp, session, scaling, warm) if survey.plans else session.options
+        result = run_ipopt(nlp, options, scaling, watcher, session.tee)
+    if result.code == INVALID_OPTION or (result.code < -13 and session.options and not watcher.iterations):
+        listed = ", ".join(f"{option}={value}" for option, value in session.options.items())
+        raise SolverError(f"IPOPT does not accept one of the options {listed}. Check their names and values.")
+    stop = ("userInterrupt", "was interrupted") if session.interrupted else _ENDINGS[-4]
+    stop = ("optimal", "optimal, in that the objective has stopped improving") if watcher.stalled else stop
+    status, message = (
+        stop if result.code == 5 else _ENDINGS.get(result.code, ("error", f"failed with code {result.code}"))
+    )
+    if result.code == -10:
+        message += (
+            " (`final` and equalities hold for every member; over an ensemble, use an objective instead)"
+        )
+    outcome = Outcome(name, status, message, watcher.iterations, time.perf_counter() - began)
+    if (watcher.stalled or not outcome.converged) and watcher.best is not None:
+        result.z = watcher.best
+        outcome.status = "solverFailure" if status == "infeasible" else status
+    return outcome, result

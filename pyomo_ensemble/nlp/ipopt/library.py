@@ -1,0 +1,234 @@
+"""The IPOPT inside the casadi wheel, through its C interface."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_double, c_int, c_void_p
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import casadi
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from pyomo_ensemble.common.errors import SolverError
+from pyomo_ensemble.nlp.problem import Nlp
+
+_VALUE = CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_void_p, c_void_p)
+_ROWS = CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_void_p, c_void_p)
+_JACOBIAN = CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_int, *[c_void_p] * 4)
+_HESSIAN = CFUNCTYPE(
+    c_bool, c_int, c_void_p, c_bool, c_double, c_int, c_void_p, c_bool, c_int, *[c_void_p] * 4
+)
+_ITERATION = CFUNCTYPE(c_bool, c_int, c_int, *[c_double] * 8, c_int, c_void_p)
+INVALID_OPTION = -12
+# The C interface cannot tell an option's type, and complains aloud at a wrong first try.
+_INTEGER_OPTIONS = re.compile(
+    r"_iters?(_max)?$|print_level|_(steps|trigger|resets|history|skipping|soc|index|order|percent|scaling)$|^soc_|^num_"
+)
+
+
+@cache
+def library() -> Any:
+    folder = Path(casadi.__file__).parent
+    for name in ("libipopt.so", "libipopt.dylib", "libipopt.3.dylib", "libipopt-3.dll", "ipopt.dll"):
+        if (folder / name).exists():
+            if sys.platform == "win32":
+                os.add_dll_directory(str(folder))
+            loaded = ctypes.CDLL(str(folder / name))
+            break
+    else:
+        raise SolverError(
+            "This build of casadi holds no IPOPT. Install its wheel: pip install --force-reinstall casadi."
+        )
+    callbacks: list[Any] = [_VALUE, _ROWS, _VALUE, _JACOBIAN, _HESSIAN]
+    sizes_and_bounds: list[Any] = [c_int, c_void_p, c_void_p] * 2
+    loaded.CreateIpoptProblem.argtypes = [*sizes_and_bounds, c_int, c_int, c_int, *callbacks]
+    loaded.CreateIpoptProblem.restype = c_void_p
+    for kind, value in {"Str": c_char_p, "Int": c_int, "Num": c_double}.items():
+        setter = getattr(loaded, f"AddIpopt{kind}Option")
+        setter.argtypes, setter.restype = [c_void_p, c_char_p, value], c_bool
+    loaded.SetIpoptProblemScaling.argtypes = [c_void_p, c_double, c_void_p, c_void_p]
+    loaded.SetIntermediateCallback.argtypes = [c_void_p, _ITERATION]
+    loaded.IpoptSolve.argtypes = [c_void_p] * 8
+    loaded.FreeIpoptProblem.argtypes = [c_void_p]
+    loaded.GetIpoptVersion.argtypes = [POINTER(c_int)] * 3
+    return loaded
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads spin while they wait, on the cores that the kernels need."""
+    # casadi's OpenBLAS has a file name that threadpoolctl does not look for.
+    ipopt = library()
+    before = ipopt.openblas_get_num_threads() if hasattr(ipopt, "openblas_get_num_threads") else 1
+    try:
+        if before > 1:
+            ipopt.openblas_set_num_threads(1)
+        with _thread_pools().limit(limits=1):
+            yield
+    finally:
+        if before > 1:
+            ipopt.openblas_set_num_threads(before)
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def version() -> str:
+    parts = [c_int() for _ in range(3)]
+    library().GetIpoptVersion(*parts)
+    return ".".join(str(part.value) for part in parts)
+
+
+@dataclass
+class Iteration:
+    number: int
+    dual_violation: float
+    barrier: float
+
+
+@dataclass
+class Scaling:
+    objective: float
+    variables: np.ndarray
+    rows: np.ndarray
+
+
+@dataclass
+class Result:
+    code: int
+    z: np.ndarray
+    multipliers: np.ndarray
+    bound_multipliers: np.ndarray  # lower, upper
+
+
+def _view(address: int, count: int, kind: Any = np.float64) -> np.ndarray:
+    if not count:
+        return np.zeros(0)
+    return np.frombuffer((ctypes.c_char * (count * np.dtype(kind).itemsize)).from_address(address), kind)
+
+
+def _set_option(problem: int, name: str, value: Any) -> bool:
+    text, ipopt, key = (
+        ("no", "yes")[value] if isinstance(value, bool) else str(value),
+        library(),
+        name.encode(),
+    )
+    try:
+        number = float(text)
+    except ValueError:
+        return ipopt.AddIpoptStrOption(problem, key, os.fsencode(text))
+    whole = number.is_integer() and abs(number) < 2**31
+    if whole and _INTEGER_OPTIONS.search(name) and ipopt.AddIpoptIntOption(problem, key, int(number)):
+        return True
+    return ipopt.AddIpoptNumOption(problem, key, number) or (
+        whole and ipopt.AddIpoptIntOption(problem, key, int(number))
+    )
+
+
+def run_ipopt(
+    nlp: Nlp, options: Mapping[str, Any], scaling: Scaling, watch: Callable[[Iteration], bool], tee: bool
+) -> Result:
+    """`watch` sees each iteration, and returns whether to go on."""
+    raised: list[BaseException] = []
+    exact = options.get("hessian_approximation") != "limited-memory"
+    patterns = nlp.jacobian_pattern, nlp.hessian_pattern if exact else (np.zeros(1), np.zeros(1))
+
+    def answer(z: int, new: bool, target: int, compute: Callable[[], Any]) -> bool:
+        try:
+            if new:
+                nlp.move_to(_view(z, nlp.size))
+            values = compute()
+            _view(target, np.size(values))[:] = values
+            return bool(np.isfinite(values).all())
+        except BaseException as error:  # ctypes would print it and carry on
+            raised.append(error)
+            return False
+
+    def describe(pattern: tuple[np.ndarray, np.ndarray], rows: int, columns: int) -> bool:
+        for address, indices in zip((rows, columns), pattern):
+            _view(address, len(indices), np.intc)[:] = indices
+        return True
+
+    def jacobian(
+        n: int, z: int, new: bool, m: int, count: int, rows: int, columns: int, out: int, _: int
+    ) -> bool:
+        return describe(patterns[0], rows, columns) if rows else not out or answer(z, new, out, nlp.jacobian)
+
+    def hessian(n: int, z: int, new: bool, weight: float, m: int, multipliers: int, *rest: Any) -> bool:
+        rows, columns, out = rest[2:5]
+        if rows or not out:
+            return describe(patterns[1], rows, columns)
+        return answer(z, new, out, lambda: nlp.hessian(weight, _view(multipliers, m)))
+
+    def iteration(
+        mode: int, number: int, objective: float, primal: float, dual: float, mu: float, *_: Any
+    ) -> bool:
+        try:
+            relay()
+            return watch(Iteration(number, dual, mu)) and not raised
+        except BaseException as error:
+            raised.append(error)
+            return False
+
+    def relay() -> None:
+        if tee:
+            sys.stdout.write(log.read())
+            sys.stdout.flush()
+
+    callbacks = (
+        _VALUE(lambda n, z, new, out, _: answer(z, new, out, lambda: nlp.objective)),
+        _ROWS(lambda n, z, new, m, out, _: answer(z, new, out, lambda: nlp.constraints)),
+        _VALUE(lambda n, z, new, out, _: answer(z, new, out, nlp.gradient)),
+        _JACOBIAN(jacobian),
+        _HESSIAN(hessian),
+    )
+    ipopt, rows, on_iteration = library(), len(nlp.lower), _ITERATION(iteration)
+    limits = [np.clip(side, -1e20, 1e20) for side in (nlp.lowest, nlp.highest, nlp.lower, nlp.upper)]
+    addresses = [side.ctypes.data for side in limits]
+    counts = len(patterns[0][0]), len(patterns[1][0])
+    problem = ipopt.CreateIpoptProblem(nlp.size, *addresses[:2], rows, *addresses[2:], *counts, 0, *callbacks)
+    if not problem:
+        raise SolverError(
+            "No constraint depends on a free variable. Unfix a variable, or deactivate the constraints."
+        )
+    nlp.move_to(nlp.start)
+    result = Result(0, nlp.start.copy(), np.zeros(rows), np.zeros((2, nlp.size)))
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        open(Path(folder, "log"), "w+") as log,
+    ):
+        settings = {"sb": "yes", **options, "print_level": 0}
+        if tee:
+            settings |= {"output_file": log.name, "file_print_level": options.get("print_level", 5)}
+        try:
+            for name, value in settings.items():
+                if not _set_option(problem, name, value):
+                    raise SolverError(
+                        f"IPOPT does not accept the option {name}={value}. "
+                        "Check its name and value in IPOPT's list of options."
+                    )
+            ipopt.SetIpoptProblemScaling(
+                problem, scaling.objective, scaling.variables.ctypes.data, scaling.rows.ctypes.data
+            )
+            ipopt.SetIntermediateCallback(problem, on_iteration)
+            arrays = [array.ctypes.data for array in (result.multipliers, *result.bound_multipliers)]
+            with np.errstate(all="ignore"):
+                result.code = ipopt.IpoptSolve(problem, result.z.ctypes.data, None, None, *arrays, None)
+        finally:
+            ipopt.FreeIpoptProblem(problem)
+        relay()
+    if raised:
+        raise raised[0]
+    return result

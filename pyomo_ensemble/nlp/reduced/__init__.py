@@ -1,0 +1,1 @@
+"""The elimination of states, with derivatives of what remains."""

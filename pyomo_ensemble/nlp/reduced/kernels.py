@@ -1,0 +1,209 @@
+"""The kernels of the reduced space: values, gradients, rows of the Jacobian, and the Hessian.
+
+Each handles the blocks of members from `first` to `last` over all segments of one element.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
+from pyomo_ensemble.nlp.reduced.segment import Kept, Segment, Shape, in_rows
+from pyomo_ensemble.tracing.calculus import jacobian
+
+
+def _blocks(k: Kernel) -> Iterator[tuple[Any, Any]]:
+    """Each block, with its place in the scratch arrays."""
+    first = k.integer("first")
+    for block in k.range(first, k.integer("last")):
+        yield block, block - first
+
+
+def _add(target: Array, values: Any) -> None:
+    target[()] = [old + value for old, value in zip(target, values)]
+
+
+def sweep(k: Kernel, shape: Shape) -> None:
+    """The states, each member's measures, and the rows."""
+    s, n = Segment(k, shape), shape.states
+    incoming, outgoing = k.array("incoming", VECTOR, 0, n), k.array("outgoing", VECTOR, 0, n)
+    values = k.array("values", VECTOR, 0, shape.measures)
+    rows = k.array("rows", VECTOR, 0, k.integer("slots"), shape.rows)
+    functions = shape.tape.select(range(n, len(shape.tape)))
+    for block, _ in _blocks(k):
+        s.x[0] = incoming[block]
+        values[block] = [0.0] * shape.measures
+        for segment in k.range(s.count):
+            s.enter(block, segment)
+            s.advance()
+            for j in s.nodes():
+                s.path[block, segment * shape.order + j] = s.x[j]
+                outputs = functions(s.inputs(j))
+                _add(values[block], [s.quadrature[segment, j] * value for value in outputs[: shape.measures]])
+                rows[block, s.slot_of[segment, j]] = outputs[shape.measures :]
+            s.x[0] = s.x[s.last]
+        outgoing[block] = s.x[0]
+
+
+def _take(k: Kernel, passed: Array) -> Array:
+    """What the following elements added up, leaving zeros for the next pass."""
+    local = k.local(VECTOR, passed.shape[0])
+    for i in k.range(passed.shape[0], unroll=passed.shape[0] <= 16):
+        local[i], passed[i] = passed[i], 0.0
+    return local
+
+
+def adjoint(k: Kernel, shape: Shape) -> None:
+    """Gradients, added to row `block * stride` of `gradient`; and the rates' multipliers if `keep`."""
+    s, n, gradient_tape = Segment(k, shape), shape.states, shape.lagrangian_gradient()
+    gradient = k.array("gradient", VECTOR, 0, k.integer("columns"))
+    kept = k.array("multipliers", VECTOR, 0, s.count, shape.order + 1, n)
+    for block, _ in _blocks(k):
+        costate = _take(k, k.array("costate_out", VECTOR, 0, n)[block])
+        row = gradient[block * k.integer("stride")]
+        for segment in k.range(s.count, reverse=True):
+            s.enter(block, segment)
+            s.load()
+            s.factorise()
+            multipliers, inputs = s.adjoint(costate)
+            _add(costate, gradient_tape.select(range(n))(inputs(0)))
+            slopes = Kept(k, gradient_tape.select(range(n, len(gradient_tape))), shape.order + 1)
+            for j in s.nodes():
+                slopes.evaluate(j, inputs(j))
+            for local in k.range(shape.local):
+                column = s.column_of[segment, local]
+                for j in s.nodes():
+                    row[column] = row[column] + dot(slopes.matrix(j, 1)[0], s.directions[j, n + local])
+            with k.only_if(k.at_least(k.integer("keep"), 1)):
+                for j in s.nodes():
+                    kept[block, segment, j] = multipliers[j]
+        _add(k.array("costate_in", VECTOR, 0, n)[block], costate)
+
+
+def condense(k: Kernel, shape: Shape) -> None:
+    """The backward half of the Hessian: each segment's part of the second derivative of the cost to go."""
+    s, n, local = Segment(k, shape), shape.states, shape.local
+    gradient_tape, width = shape.lagrangian_gradient(), n + len(shape.moving)
+    hessian = Kept(k, jacobian(gradient_tape, shape.layout.state_positions + shape.moving), shape.order + 1)
+    steps = k.array("steps", VECTOR, 0, k.integer("chunk"), s.columns, n)
+    mixed = k.array("mixed", VECTOR, 0, k.integer("chunk"), local, n)
+    direct = k.array("direct", VECTOR, 0, local, local)
+    pulled, form = k.local(VECTOR, s.last + 1, width), k.local(VECTOR, s.columns, s.columns)
+    total, few = k.local(VECTOR, 1), n <= 6
+    for block, place in _blocks(k):
+        costate = _take(k, k.array("costate_out", VECTOR, 0, n)[block])
+        curvature = _take(k, k.array("curvature_out", VECTOR, 0, n * n)[place])
+        for segment in k.range(s.count, reverse=True):
+            s.enter(block, segment)
+            s.load()
+            s.factorise()
+            _, inputs = s.adjoint(costate)
+            _add(costate, gradient_tape.select(range(n))(inputs(0)))
+            for j in s.nodes():
+                hessian.evaluate(j, inputs(j))
+            moved = s.sensitivities()
+            for a in k.range(s.columns):
+                steps[segment, place, a] = end = list(moved[a, s.last])
+                pulled[s.last] = [0.0] * width
+                for j in s.nodes():
+                    change = [*moved[a, j], *s.directions[j, a]]
+                    pulled[j] = [dot(row, change) for row in hessian.matrix(j, width)]
+                for i in k.range(n, unroll=few):
+                    pulled[s.last, i] = pulled[s.last, i] + dot([curvature[i * n + c] for c in range(n)], end)
+                for b in k.range(a + 1):
+                    total[0] = 0.0 if shape.order else dot(pulled[1], moved[b, 1])
+                    for j in s.nodes():
+                        total[0] = total[0] + dot(pulled[j], [*moved[b, j], *s.directions[j, b]])
+                    form[a, b] = form[b, a] = total[0]
+            for i in k.range(n, unroll=few):
+                for c in range(n):
+                    curvature[i * n + c] = form[i, c]
+            for a in k.range(local):
+                mixed[segment, place, a] = [form[n + a, i] for i in range(n)]
+                for b in k.range(local):
+                    direct[segment, a, b] = direct[segment, a, b] + form[n + a, n + b]
+        _add(k.array("costate_in", VECTOR, 0, n)[block], costate)
+        passed = k.array("curvature_in", VECTOR, 0, n * n)[place]
+        for i in k.range(n * n, unroll=few):
+            passed[i] = passed[i] + curvature[i]
+
+
+def _inherited(k: Kernel, n: int) -> tuple[Array, Array]:
+    """Derivatives of the state by (column, block, state), and how many columns reach each segment."""
+    reach, chunk = k.array("reach", INTEGER, 0), k.integer("chunk")
+    before, now = k.array("spread_in", VECTOR, 0, chunk, n), k.array("spread_out", VECTOR, 0, chunk, n)
+    inherited = k.integer("inherited")
+    for column in k.range(inherited):
+        for _, place in _blocks(k):
+            now[column, place] = before[column, place]
+    for column in k.range(inherited, k.integer("columns")):
+        now[column].clear()
+    return now, reach
+
+
+def _carry(step: Array, derivative: Array, before: list[Any]) -> None:
+    derivative[()] = [dot([step[c, i] for c in range(len(before))], before) for i in range(len(before))]
+
+
+def expand(k: Kernel, sizes: tuple[int, int]) -> None:
+    """The forward half of the Hessian: each segment's variables against all earlier ones."""
+    n, local = sizes
+    steps = k.array("steps", VECTOR, 0, k.integer("chunk"), n + local, n)
+    mixed = k.array("mixed", VECTOR, 0, k.integer("chunk"), local, n)
+    column_of = k.array("column_of", INTEGER, 0, local)
+    lower = k.array("lower", SCALAR, 0, k.integer("columns"))
+    spread, reach = _inherited(k, n)
+    sums, few = k.local(VECTOR, local), local <= 16
+    for segment in k.range(k.integer("segments")):
+        for column in k.range(reach[segment]):
+            for a in k.range(local, unroll=few):
+                sums[a] = 0.0
+            for _, place in _blocks(k):
+                before = list(spread[column, place])
+                for a in k.range(local, unroll=few):
+                    sums[a] = sums[a] + dot(mixed[segment, place, a], before)
+                _carry(steps[segment, place], spread[column, place], before)
+            for a in k.range(local, unroll=few):
+                row = column_of[segment, a]
+                lower[row, column] = lower[row, column] + k.lane_sum(sums[a])
+        for a in k.range(local):
+            for _, place in _blocks(k):
+                _add(spread[column_of[segment, a], place], steps[segment, place, n + a])
+
+
+def tangent(k: Kernel, shape: Shape) -> None:
+    """The rows' derivatives, by (block, slot, function, column)."""
+    s, n = Segment(k, shape), shape.states
+    functions = shape.tape.select(range(n + shape.measures, len(shape.tape)))
+    slopes = jacobian(functions, shape.layout.state_positions + shape.moving)
+    slots = k.integer("slots")
+    result = k.array("row_slopes", VECTOR, 0, slots, shape.rows, k.integer("columns"))
+    spread, reach = _inherited(k, n)
+    step, effect = k.local(VECTOR, n, n), k.local(VECTOR, s.columns)
+    for block, place in _blocks(k):
+        for segment in k.range(s.count):
+            s.enter(block, segment)
+            s.load()
+            s.factorise()
+            moved = s.sensitivities()
+            for j in k.range(shape.order + 1 if shape.rows else 0):
+                slot = s.slot_of[segment, j]
+                with k.only_if(k.at_least(slots - 2, slot)):
+                    inputs = s.inputs(j, s.path[block, segment * shape.order + j])
+                    for function, slope in enumerate(in_rows(slopes(inputs), shape.rows)):
+                        row = result[place, slot, function]
+                        row.clear()
+                        for a in k.range(s.columns):
+                            effect[a] = dot(slope, [*moved[a, j], *s.directions[j, a]])
+                        for column in k.range(reach[segment]):
+                            row[column] = dot([effect[i] for i in range(n)], spread[column, place])
+                        for a in k.range(shape.local):
+                            column = s.column_of[segment, a]
+                            row[column] = row[column] + effect[n + a]
+            for c in range(n):
+                step[c] = moved[c, s.last]
+            for column in k.range(reach[segment]):
+                _carry(step, spread[column, place], list(spread[column, place]))
+            for a in k.range(shape.local):
+                _add(spread[s.column_of[segment, a], place], moved[n + a, s.last])

@@ -1,0 +1,239 @@
+"""Writes the algebra of one collocation segment, for one block of members.
+
+In integral form the equations are X_j = X_0 + h sum_l a_jl f(X_l), for j = 1..N. An element of order 0
+is instead a map, X_1 = f(X_0): a start that depends on variables, or the end of a stage.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
+from pyomo_ensemble.nlp.reduced.elimination import Group, Unknowns, coupled_states
+from pyomo_ensemble.tracing.binding import Layout
+from pyomo_ensemble.tracing.calculus import jacobian
+from pyomo_ensemble.tracing.tape import Tape
+
+_LARGEST_UNROLLED = 16  # unknowns; beyond, compiling takes longer than unrolling saves
+_NEWTON_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The tape gives the rates, then the measures' integrands, then the functions that rows read."""
+
+    tape: Tape
+    layout: Layout
+    order: int
+    moving: tuple[int, ...]  # the inputs that depend on the NLP's variables
+    local: int  # how many variables one segment reads
+    measures: int
+
+    @property
+    def states(self) -> int:
+        return self.layout.states
+
+    @property
+    def rows(self) -> int:
+        return len(self.tape) - self.states - self.measures
+
+    @property
+    def rates(self) -> Tape:
+        return self.tape.select(range(self.states))
+
+    def lagrangian_gradient(self) -> Tape:
+        """By states and moving inputs, of the outputs weighted by multipliers that follow the inputs."""
+        inputs = self.layout.first_state + self.states
+        weighted = Tape.record(lambda v: [dot(v[inputs:], self.tape(v))], inputs + len(self.tape))
+        return jacobian(weighted, self.layout.state_positions + self.moving)
+
+
+class Kept:
+    """A tape's outputs at each node. Those that are constant stay numbers, so that zeros still fold."""
+
+    def __init__(self, k: Kernel, tape: Tape, nodes: int) -> None:
+        self.tape = tape
+        self.slots = {
+            step: n for n, step in enumerate({s: 0 for s in tape.outputs if tape.steps[s][0] != "const"})
+        }
+        self.memory = k.local(VECTOR, nodes, len(self.slots))
+
+    def evaluate(self, node: Any, inputs: list[Any]) -> None:
+        for step, value in dict(zip(self.tape.outputs, self.tape(inputs))).items():
+            if step in self.slots:
+                self.memory[node, self.slots[step]] = value
+
+    def matrix(self, node: Any, rows: int) -> list[list[Any]]:
+        loaded = {step: self.memory[node, slot] for step, slot in self.slots.items()}
+        return in_rows([loaded.get(step, self.tape.steps[step][-1]) for step in self.tape.outputs], rows)
+
+
+def in_rows(values: list[Any], rows: int) -> list[list[Any]]:
+    width = len(values) // max(rows, 1)
+    return [values[row * width : (row + 1) * width] for row in range(rows)]
+
+
+class Segment:
+    """Call `enter` inside the loops over blocks and segments; the other methods then write code there."""
+
+    def __init__(self, k: Kernel, shape: Shape) -> None:
+        self.k, self.shape, layout = k, shape, shape.layout
+        n, order = self.n, self.order = shape.states, shape.order
+        self.last, self.columns = max(order, 1), n + shape.local
+        self.unroll = n * order <= _LARGEST_UNROLLED
+        self.count = k.integer("segments")
+        self._shared = k.array("shared", SCALAR, 0, order + 1, 1 + layout.channels)
+        self._constants = k.array("constants", SCALAR, layout.constants)
+        self._parameters = k.array("parameters", VECTOR, 0, layout.parameters)
+        self.path = k.array("path", VECTOR, 0, k.integer("nodes"), n)
+        self.integration = k.array("integration", SCALAR, order + 1, order + 1)
+        self._halves = k.array("halves", SCALAR, 0)
+        self.quadrature = k.array("quadrature", SCALAR, 0, order + 1)
+        self.slot_of = k.array("slot_of", INTEGER, 0, order + 1)
+        self.column_of = k.array("column_of", INTEGER, 0, shape.local)
+        self._directions = k.array("directions", SCALAR, 0, order + 1, self.columns, len(shape.moving))
+        self._identity = k.array("identity", SCALAR, self.columns, n)
+        self.by_state = jacobian(shape.rates, layout.state_positions)
+        self.is_linear = self.by_state.reads.isdisjoint(layout.state_positions)
+        self.groups = [Group(k, states, order, self.unroll) for states in coupled_states(self.by_state, n)]
+        self.x = k.local(VECTOR, self.last + 1, n)
+
+    def enter(self, block: Any, segment: Any) -> None:
+        self.block, self.segment, self.half = block, segment, self._halves[segment]
+        self.directions = self._directions[segment]
+
+    def nodes(self, first: int = 0) -> Iterator[Any]:
+        return self.k.range(first, self.order + 1, unroll=self.unroll)
+
+    def load(self) -> None:
+        for j in self.nodes():
+            self.x[j] = self.path[self.block, self.segment * self.order + j]
+
+    def inputs(self, j: Any, states: Any = None) -> list[Any]:
+        shared = [*self._shared[self.segment, j], *self._constants, *self._parameters[self.block]]
+        return [*shared, *(self.x[j] if states is None else states)]
+
+    def unknowns(self, j: Any) -> Unknowns:
+        return Unknowns(self.groups, j)
+
+    def factorise(self) -> None:
+        """LU of I - h a (x) J."""
+        for node in self.nodes(1):
+            slopes = in_rows(self.by_state(self.inputs(node)), self.n)
+            for j in self.nodes(1):
+                factor = -(self.half * self.integration[j, node])
+                for group in self.groups:
+                    for i, c in itertools.product(group.states, repeat=2):
+                        group.matrix[group.place(j, i), group.place(node, c)] = factor * slopes[i][c]
+        for group in self.groups:
+            group.factorise()
+
+    def solve(self, transposed: bool = False) -> None:
+        """Replaces the unknowns' right-hand side by the solution."""
+        for group in self.groups:
+            group.solve(transposed)
+
+    def _add_integral(self, node: Any, values: list[Any]) -> None:
+        for j in self.nodes(1):
+            factor, target = self.half * self.integration[j, node], self.unknowns(j)
+            target.store([old + factor * value for old, value in zip(target, values)])
+
+    def advance(self) -> None:
+        """Solves for the states from x[0]. A member on which Newton's method fails becomes NaN."""
+        k, x = self.k, self.x
+        if not self.order:
+            x[1] = self.shape.rates(self.inputs(0))
+            return
+        for j in self.nodes(1):
+            x[j] = x[0]
+        if self.is_linear:
+            self._newton_step()
+            return
+        sizes, steps, change = k.array("sizes", SCALAR, self.n), k.local(INTEGER, 1), k.local(VECTOR, 1)
+        steps[0] = 0
+        with k.repeat() as done:
+            self._newton_step()
+            change[0] = 0.0
+            for j in self.nodes(1):
+                ratios = [d / (s + k.operate("abs", v)) for d, s, v in zip(self.unknowns(j), sizes, x[j])]
+                change[0] = change[0] + dot(ratios, ratios)
+            steps[0] = steps[0] + 1
+            # Convergence is quadratic, so after a step of 1e-7 the error is near rounding.
+            k.leave(done, k.at_least(1e-14, k.lane_max(k.operate("max", change[0], 0.0))))
+            k.leave(done, k.at_least(steps[0], _NEWTON_STEPS))
+        failed = k.operate("when", k.operate("lt", 1e-14, change[0]), float("nan"))
+        x[self.order] = [value + failed for value in x[self.order]]
+
+    def _newton_step(self) -> None:
+        self.factorise()
+        for j in self.nodes(1):
+            self.unknowns(j).store([0.0 if self.is_linear else a - b for a, b in zip(self.x[0], self.x[j])])
+        for node in self.nodes():
+            self._add_integral(node, self.shape.rates(self.inputs(node)))
+        self.solve()
+        for j in self.nodes(1):
+            self.x[j] = [value + step for value, step in zip(self.x[j], self.unknowns(j))]
+
+    def sensitivities(self) -> Array:
+        """Derivatives of the states by (column, node, state). Columns are x[0], then the local variables."""
+        k, n, shape = self.k, self.n, self.shape
+        result = k.local(VECTOR, self.columns, self.last + 1, n)
+        by_moving = Kept(k, jacobian(shape.rates, shape.moving), self.order + 1)
+        for node in self.nodes():
+            by_moving.evaluate(node, self.inputs(node))
+        at_start = in_rows(self.by_state(self.inputs(0)), n)
+        for column in k.range(self.columns):
+            start = list(self._identity[column])
+            result[column, 0] = start
+            pushed = [dot(row, start) for row in at_start]
+            for j in self.nodes(1):
+                factor = self.half * self.integration[j, 0]
+                self.unknowns(j).store([value + factor * push for value, push in zip(start, pushed)])
+            for node in self.nodes():
+                direction = list(self.directions[node, column])
+                forced = [dot(row, direction) for row in by_moving.matrix(node, n)]
+                if self.order:
+                    self._add_integral(node, forced)
+                else:
+                    result[column, 1] = [push + force for push, force in zip(pushed, forced)]
+            self.solve()
+            for j in self.nodes(1):
+                result[column, j] = self.unknowns(j)
+        return result
+
+    def adjoint(self, costate: Array) -> tuple[Array, Any]:
+        """Moves `costate` back over the segment, but for node 0's own term, which the caller adds.
+
+        Gives the rates' multipliers by (node, state), and a function that lists a node's inputs to the
+        Lagrangian.
+        """
+        k, n, shape = self.k, self.n, self.shape
+        weights = k.array("weights", VECTOR, 0, shape.measures)[self.block] if shape.measures else []
+        row_weights = k.array("row_weights", VECTOR, 0, k.integer("slots"), shape.rows)
+        multipliers, gradient = k.local(VECTOR, self.order + 1, n), shape.lagrangian_gradient()
+
+        def inputs(j: Any, rates: Any = None) -> list[Any]:
+            measures = [self.quadrature[self.segment, j] * weight for weight in weights]
+            rows = row_weights[self.block, self.slot_of[self.segment, j]] if shape.rows else []
+            return [*self.inputs(j), *(multipliers[j] if rates is None else rates), *measures, *rows]
+
+        if not self.order:
+            multipliers[0] = costate
+            costate[()] = [0.0] * n
+            return multipliers, inputs
+        for j in self.nodes(1):
+            self.unknowns(j).store(gradient.select(range(n))(inputs(j, [0.0] * n)))
+        self.unknowns(self.order).store([a + b for a, b in zip(self.unknowns(self.order), costate)])
+        self.solve(transposed=True)
+        costate[()] = [0.0] * n
+        for j in self.nodes(1):
+            costate[()] = [a + b for a, b in zip(costate, self.unknowns(j))]
+        for node in self.nodes():
+            multipliers[node] = [0.0] * n
+            for j in self.nodes(1):
+                factor = self.half * self.integration[j, node]
+                multipliers[node] = [a + factor * b for a, b in zip(multipliers[node], self.unknowns(j))]
+        return multipliers, inputs

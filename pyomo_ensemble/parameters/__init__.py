@@ -1,0 +1,1 @@
+"""The uncertain parameters: their ranges, and the members that stand for them."""

@@ -1,0 +1,1 @@
+"""How a parameter varies, with one file for each distribution."""

@@ -1,0 +1,82 @@
+"""Measured parameter values, from a CSV file as a spreadsheet saves it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import FileFormatError, ModelError
+from pyomo_ensemble.common.files import PathLike, text_and_encoding
+from pyomo_ensemble.common.sheets import Sheet
+from pyomo_ensemble.parameters.distributions.base import Samples
+
+LARGEST_FILE = 256 * 2**20
+_WEIGHTS = ("weight", "weights")
+
+
+def _require_legible(sheet: Sheet, columns: Sequence[str] | Mapping[str, str] | None) -> None:
+    """A legacy code page is read as Western, which makes runs of accents out of any other script."""
+    wanted = columns.values() if isinstance(columns, Mapping) else columns
+    if wanted is None or not all(str(heading).isascii() for heading in wanted):
+        for heading in (heading for heading in sheet.keys if re.search(r"([^\0-~].?){3}", heading)):
+            raise FileFormatError(
+                f"{sheet.path}, line {sheet.header_line}: the heading {heading!r} is in an unknown code "
+                "page. Pass it, as in encoding='cp1251', or save the file as UTF-8."
+            )
+
+
+class Table(Samples):
+    """Parameters that vary together, one in each column of a CSV file, with an optional `weight` column.
+
+    Parameters take their columns' names in lower case, and columns of labels are passed over. `columns`
+    instead lists the names to use, or maps each parameter to its heading; headings match in any letter
+    case. `scale` multiplies parameters by name. `decimal` and `encoding` settle what the file leaves open.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        columns: Sequence[str] | Mapping[str, str] | None = None,
+        *,
+        weight: str | None = None,
+        scale: Mapping[str, float] | None = None,
+        order: int | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        if decimal not in (None, ".", ","):
+            raise ModelError(f"Table: decimal is {decimal!r}. Give '.' or ','.")
+        text, found = text_and_encoding(path, LARGEST_FILE, encoding)
+        sheet = Sheet.parse(path, text)
+        if encoding is None and not found.startswith("utf"):
+            _require_legible(sheet, columns)
+        weights = [sheet.column(weight)] if weight else [n for n, h in enumerate(sheet.keys) if h in _WEIGHTS]
+        if len(weights) > 1:
+            raise FileFormatError(f"{path}, line {sheet.header_line}: two columns hold weights. Keep one.")
+        if columns is None:
+            headings = [h for n, h in enumerate(sheet.keys) if not (n in weights or sheet.holds_labels(n))]
+            columns = {re.sub(r"\W+", "_", heading).strip("_"): heading for heading in headings}
+            if len(columns) < len(headings) or not columns or not all(map(str.isidentifier, columns)):
+                raise FileFormatError(
+                    f"{path}, line {sheet.header_line}: the headings {', '.join(map(repr, sheet.keys))} do "
+                    "not give each parameter a name of its own. "
+                    "Rename them, or pass columns={'name': 'heading'}."
+                )
+        elif not isinstance(columns, Mapping):
+            columns = {name: name for name in inputs.names("Table: columns", columns)}
+        self.names, self.headings = inputs.names("Table: columns", columns), tuple(columns.values())
+        values = sheet.numbers([*map(sheet.column, columns.values()), *weights], decimal)
+        if weights:
+            for row in np.flatnonzero(values[:, -1] < 0):
+                raise FileFormatError(
+                    f"{path}, line {sheet.rows[row][0]}: the weight {values[row, -1]:g} is negative. "
+                    "Weights are counts or probabilities; use 0 to leave a row out."
+                )
+            if not values[:, -1].any():
+                raise FileFormatError(f"{path}: every weight is 0. Give at least one row a positive weight.")
+        factors = inputs.by_name("Table: scale", "parameter", scale, self.names)
+        scales = [inputs.number(f"Table: the scale of {name}", factors.get(name, 1)) for name in self.names]
+        super().__init__(values[:, : len(self.names)] * scales, values[:, -1] if weights else None, order)

@@ -1,0 +1,1 @@
+"""What Pyomo sees: the solvers `ensemble` and `ipopt`, and their results."""

@@ -1,0 +1,25 @@
+"""Tells Pyomo about the solvers, without loading them."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+import pyomo.environ as pyo
+
+_SOLVERS = {
+    "ensemble": (
+        "EnsembleSolver",
+        "Reduced-space IPOPT for pyomo_ensemble stages, with a check by simulation",
+    ),
+    "ipopt": ("ipopt_solver", "The Ipopt NLP solver: an executable if there is one, else the one in casadi"),
+}
+
+
+def register_solvers() -> None:
+    for name, (attribute, summary) in _SOLVERS.items():
+
+        def create(*, _attribute: str = attribute, **keywords: Any) -> Any:
+            return getattr(importlib.import_module("pyomo_ensemble.plugins.solvers"), _attribute)(**keywords)
+
+        pyo.SolverFactory.register(name, summary)(create)

@@ -1,0 +1,1 @@
+"""Scales, meshes and orders, chosen from plain data."""

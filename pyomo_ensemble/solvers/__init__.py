@@ -1,1 +1,0 @@
-"""One NLP solve on a fixed grid, in reduced or full space."""

@@ -1,0 +1,1 @@
+"""Solve, check and refine, from one start or several."""

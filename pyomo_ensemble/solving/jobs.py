@@ -1,0 +1,172 @@
+"""Solve, check and refine in one call."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.blocks.deferred.lazy import Lazy
+from pyomo_ensemble.check.audit import audit
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import InfeasibleError, ModelError
+from pyomo_ensemble.common.files import say
+from pyomo_ensemble.nlp.backends.choice import backend_for
+from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.results.outcome import Outcome
+from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.solving.refinement import ROUNDS, Attempt, Refiner
+from pyomo_ensemble.solving.snapshots import own_variables
+
+
+@dataclass
+class Job:
+    """Our own options. Any other goes to the NLP solver."""
+
+    session: Session
+    starts: int = 1
+    seed: int = 0
+    rounds: int = ROUNDS
+    workers: int | None = None
+    executor: Executor | str | None = None
+
+    @staticmethod
+    def from_options(given: Mapping[str, Any]) -> Job:
+        options = {name: value for name, value in given.items() if value is not None}
+
+        def numeric(name: str, default: Any) -> Any:
+            value = options.pop(name, default)
+            try:
+                return float(value) if isinstance(value, str) else value
+            except ValueError:
+                raise ModelError(f"The option {name} is {value!r}. Give a number.") from None
+
+        def count(name: str, default: int | None, least: int = 1) -> Any:
+            return inputs.optional_whole(f"The option {name}", numeric(name, default), least)
+
+        def flag(name: str, default: bool) -> bool:
+            value = str(options.pop(name, default)).lower()
+            if value not in ("true", "yes", "1", "false", "no", "0"):
+                raise ModelError(f"The option {name} is {value!r}. Give yes or no.")
+            return value in ("true", "yes", "1")
+
+        session = Session(
+            options, tee=flag("tee", False), quiet=flag("quiet", False), threads=count("threads", None)
+        )
+        session.tolerance = inputs.positive(
+            "The tolerance", inputs.number("The tolerance", numeric("tolerance", 1e-4))
+        )
+        for name in ("timelimit", "max_wall_time"):
+            if name in options:
+                seconds = inputs.positive(f"The option {name}", numeric(name, None))
+                session.deadline = min(session.deadline, time.time() + seconds)
+        session.space = options.pop("space", "auto")
+        if session.space not in ("auto", "reduced", "full"):
+            raise ModelError(f"The option space is {session.space!r}. Give 'auto', 'reduced' or 'full'.")
+        rounds, refine = count("max_refinements", ROUNDS, 0), flag("refine", True)
+        counts = count("starts", 1), count("seed", 0, 0), rounds if refine else 0, count("workers", None)
+        return Job(session, *counts, options.pop("executor", None) or options.pop("scheduler", None))
+
+
+def solution_of(model: Any, attempt: Attempt) -> Solution:
+    ours = ("_plan", "_quantity")
+    variables = {
+        v.name: v.value for v in own_variables(model) if v.parent_block().__dict__.keys().isdisjoint(ours)
+    }
+    units = [
+        v for b in model.block_data_objects() for v in vars(b).values() if hasattr(type(v), "reference_hz")
+    ]
+    found = attempt.audit
+    return Solution(
+        found.objective,
+        found.check,
+        attempt.outcome,
+        found.stages,
+        found.objective_tape,
+        attempt.sense < 0,
+        variables,
+        units[0].to_data() if units else None,
+        notes=attempt.notes,
+    )
+
+
+def survey_of(model: Any) -> Survey:
+    if not hasattr(model, "block_data_objects") or isinstance(model, Lazy):
+        raise ModelError(f"The model is {model!r}. Give a Pyomo ConcreteModel.")
+    survey = Survey(model)
+    if not survey.plans:
+        raise ModelError("The model has no active Stage. Add one: m.pulse = pe.Stage(...).")
+    return survey
+
+
+def run_job(model: pyo.Block, solver: Any, job: Job) -> Solution:
+    survey_of(model).validate()
+    session, attempt = job.session, None
+    starts: list[float | None] = []
+    refiner = Refiner(model, backend_for(solver), session, job.rounds)
+    with session.catching_interrupts():
+        if job.starts > 1:
+            from pyomo_ensemble.solving.multistart import best_start
+
+            settings = job.rounds, job.starts, job.seed, job.executor, job.workers
+            attempt, starts = best_start(model, solver, session, *settings)
+        notes = [] if attempt is None else attempt.notes
+        attempt = refiner.refine(attempt or refiner.attempt(False), is_repaired=attempt is not None)
+    attempt.notes = list(dict.fromkeys(notes + attempt.notes))
+    if refiner.used:
+        attempt.notes.append(f"The resolution was refined in {refiner.used} round{'s' * (refiner.used > 1)}.")
+    solution = solution_of(model, refiner.finish(attempt))
+    solution.starts = starts
+    return solution
+
+
+def solve(
+    model: pyo.Block,
+    solver: Any = "ensemble",
+    *,
+    starts: int = 1,
+    tolerance: float = 1e-4,
+    options: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+) -> Solution:
+    """Solves, checks and refines; loads the values into the model; prints a summary; returns the solution.
+
+    `options` holds ours (`timelimit`, `seed`, `refine`, `max_refinements`, `workers`, `threads`,
+    `scheduler`, `space`, `tee`, `quiet`) and any of the NLP solver's. Starts run on `executor`, or on
+    local processes. An infeasible problem raises `InfeasibleError`; any other failure shows in
+    `solution.check`.
+    """
+    if options is not None and not isinstance(options, Mapping):
+        raise ModelError(f"options is {options!r}. Give a dictionary, such as {{'max_iter': 200}}.")
+    job = Job.from_options(
+        {"starts": starts, "tolerance": tolerance, "executor": executor, **(options or {})}
+    )
+    solution = run_job(model, solver, job)
+    if solution.solver.status == "infeasible":
+        broken = [
+            f"{f.label} is {f.remark(solution.units)}"
+            for f in solution.check.findings
+            if f.kind == "constraint" and not f.passed
+        ]
+        stages = ", ".join(f"Stage {name!r}" for name in solution.stages)
+        error = InfeasibleError("\n  ".join([f"{stages}: {solution.check.causes[0]}", *broken]))
+        error.solution = solution
+        raise error
+    if not job.session.quiet:
+        say(solution)
+    return solution
+
+
+def check(model: pyo.Block, *, tolerance: float = 1e-4, solver: Outcome | None = None) -> Solution:
+    """Checks the values that the model holds, as after a solver that was called directly."""
+    survey, outcome = (
+        survey_of(model),
+        solver or Outcome("The model's own values", "optimal", "taken as they are"),
+    )
+    found = audit(survey, outcome, inputs.positive("The tolerance", tolerance))
+    return solution_of(model, Attempt(outcome, found, survey.sense))

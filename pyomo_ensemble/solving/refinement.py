@@ -1,0 +1,174 @@
+"""Solves, checks, and refines what the check blames, until the design holds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.blocks.regridding import plans_of, regrid
+from pyomo_ensemble.check.audit import Audit, audit
+from pyomo_ensemble.nlp.backends.bundled import obstacle, solve_reduced
+from pyomo_ensemble.nlp.backends.choice import Backend, solve_once
+from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.results.outcome import Outcome
+from pyomo_ensemble.solving.changes import Change, enrichment, repairs, time_errors
+from pyomo_ensemble.solving.snapshots import Snapshot
+
+ROUNDS = 40
+_LARGE_MODEL, _LARGEST_ENRICHED = 3000, 30_000  # state values, in full space
+
+
+@dataclass
+class Attempt:
+    outcome: Outcome
+    audit: Audit
+    sense: float
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def cost(self) -> float:
+        """The simulated objective, to minimise."""
+        return float(np.nan_to_num(self.sense * (self.audit.check.objective or 0.0), nan=np.inf))
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """A design that keeps its limits comes first; then the simulated objective decides."""
+        return any(f.kind == "constraint" and not f.passed for f in self.audit.check.findings), self.cost
+
+
+class Refiner:
+    def __init__(self, model: Any, backend: Backend, session: Session, rounds: int) -> None:
+        self.model, self.backend, self.session, self.rounds = model, backend, session, rounds
+        self.used, self.iterations, self.seconds = 0, 0, 0.0
+        self.survey: Survey  # of the last solve
+        self.for_full_space = backend is not solve_reduced
+
+    def attempt(self, warm: bool) -> Attempt:
+        self.survey, outcome = solve_once(self.model, self.backend, self.session, warm)
+        self.iterations, self.seconds = (
+            self.iterations + (outcome.iterations or 0),
+            self.seconds + outcome.seconds,
+        )
+        return Attempt(
+            outcome,
+            audit(self.survey, outcome, self.session.tolerance, self.session.threads),
+            self.survey.sense,
+        )
+
+    def _apply(self, change: Change, warm: bool) -> Attempt:
+        self.used += 1
+        regrid(plans_of(self.model, None), change.meshes, change.samplings, change.knots)
+        sizes = ", ".join(
+            f"{p.mesh.segments} segments × {p.population.rule.size} members" for p in plans_of(self.model)
+        )
+        self.session.progress(f"refinement {self.used}: {sizes}")
+        return self.attempt(warm)
+
+    def repair(self, attempt: Attempt) -> Attempt:
+        """Refines until the check blames nothing, or nothing may change. A worse result is undone."""
+        best: tuple[Attempt, Snapshot] | None = None
+        setbacks = 0
+        while attempt.audit.blames and not self.session.must_stop:
+            # A coarse mesh can fake infeasibility or stall the solver, so those get two more tries.
+            setbacks += not attempt.outcome.converged
+            if setbacks > 2 or (setbacks and "max_iter" in self.session.options):
+                break
+            change = repairs(self.survey, attempt.audit.blames)
+            failed = not attempt.audit.check.passed
+            attempt.notes = list(dict.fromkeys(change.notes)) if failed else []
+            if change and 0 < self.rounds <= self.used and failed:
+                attempt.notes.append(
+                    f"Refinement stopped at its limit of {self.rounds} rounds (the option max_refinements)."
+                )
+            if not change or self.used >= self.rounds or (setbacks and not self._is_inexact(attempt)):
+                break
+            if best is None or (failed, attempt.rank) < (not best[0].audit.check.passed, best[0].rank):
+                best = attempt, Snapshot(self.model)
+            gap = max(finding.error / finding.allowed for finding in attempt.audit.check.findings)
+            attempt = self._apply(change, warm=attempt.outcome.converged and gap < 100)
+        if (
+            best
+            and not attempt.audit.check.passed
+            and (best[0].audit.check.passed or (self.session.must_stop and best[0].rank < attempt.rank))
+        ):
+            best[1].restore(self.model)
+            return best[0]
+        return attempt
+
+    def _is_inexact(self, attempt: Attempt) -> bool:
+        return any(time_errors(plan).max() > self.session.tolerance for plan in self.survey.plans)
+
+    def enrich(self, attempt: Attempt) -> Attempt:
+        """Refines the control while that improves the objective by more than the tolerance."""
+        everywhere = False
+        while (
+            attempt.audit.check.passed and attempt.audit.objective is not None and not self.session.must_stop
+        ):
+            change, complete = enrichment(self.survey, everywhere)
+            if not change or self.used >= self.rounds:
+                attempt.notes += change.notes
+                break
+            if self.for_full_space and self.survey.state_values > _LARGEST_ENRICHED:
+                attempt.notes.append(
+                    "A finer control would be slow in full space; the solver 'ensemble' tries one."
+                )
+                break
+            before = Snapshot(self.model)
+            enough = self._enough(attempt)
+            finer = self.repair(self._apply(change, warm=True))
+            gain = attempt.cost - finer.cost
+            if not finer.audit.check.passed or gain < -enough:
+                before.restore(self.model)
+                break
+            attempt, everywhere = finer, gain <= enough
+            if everywhere and complete:
+                break
+        return attempt
+
+    def _enough(self, attempt: Attempt) -> float:
+        """The least gain that is worth a finer control. An objective in small units is judged by its size."""
+        is_relative = abs(attempt.cost) > 1 or _has_small_units(self.survey)
+        return self.session.tolerance * (abs(attempt.cost) if is_relative else 1.0)
+
+    def refine(self, attempt: Attempt, is_repaired: bool) -> Attempt:
+        """Repairs and enriches. A large full space is solved once more, on a grid found in reduced space."""
+        self.survey = survey = Survey(self.model)
+        is_slow = self.backend is not solve_reduced and survey.state_values >= _LARGE_MODEL
+        if not (is_slow and self.rounds and attempt.outcome.converged) or obstacle(survey):
+            return self.enrich(attempt if is_repaired else self.repair(attempt))
+        before = Snapshot(self.model)
+        scout = Refiner(self.model, solve_reduced, self.session, self.rounds)
+        scout.for_full_space = True
+        with self.session.without_options():
+            found = scout.refine(attempt, is_repaired)
+        gains = not attempt.audit.check.passed or attempt.cost - found.cost > self._enough(attempt)
+        if not (gains and found.audit.check.passed):
+            before.restore(self.model)
+            return attempt if is_repaired else self.repair(attempt)
+        self.used += scout.used
+        final = found if self.session.must_stop else self.repair(self.attempt(warm=True))
+        final.notes = [
+            *dict.fromkeys(final.notes + found.notes),
+            "The finer grid was found in reduced space.",
+        ]
+        return final
+
+    def finish(self, attempt: Attempt) -> Attempt:
+        if attempt.outcome.iterations is not None:
+            attempt.outcome.iterations = max(self.iterations, attempt.outcome.iterations)
+        attempt.outcome.seconds = max(self.seconds, attempt.outcome.seconds)
+        if self.session.must_stop:
+            why = "Ctrl-C" if self.session.interrupted else "the time limit"
+            attempt.notes.append(f"Stopped by {why}; this is the best design so far.")
+        return attempt
+
+
+def _has_small_units(survey: Survey) -> bool:
+    objective_is_time = any(
+        plan.clock_values()[1] < 1 / 20 and isinstance(plan.request.duration, tuple) for plan in survey.plans
+    )
+    return objective_is_time or any(math.prod(plan.states.scales.clip(max=1)) < 1 for plan in survey.plans)

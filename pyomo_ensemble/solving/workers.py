@@ -1,0 +1,164 @@
+"""Runs jobs on any executor, so that a failure, a deadline or Ctrl-C loses only what is unfinished."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from pyomo_ensemble.common.errors import ModelError, SolverError
+from pyomo_ensemble.native.lanes import core_count
+from pyomo_ensemble.nlp.session import Session
+
+_LIBRARIES = {"pyomo", "pyomo_ensemble", "numpy", "scipy", "idaes", "casadi", "__main__", "__mp_main__"}
+_one_at_a_time = threading.Lock()  # Pyomo and CasADi are not safe on threads
+_GRACE_SECONDS = 10.0  # for running jobs to hand in their best, once the time is up
+
+
+def _is_users(name: str, module: Any) -> bool:
+    """Whether a worker might fail to import it: it is not installed, or was loaded by its path."""
+    file = inspect.getattr_static(module, "__file__", None) if type(module) is ModuleType else None
+    if (
+        not (isinstance(file, str) and file.endswith(".py"))
+        or name != module.__name__
+        or name.split(".")[0] in _LIBRARIES
+    ):
+        return False
+    installed = file.startswith((sys.prefix, sys.base_prefix)) or "site-packages" in file
+    return not installed or (
+        "." not in name and Path(file).stem == name and os.path.dirname(file) not in sys.path
+    )
+
+
+def pack(job: Any) -> bytes:
+    """Pickles a job with the user's own modules inside it, since a worker cannot import a model file."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    local = [
+        module
+        for name, module in list(sys.modules.items())
+        if name not in registered and _is_users(name, module)
+    ]
+    try:
+        for module in local:
+            cloudpickle.register_pickle_by_value(module)
+        return cloudpickle.dumps(job)
+    except Exception as error:
+        raise ModelError(
+            f"The model cannot be sent to another process ({error}). Take open files, "
+            "locks and the like out of it, or run in this process with workers=1."
+        ) from error
+    finally:
+        for module in local:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _run_packed(payload: bytes, *arguments: Any) -> Any:
+    with _one_at_a_time:
+        return cloudpickle.loads(payload)(*arguments)
+
+
+def _prepare_worker(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+
+    def follow() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=follow, daemon=True).start()
+
+
+@contextmanager
+def dask_executor(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SolverError('A scheduler needs Dask. Install it: pip install "dask[distributed]".') from None
+    try:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SolverError(
+            f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`."
+        ) from None
+    with client:
+        yield client.get_executor(pure=False)
+
+
+def run_jobs(
+    job: Callable[..., Any],
+    arguments: Mapping[Any, tuple[Any, ...]],
+    session: Session,
+    executor: Executor | str | None,
+    workers: int | None,
+) -> Iterator[tuple[Any, Any]]:
+    """Yields each key with its job's result, or with the exception that it raised, as they finish."""
+    workers = min(workers or core_count(), len(arguments))
+    if isinstance(executor, str):
+        with dask_executor(executor) as remote:
+            yield from run_jobs(job, arguments, session, remote, None)
+    elif executor is not None:
+        yield from _gather(executor, pack(job), arguments, session)
+    elif workers > 1:
+        yield from _on_local_processes(pack(job), dict(arguments), session, workers)
+    else:
+        for key, values in arguments.items():
+            if session.must_stop:
+                return
+            try:
+                yield key, job(*values)
+            except Exception as error:
+                yield key, error
+
+
+def _on_local_processes(
+    payload: bytes, waiting: dict[Any, Any], session: Session, workers: int
+) -> Iterator[tuple[Any, Any]]:
+    from loky import ProcessPoolExecutor
+
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PYOMO_ENSEMBLE_THREADS"), "1")
+    suspects = 0
+    while waiting and not session.must_stop:
+        # A job that kills its process takes the pool with it; those that were running then go one by one.
+        batch = dict(list(waiting.items())[: 1 if suspects else None])
+        pool = ProcessPoolExecutor(
+            min(workers, len(batch)), initializer=_prepare_worker, initargs=(os.getpid(),), env=threads
+        )
+        try:
+            for key, result in _gather(pool, payload, batch, session):
+                if not isinstance(result, BrokenExecutor) or len(batch) == 1:
+                    del waiting[key]
+                    yield key, result
+        finally:
+            pool.shutdown(wait=True, kill_workers=True)
+        suspects = suspects - 1 if suspects else workers
+
+
+def _gather(
+    executor: Executor, payload: bytes, arguments: Mapping[Any, Any], session: Session
+) -> Iterator[tuple[Any, Any]]:
+    futures: dict[Future[Any], Any] = {
+        executor.submit(_run_packed, payload, *v): key for key, v in arguments.items()
+    }
+    try:
+        while futures and not session.interrupted and session.remaining > -_GRACE_SECONDS:
+            for future in wait(futures, timeout=0.2, return_when=FIRST_COMPLETED).done:
+                key = futures.pop(future)
+                if not future.cancelled():
+                    yield key, future.exception() or future.result()
+    finally:
+        if not type(executor).__module__.startswith("loky"):  # loky's own shutdown drops them
+            for future in futures:
+                with contextlib.suppress(Exception):
+                    future.cancel()

@@ -1,0 +1,1 @@
+"""From a user's rule to a tape, and the tape's derivatives."""

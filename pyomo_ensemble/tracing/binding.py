@@ -1,0 +1,108 @@
+"""Puts a stage's traced rules on normalised time, with one list of inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.tracing.rules import Traced
+from pyomo_ensemble.tracing.tape import Tape, apply
+
+if TYPE_CHECKING:
+    from pyomo_ensemble.blocks.transcription import Plan
+
+
+def present_value(leaf: Any) -> float:
+    """A variable without a value stands in the middle of its bounds, or as near to 0 as they allow."""
+    value = pyo.value(leaf, exception=False)
+    if value is not None:
+        return float(value)
+    if not leaf.is_variable_type() or leaf.fixed:
+        raise ModelError(f"{leaf.name} has no value. Give it one before it is used.")
+    low, high = leaf.bounds
+    return (low + high) / 2 if low is not None and high is not None else float(np.clip(0.0, low, high))
+
+
+def is_free(leaf: Any) -> bool:
+    return leaf.is_variable_type() and not leaf.fixed
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Inputs are (time from 0 to 1, channels, constants, parameters, states, start states)."""
+
+    channels: int
+    constants: int
+    parameters: int
+    states: int
+
+    @property
+    def first_constant(self) -> int:
+        return 1 + self.channels
+
+    @property
+    def first_parameter(self) -> int:
+        return self.first_constant + self.constants
+
+    @property
+    def first_state(self) -> int:
+        return self.first_parameter + self.parameters
+
+    @property
+    def state_positions(self) -> tuple[int, ...]:
+        return tuple(range(self.first_state, self.first_state + self.states))
+
+    def evaluate(
+        self,
+        tape: Tape,
+        times: Any,
+        channels: Any,
+        constants: Any,
+        points: np.ndarray,
+        states: Any,
+        start: Any = (),
+    ) -> np.ndarray:
+        """Outputs and states are by (row, time, member), and channels by (time, channel)."""
+        columns = np.reshape(channels, (np.size(times), self.channels)).T[:, :, None]
+        return tape.evaluate([np.reshape(times, (-1, 1)), *columns, *constants, *points.T, *states, *start])
+
+
+class Frame:
+    """The channels are the controls, or their phase if the stage designs that and `polar` allows it."""
+
+    def __init__(self, plan: Plan, traces: Iterable[Traced], *, polar: bool = True) -> None:
+        self.clock, self.polar, signature = plan.clock, polar and plan.polar, plan.signature
+        leaves = {id(leaf): leaf for traced in (self.clock, *traces) for leaf in traced.externals}
+        self.externals = list(leaves.values())
+        channels = 1 if self.polar else len(signature.controls)
+        self.layout = Layout(channels, len(leaves), len(signature.parameters), len(signature.states))
+
+    def constants(self) -> np.ndarray:
+        return np.array([present_value(leaf) for leaf in self.externals])
+
+    def tape(self, *parts: tuple[Traced, bool]) -> Tape:
+        """The outputs of each rule in turn; one that is marked as a rate is multiplied by the duration."""
+        layout = self.layout
+
+        def compose(inputs: Sequence[Any]) -> list[Any]:
+            constants = dict(zip(map(id, self.externals), inputs[layout.first_constant :]))
+            unread = [0.0] * self.clock.signature.size
+            start, duration, amplitude = self.clock.tape(
+                unread + [constants[id(e)] for e in self.clock.externals]
+            )
+            controls = list(inputs[1 : layout.first_constant])
+            if self.polar:
+                controls = [amplitude * apply(name, controls[0]) for name in ("cos", "sin")]
+            shared = [start + inputs[0] * duration, *controls, *inputs[layout.first_parameter :]]
+            return [
+                output * duration if is_rate else output
+                for traced, is_rate in parts
+                for output in traced.tape(shared + [constants[id(leaf)] for leaf in traced.externals])
+            ]
+
+        return Tape.record(compose, layout.first_state + 2 * layout.states)

@@ -1,0 +1,114 @@
+"""Derivatives of tapes, by CasADi."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import casadi
+import numpy as np
+
+from pyomo_ensemble.tracing.tape import OPERATIONS, Recorder, Tape, apply
+
+_CASADI_NAMES = {"abs": "FABS", "when": "IF_ELSE_ZERO"}
+_CODES = {name: getattr(casadi, "OP_" + _CASADI_NAMES.get(name, name.upper())) for name in OPERATIONS}
+_NAMES = {code: name for name, code in _CODES.items()} | {casadi.OP_CONSTPOW: "pow"}
+_COMPOSITE: dict[int, Any] = {
+    casadi.OP_ASSIGN: lambda a: a,
+    casadi.OP_SQ: lambda a: a * a,
+    casadi.OP_TWICE: lambda a: 2.0 * a,
+    casadi.OP_INV: lambda a: apply("div", 1.0, a),
+    casadi.OP_NOT: lambda a: apply("eq", a, 0.0),
+    casadi.OP_NE: lambda a, b: 1.0 - apply("eq", a, b),
+    casadi.OP_SIGN: lambda a: apply("lt", 0.0, a) - apply("lt", a, 0.0),
+    casadi.OP_AND: lambda a, b: 1.0 - apply("eq", a * b, 0.0),
+    casadi.OP_OR: lambda a, b: 1.0 - apply("eq", a, 0.0) * apply("eq", b, 0.0),
+}
+
+
+def to_casadi(tape: Tape, inputs: Any) -> Any:
+    """The outputs as an SX column.
+
+    A call into CasADi costs some 15 µs, so steps of the same depth and kind go in one call.
+    """
+    depth: list[int] = []
+    groups: dict[tuple[int, str], list[int]] = defaultdict(list)
+    for number, step in enumerate(tape.steps):
+        depth.append(0 if step[0] in ("input", "const") else 1 + max(depth[step[1]], depth[step[-1]]))
+        groups[depth[-1], step[0]].append(number)
+    values = casadi.SX.zeros(len(tape.steps))
+    for (_, operation), numbers in sorted(groups.items()):
+        operands = [list(column) for column in zip(*(tape.steps[n][1:] for n in numbers))]
+        if operation == "input":
+            result = inputs.nz[operands[0]]
+        elif operation == "const":
+            result = casadi.SX(casadi.DM(operands[0]))
+        elif len(operands) == 1:
+            result = casadi.SX.unary(_CODES[operation], values.nz[operands[0]])
+        else:
+            result = casadi.SX.binary(_CODES[operation], values.nz[operands[0]], values.nz[operands[1]])
+        values.nz[numbers] = casadi.densify(result)
+    return casadi.vec(values.nz[list(tape.outputs)]) if tape.outputs else casadi.SX.zeros(0)
+
+
+def _from_casadi(inputs: Any, outputs: Any) -> Tape:
+    function = casadi.Function("f", [inputs], [casadi.densify(outputs)])
+    recorder = Recorder()
+    work: dict[int, Any] = {}
+    results: list[Any] = [0.0] * outputs.numel()
+    for n in range(function.n_instructions()):
+        code, sources, targets = (
+            function.instruction_id(n),
+            function.instruction_input(n),
+            function.instruction_output(n),
+        )
+        if code == casadi.OP_OUTPUT:
+            results[targets[1]] = work[sources[0]]
+        elif code == casadi.OP_INPUT:
+            work[targets[0]] = recorder.input(sources[1])
+        elif code == casadi.OP_CONST:
+            work[targets[0]] = function.instruction_constant(n)
+        elif code in _COMPOSITE:
+            work[targets[0]] = _COMPOSITE[code](*(work[source] for source in sources))
+        else:
+            work[targets[0]] = apply(_NAMES[code], *(work[source] for source in sources))
+    return recorder.finish(results)
+
+
+@lru_cache(maxsize=256)
+def jacobian(tape: Tape, positions: Sequence[int]) -> Tape:
+    """The derivatives by (output, position), row after row."""
+    if not tape.outputs or not positions:
+        return Tape((), ())
+    inputs = casadi.SX.sym("x", max([*tape.reads, *positions]) + 1)
+    matrix = casadi.jacobian(to_casadi(tape, inputs), inputs.nz[list(positions)])
+    return _from_casadi(inputs, casadi.vec(matrix.T))
+
+
+class Evaluator:
+    """An SX function from vectors to the non-zeros of its outputs, without conversions."""
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self._function = casadi.Function("f", list(inputs), list(outputs))
+        self._buffer, self._run = self._function.buffer()
+        self._inputs = [np.zeros(symbol.nnz()) for symbol in inputs]
+        self._outputs = [np.zeros(output.nnz()) for output in outputs]
+        for number, array in enumerate(self._inputs):
+            self._buffer.set_arg(number, array.data)
+        for number, array in enumerate(self._outputs):
+            self._buffer.set_res(number, array.data)
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        """The results are overwritten by the next call."""
+        for array, argument in zip(self._inputs, arguments):
+            array[:] = argument
+        self._run()
+        return self._outputs
+
+
+def nonzeros(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns of a matrix's non-zeros, in the order of their values."""
+    rows, columns = matrix.sparsity().get_triplet()
+    return np.array(rows, dtype=int), np.array(columns, dtype=int)

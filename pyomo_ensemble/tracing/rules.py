@@ -1,0 +1,181 @@
+"""Runs a user's rule once on placeholders, and keeps what it computes."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.errors import PyomoException
+from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
+
+from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, DeferredData
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.inputs import Namespace, is_number, number
+from pyomo_ensemble.tracing.tape import Recorder, Tape
+from pyomo_ensemble.tracing.walker import Walker
+
+_KINDS = {"x": "state", "x0": "state", "xT": "state", "u": "control", "s": "parameter"}
+
+
+@dataclass(frozen=True)
+class Signature:
+    """A traced rule reads (t, controls, parameters, states, start states, its externals)."""
+
+    controls: tuple[str, ...] = ()
+    parameters: tuple[str, ...] = ()
+    states: tuple[str, ...] = ()
+
+    def span(self, argument: str) -> range:
+        groups = {"t": 1, "u": len(self.controls), "s": len(self.parameters), "x": len(self.states)}
+        groups["x0"] = groups["x"]
+        name = "x" if argument == "xT" else argument
+        start = sum(list(groups.values())[: list(groups).index(name)])
+        return range(start, start + groups[name])
+
+    @property
+    def size(self) -> int:
+        return self.span("x0").stop
+
+
+@dataclass
+class Traced:
+    """`externals` are the model's own variables and mutable parameters that the tape reads."""
+
+    tape: Tape
+    signature: Signature
+    externals: list[Any]
+
+    def reads(self, *arguments: str) -> bool:
+        return any(not self.tape.reads.isdisjoint(self.signature.span(name)) for name in arguments)
+
+    def __len__(self) -> int:
+        return len(self.tape)
+
+
+def trace(
+    where: str,
+    rule: Callable[..., Any],
+    arguments: Sequence[str],
+    signature: Signature,
+    outputs: Callable[[Any], Iterable[Any]] = lambda result: [result],
+    shared: Mapping[str, Any] | None = None,
+) -> Traced:
+    """`outputs` takes what the rule returns to a list; `shared` holds parameters that are Pyomo objects."""
+    _require_arguments(where, rule, arguments)
+    placeholders: dict[int, Any] = {}
+
+    def placeholder(position: int, name: str) -> Any:
+        placeholders[position] = variable = pyo.Var(name=name)
+        variable.construct()
+        return variable
+
+    def argument(name: str) -> Any:
+        if name == "t":
+            return placeholder(0, "t")
+        kind = _KINDS[name]
+        listed = zip(signature.span(name), getattr(signature, kind + "s"))
+        values = {entry: placeholder(position, f"{name}.{entry}") for position, entry in listed}
+        return Namespace(where, kind, values | (dict(shared or {}) if name == "s" else {}))
+
+    try:
+        results = [_scalar(where, value) for value in outputs(rule(*map(argument, arguments)))]
+    except (TypeError, PyomoException) as error:
+        raise _explained(where, error) from error
+
+    recorder, externals = Recorder(), []
+    positions = {id(variable): position for position, variable in placeholders.items()}
+
+    def leaf(node: Any) -> Any:
+        if id(node) in positions:
+            return recorder.input(positions[id(node)])
+        if not node.is_component_type() and not hasattr(node, "parent_component"):
+            return float(pyo.value(node))  # a unit
+        if isinstance(component := node.parent_component(), ArrayVar) and component.per_member:
+            raise ModelError(f"{where} uses {node.name}. Use the rule's own arguments for states.")
+        externals.append(node)
+        return recorder.input(signature.size + len(externals) - 1)
+
+    def named(node: Any) -> None:
+        if isinstance(node, DeferredData):
+            raise ModelError(
+                f"{where} uses {node.name}, a measure of the ensemble. Use a Var of your own in the rule, "
+                "and a constraint that sets it equal to the measure."
+            )
+
+    walk = Walker(leaf, named)
+    return Traced(recorder.finish([walk(result) for result in results]), signature, externals)
+
+
+def trace_values(where: str, values: Sequence[Any], signature: Signature) -> Traced:
+    return trace(where, lambda: values, (), signature, list)
+
+
+def _require_arguments(where: str, rule: Any, arguments: Sequence[str]) -> None:
+    wanted = f"a function of ({', '.join(arguments)})"
+    if not callable(rule) or isinstance(rule, NumericValue):
+        raise ModelError(f"{where} is {rule}. Give {wanted}.")
+    try:
+        inspect.signature(rule).bind(*arguments)
+    except TypeError:
+        raise ModelError(f"{where} takes {inspect.signature(rule)}, but must be {wanted}.") from None
+    except ValueError:
+        return
+
+
+def _scalar(where: str, value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, NumericValue):
+        return value
+    if isinstance(value, complex | np.complexfloating):
+        raise ModelError(f"{where} gives the complex number {value}. Use real and imaginary parts as states.")
+    if is_number(value):
+        return number(f"A value of {where}", value)
+    raise ModelError(
+        f"{where} gives {value!s:.80} where a number or an expression belongs. Return one value."
+    )
+
+
+def _explained(where: str, error: Exception) -> ModelError:
+    text = " ".join(str(error).split())
+    if "to bool" in text:
+        condition = text.partition("expression (")[2].partition(") to bool")[0]
+        return ModelError(
+            f"{where} branches on ({condition}) with if, min, max, and or a chained comparison. "
+            "The rule runs once, on symbols: use pyo.Expr_if(condition, a, b), "
+            "a smooth switch such as pyo.tanh, or (low, value, high) for a range."
+        )
+    if "Implicit conversion" in text or "must be real number" in text or "ufunc" in text:
+        value = text.partition("value (")[2].partition(") to ")[0] or "a symbol"
+        return ModelError(
+            f"{where} passes {value} to a function that needs a plain number, such as math.sin or float. "
+            "Use Pyomo's functions: pyo.sin, pyo.exp, pyo.sqrt and so on."
+        )
+    return ModelError(f"{where} failed: {text}")
+
+
+def relation_sides(where: str, relation: Any) -> list[tuple[Any, Any, bool]]:
+    """Each part of a relation as (left, right, is an equality), where left <= right."""
+    if isinstance(relation, EqualityExpression):
+        return [(relation.args[0], relation.args[1], True)]
+    if isinstance(relation, InequalityExpression | RangedExpression):
+        return [(left, right, False) for left, right in zip(relation.args, relation.args[1:])]
+    if isinstance(relation, tuple | list) and relation:
+        if all(part is None or is_number(part) or isinstance(part, NumericValue) for part in relation):
+            sides = [None if is_number(part) and np.isinf(part) else part for part in relation]
+            pairs = [
+                (a, b, len(sides) == 2) for a, b in zip(sides, sides[1:]) if a is not None and b is not None
+            ]
+            if pairs and len(sides) <= 3:
+                return pairs
+        else:
+            return [side for part in relation for side in relation_sides(where, part)]
+    raise ModelError(
+        f"{where} gives {relation!s:.80}, which is not a relation. Return one such as x.a <= 1, "
+        "x.a == x.b or (0, x.a, 1)."
+    )

@@ -1,0 +1,120 @@
+"""Between Pyomo expressions and tapes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import numeric_expr, relational_expr
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.tracing.tape import ARITHMETIC, Tape, apply, choose, total
+
+
+def _unary(node: Any, value: Any) -> Any:
+    name = node.getname()
+    return apply("log", value) * (1 / math.log(10)) if name == "log10" else apply(name, value)
+
+
+def _compare(strict: bool, low: Any, high: Any) -> Any:
+    return apply("lt" if strict else "le", low, high)
+
+
+def _extreme(values: Sequence[Any], sign: float) -> Any:
+    result = values[0]
+    for value in values[1:]:
+        result = choose(apply("lt", sign * result, sign * value), value, result)
+    return result
+
+
+_HANDLERS: dict[type, Any] = {
+    numeric_expr.SumExpression: lambda node, *terms: total(terms),
+    numeric_expr.ProductExpression: lambda node, a, b: a * b,
+    numeric_expr.DivisionExpression: lambda node, a, b: apply("div", a, b),
+    numeric_expr.PowExpression: lambda node, a, b: apply("pow", a, b),
+    numeric_expr.NegationExpression: lambda node, a: -a,
+    numeric_expr.UnaryFunctionExpression: _unary,
+    numeric_expr.Expr_ifExpression: lambda node, condition, a, b: choose(condition, a, b),
+    numeric_expr.MaxExpression: lambda node, *values: _extreme(values, 1.0),
+    numeric_expr.MinExpression: lambda node, *values: _extreme(values, -1.0),
+    relational_expr.EqualityExpression: lambda node, a, b: apply("eq", a, b),
+    relational_expr.InequalityExpression: lambda node, a, b: _compare(node.strict, a, b),
+    relational_expr.RangedExpression: (
+        lambda node, a, b, c: _compare(node.strict[0], a, b) * _compare(node.strict[1], b, c)
+    ),
+}
+
+
+def _handler(node: Any) -> Callable[..., Any]:
+    for kind in type(node).__mro__:
+        if kind in _HANDLERS:
+            return _HANDLERS.setdefault(type(node), _HANDLERS[kind])
+    raise ModelError(
+        f"{node.getname()} ({type(node).__name__}) cannot be differentiated or simulated here. "
+        "Write it with Pyomo's operators and functions, such as pyo.exp and pyo.Expr_if."
+    )
+
+
+class Walker(StreamBasedExpressionVisitor):
+    """Replays Pyomo expressions on symbols or numbers.
+
+    `leaf` gives the value of a variable or a mutable parameter. `named` may stand in for a named
+    expression, whose body is then never built.
+    """
+
+    def __init__(self, leaf: Callable[[Any], Any], named: Callable[[Any], Any] = lambda node: None) -> None:
+        super().__init__()
+        self._leaf, self._named = leaf, named
+        self._seen: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, expression: Any) -> Any:
+        return self.walk_expression(expression)
+
+    def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
+        return self.beforeChild(None, expression, 0)
+
+    def beforeChild(self, parent: Any, child: Any, position: int) -> tuple[bool, Any]:
+        if child.__class__ in native_types:
+            return False, float(child)
+        if (seen := self._seen.get(id(child))) is not None:
+            return False, seen[1]
+        if not child.is_expression_type():
+            value = float(pyo.value(child)) if child.is_constant() else self._leaf(child)
+        elif not child.is_named_expression_type() or (value := self._named(child)) is None:
+            return True, None
+        self._seen[id(child)] = child, value
+        return False, value
+
+    def exitNode(self, node: Any, values: list[Any]) -> Any:
+        value = values[0] if node.is_named_expression_type() else _handler(node)(node, *values)
+        # The node is kept so that its id is not given to another.
+        self._seen[id(node)] = node, value
+        return value
+
+
+_PYOMO: dict[str, Callable[..., Any]] = {
+    "div": lambda a, b: a / b,
+    "pow": lambda a, b: a**b,
+    "abs": abs,
+    "lt": lambda a, b: pyo.Expr_if(a < b, 1, 0),
+    "le": lambda a, b: pyo.Expr_if(a <= b, 1, 0),
+    "eq": lambda a, b: pyo.Expr_if(a == b, 1, 0),
+    "when": lambda condition, value: pyo.Expr_if(condition >= 0.5, value, 0),
+}
+
+
+def _operate(operation: str, *arguments: Any) -> Any:
+    if operation in ARITHMETIC:
+        return ARITHMETIC[operation](*arguments)
+    if all(argument.__class__ is float for argument in arguments):
+        return float(apply(operation, *arguments))
+    return (_PYOMO.get(operation) or getattr(pyo, operation))(*arguments)
+
+
+def to_pyomo(tape: Tape, inputs: Sequence[Any]) -> list[Any]:
+    """A tape's outputs as Pyomo expressions. Numbers among the inputs are plain floats."""
+    return tape(inputs, _operate)

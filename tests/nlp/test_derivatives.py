@@ -1,0 +1,150 @@
+import numpy as np
+import plain_collocation
+import pyomo.environ as pyo
+import pytest
+from problems import inversion, solve
+
+import pyomo_ensemble as pe
+from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.nlp.problem import Nlp
+from pyomo_ensemble.nlp.reduced import chain as sequence
+
+
+def random_rates(seed, library):
+    a, b, c = 0.5 * np.random.default_rng(seed).normal(size=(3, 2, 2))
+
+    def rates(t, x, u, k):
+        return [
+            sum(
+                a[i, j] * library.sin(k * x[j] + t) + b[i, j] * u[j] * x[1 - j] + c[i, j] * u[j] ** 2
+                for j in range(2)
+            )
+            for i in range(2)
+        ]
+
+    return rates
+
+
+def tangled_model(seed):
+    """Everything that the reduced space has to differentiate through, at once."""
+    rates, m = random_rates(seed, pyo), pyo.ConcreteModel()
+    m.gain = pyo.Var(initialize=0.8)
+
+    def dynamics(t, x, u, s):
+        return dict(zip("ab", rates(t, [x.a, x.b], [m.gain * u.u, u.v], s.k)))
+
+    forward, backward = (pe.System(names, ("u", "v"), dynamics) for names in (("a", "b"), ("b", "a")))
+    m.e = pe.Ensemble(k=pe.Uniform(0.5, 1.5, 10))
+    mesh = {"segments": 3, "order": 3}
+    m.one = pe.Stage(
+        forward, m.e, duration=(0.5, 1), initial=lambda s: {"a": m.gain**2 * s.k, "b": 0.3}, **mesh
+    )
+    m.two = pe.Stage(
+        backward,
+        m.e,
+        duration=(0.4, 1),
+        initial=m.one,
+        bounds={"a": (None, 9)},
+        control=pe.Phase(1),
+        amplitude=0.7,
+        **mesh,
+    )
+    m.fork = pe.Stage(forward, m.e, initial=m.one, control=m.one, **mesh)
+    m.path = m.two.path(lambda t, x, u, s: x.a * x.b + u.u * t <= m.gain)
+    m.ends = m.two.endpoint(lambda x0, xT, s: x0.a * xT.b <= s.k)
+    m.pick = pyo.Constraint(expr=m.one.x["a", 4, 2] * m.fork.x["b", 7, 9] * m.gain <= 1)
+    spread = m.two.terminal(lambda x, s: x.a * m.gain, pe.Variance())
+    tail = m.fork.integral(lambda t, x, u, s: x.a**2 * u.v + t, pe.CVaR(0.5))
+    m.cost = pyo.Objective(
+        expr=spread
+        + tail
+        + m.one.integral(lambda t, x, u, s: x.b * u.u) * m.fork.terminal(lambda x, s: x.b**3)
+    )
+    return m
+
+
+def dense(pattern, values, shape):
+    matrix = np.zeros(shape)
+    np.add.at(matrix, pattern, values)
+    return matrix
+
+
+@pytest.mark.parametrize("seed, eliminate", [(0, True), (1, True), (2, False)])
+def test_derivatives_match_finite_differences(seed, eliminate):
+    nlp, random = Nlp(Survey(tangled_model(seed)), eliminate, 1), np.random.default_rng(seed)
+    multipliers = random.normal(size=len(nlp.lower))
+
+    def at(z):
+        nlp.move_to(z)
+        slopes = np.vstack(
+            [nlp.gradient(), dense(nlp.jacobian_pattern, nlp.jacobian(), (len(multipliers), nlp.size))]
+        )
+        return np.append(nlp.objective, nlp.constraints), slopes
+
+    _, slopes = at(nlp.start)
+    lower = dense(nlp.hessian_pattern, nlp.hessian(0.7, multipliers), (nlp.size,) * 2)
+    for step in random.normal(size=(4, nlp.size)):
+        values, moved = (
+            (a - b) / 2e-6 for a, b in zip(at(nlp.start + 1e-6 * step), at(nlp.start - 1e-6 * step))
+        )
+        assert slopes @ step == pytest.approx(values, rel=1e-6, abs=1e-6)
+        assert (lower + np.tril(lower, -1).T) @ step == pytest.approx(
+            np.append(0.7, multipliers) @ moved, rel=1e-5, abs=1e-5
+        )
+
+
+@pytest.mark.parametrize("order", [3, 9])
+def test_kernels_match_the_plain_implementation(order):
+    rates, m = random_rates(5, pyo), pyo.ConcreteModel()
+    system = pe.System(
+        ("a", "b"), ("u", "v"), lambda t, x, u, s: dict(zip("ab", rates(t, list(x), list(u), s.k)))
+    )
+    m.e = pe.Ensemble(k=pe.Uniform(0.5, 1.5, 2))
+    m.run = pe.Stage(system, m.e, duration=2, initial={"a": 1, "b": 0}, segments=3, order=order)
+    m.run.coefficient.fix()
+    waveform, plain = solve(m).waveform, random_rates(5, np)
+    expected = plain_collocation.sweep(
+        lambda t, x: plain(t, x, waveform(t), 1.5), [1, 0], np.linspace(0, 2, 4), order
+    )
+    assert [[m.run.x[name, n, 2].value for name in "ab"] for n in m.run.nodes] == pytest.approx(
+        expected, abs=1e-11
+    )
+
+
+@pytest.mark.parametrize("order", [3, 5])
+def test_interleaved_groups_of_states_agree_with_the_full_space(order):
+    def rates(t, x, u, s):
+        return {"a": s.k * x.c + u.u, "b": -x.b * u.u, "c": -pyo.sin(x.a), "d": x.b - x.d**2, "e": u.u**2}
+
+    def optimum(solver):
+        m = pyo.ConcreteModel()
+        m.e, system = pe.Ensemble(k=pe.Uniform(1, 2, 2)), pe.System(tuple("abcde"), "u", rates)
+        m.run = pe.Stage(system, m.e, duration=1, initial=dict.fromkeys("abcde", 1), segments=3, order=order)
+        m.cost = pyo.Objective(expr=m.run.terminal(lambda x, s: (x.a * x.d) ** 2 + x.b * x.c + x.e))
+        return solve(m, solver)
+
+    reduced, full = optimum("ensemble"), optimum("ipopt")
+    assert "reduced" in reduced.solver.solver and reduced.solver.iterations < 10
+    assert reduced.objective == pytest.approx(full.objective, abs=1e-7)
+
+
+def test_threads_and_chunks_do_not_change_derivatives(monkeypatch):
+    model, results = inversion(pe.Uniform(-1, 1, 150), segments=4, order=4), []
+    for threads, chunk in [(1, 100), (2, 3)]:
+        monkeypatch.setattr(sequence, "_WORK_PER_THREAD", 1)
+        monkeypatch.setattr(sequence, "_CHUNK", chunk)
+        nlp = Nlp(Survey(model), True, threads)
+        nlp.move_to(nlp.start)
+        results.append(np.r_[nlp.objective, nlp.gradient(), nlp.hessian(1.0, np.ones(len(nlp.lower)))])
+    assert results[0] == pytest.approx(results[1], abs=1e-13)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_end_state_converges_at_twice_the_order(order):
+    logistic, errors = pe.System("x", (), lambda t, x, u, s: {"x": x.x * (1 - x.x)}), []
+    for segments in (8, 16):
+        m = pyo.ConcreteModel()
+        m.run = pe.Stage(logistic, duration=3, initial={"x": 0.1}, segments=segments, order=order)
+        solve(m)
+        errors.append(abs(m.run.state_at(3)["x"] - 1 / (1 + 9 * np.exp(-3))))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * order, abs=0.15)
