@@ -4,50 +4,78 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_ensemble.blocks.ensemble import Ensemble
+from pyomo_ensemble.blocks.rows.schemes import Relaxed
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.controls.base import Lagrange, Phase, Relaxed, Spline
+from pyomo_ensemble.common.types import Block, Expression, Given
+from pyomo_ensemble.controls.base import ControlShape
+from pyomo_ensemble.controls.phase import Phase
+from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.systems.system import System
 
 SHORTEST = 1e-6  # of a free duration's upper limit, where the lower limit is 0
 
 
-def is_waveform(value: Any) -> bool:
-    return hasattr(value, "curve") and hasattr(value, "duration") and hasattr(value, "names")
-
-
 @dataclass
-class Request:
-    system: Any
-    ensemble: Any
-    duration: Any
-    initial: Any
-    final: Any
-    bounds: Any
-    amplitude: Any
-    control: Any
-    segments: Any
-    order: Any
-    guess: Any
-    slew: Any
+class StageArguments:
+    system: Given
+    ensemble: Block
+    duration: Given
+    initial: Given
+    final: Given
+    bounds: Given
+    amplitude: Given
+    control: Given
+    segments: Given
+    order: Given
+    guess: Given
+    slew: Given
     zero_ends: bool
-    energy: Any
+    energy: Given
     continuous: bool
-    collocation: Any
-    previous: Any = None  # the stage that this one follows
-    owner: Any = None  # the stage whose control this one shares
+    collocation: Given
+    previous: Block = None  # the stage that this one follows
+    owner: Block = None  # the stage whose control this one shares
 
     @property
     def designed(self) -> bool:
         """Whether the stage has control variables of its own."""
-        return isinstance(self.control, Spline | Lagrange) and bool(self.system.controls)
+        return isinstance(self.control, ControlShape) and bool(self.system.controls)
+
+    def present_bounds(self, name: str) -> tuple[float, float]:
+        """Infinite where a side is open."""
+        low, high = self.bounds.get(name, (None, None))
+        return -np.inf if low is None else pyo.value(low), np.inf if high is None else pyo.value(high)
+
+    def control_limits(self) -> np.ndarray:
+        """(low, high) by control, from its bounds and the amplitude."""
+        peak = np.inf if self.amplitude is None else pyo.value(self.amplitude)
+        sides = [self.present_bounds(name) for name in self.system.controls]
+        return np.clip(np.reshape(sides, (-1, 2)), -peak, peak)
+
+    def largest_states(self) -> np.ndarray:
+        """A state that is bounded on both sides is no larger than its bounds."""
+        return np.array([max(map(abs, self.present_bounds(name))) or np.inf for name in self.system.states])
+
+    def guessed_waveform(self, where: str, name: str) -> Waveform | None:
+        """The part of an earlier solution or waveform that guesses the stage of this name, if any."""
+        waveform = self.guess
+        if isinstance(waveform, Mapping):
+            return None
+        if not isinstance(waveform, Waveform):
+            waveform = waveform.waveform_of(name) if name in waveform.stages else waveform.waveform
+        waveform = waveform.stage(name) if name in waveform.stages else waveform
+        if not set(self.system.controls) & set(waveform.names):
+            raise ModelError(
+                f"{where}: the guess has the controls {', '.join(waveform.names)}, and none of this system's."
+            )
+        return waveform
 
     def validate(self, where: str) -> None:
         if not isinstance(self.system, System):
@@ -72,7 +100,7 @@ class Request:
     def _validate_control(self, where: str) -> None:
         control = self.control = getattr(self.control, "waveform", self.control)
         if isinstance(control, BlockData):
-            other = _plan_of(f"{where}: control", control).request
+            other = _stage_of(f"{where}: control", control).arguments
             if other.system.controls != self.system.controls or not (
                 other.designed or other.owner is not None
             ):
@@ -81,13 +109,13 @@ class Request:
                     f"the same names ({', '.join(self.system.controls)})."
                 )
             self.owner = control if other.owner is None else other.owner
-        elif is_waveform(control):
+        elif isinstance(control, Waveform):
             if missing := [name for name in self.system.controls if name not in control.names]:
                 raise ModelError(
                     f"{where}: the waveform has no control {missing[0]!r}, only {', '.join(control.names)}. "
                     "Give the system's controls the same names."
                 )
-        elif control is not None and not isinstance(control, Spline | Lagrange):
+        elif control is not None and not isinstance(control, ControlShape):
             raise ModelError(
                 f"{where}: control is {control!r}. Give Spline(), Steps(), Lagrange() or Phase(); None for a "
                 "delay; a Waveform to play; or a stage whose control to share."
@@ -99,7 +127,7 @@ class Request:
                 f"{where}: a control of constant amplitude cannot end at zero. Leave out one of them."
             )
         if self.guess is not None and not isinstance(self.guess, Mapping):
-            if not (is_waveform(self.guess) or hasattr(type(self.guess), "waveform")):
+            if not (isinstance(self.guess, Waveform) or hasattr(type(self.guess), "waveform")):
                 raise ModelError(
                     f"{where}: guess is {self.guess!r}. Give values by name, a Solution or a Waveform."
                 )
@@ -109,7 +137,7 @@ class Request:
 
     def _validate_duration(self, where: str) -> None:
         if self.owner is not None:
-            shared = self.owner._plan.request.duration
+            shared = self.owner._discrete.arguments.duration
             same = not inputs.is_pyomo(shared) and np.array_equal(self.duration, shared)
             if not (self.duration is None or self.duration is self.control.duration or same):
                 raise ModelError(
@@ -118,7 +146,7 @@ class Request:
                 )
             self.duration = self.owner.duration
         elif self.duration is None:
-            if not is_waveform(self.control):
+            if not isinstance(self.control, Waveform):
                 raise ModelError(f"{where} has no duration. Give a number, or (low, high) to leave it free.")
             if self.control.duration is None:
                 raise ModelError(f"{where}: the waveform does not state its duration. Give one.")
@@ -176,7 +204,7 @@ class Request:
                     f"{where}: continuous=True joins it to the stage before. Pass initial=<stage>."
                 )
             return
-        self.previous, other = self.initial, _plan_of(f"{where}: initial", self.initial).request
+        self.previous, other = self.initial, _stage_of(f"{where}: initial", self.initial).arguments
         both = f"{where} follows Stage {self.previous.name!r}"
         if other.ensemble is not self.ensemble:
             ours, theirs = ("none" if e is None else repr(e.name) for e in (self.ensemble, other.ensemble))
@@ -205,9 +233,9 @@ class Request:
             )
 
 
-def _plan_of(where: str, stage: Any) -> Any:
-    if not hasattr(stage, "_request"):
-        raise ModelError(f"{where} is the block {stage.name!r}, which is not a Stage.")
-    if not stage.is_constructed():
+def _stage_of(where: str, block: Block) -> Expression:
+    if not hasattr(block, "_arguments"):
+        raise ModelError(f"{where} is the block {block.name!r}, which is not a Stage.")
+    if not block.is_constructed():
         raise ModelError(f"{where} is a Stage that is not on a model. Add it first: m.first = pe.Stage(...).")
-    return stage._plan
+    return block._discrete

@@ -3,150 +3,152 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ensemble.blocks.arguments import Request
+from pyomo_ensemble.blocks.arguments import StageArguments
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions, LazyRows
-from pyomo_ensemble.blocks.deferred.views import add_array, add_scalar, scale_for
-from pyomo_ensemble.blocks.regridding import first_mesh, fit_ensemble_to
+from pyomo_ensemble.blocks.deferred.views import add_array, add_scalar
+from pyomo_ensemble.blocks.first_grid import first_mesh, fit_ensemble_to
 from pyomo_ensemble.blocks.rows import collocation, hardware, relations
-from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.controls.guesses import as_phase, first_controls, guessed_waveform
-from pyomo_ensemble.resolution.trial import run_pilot
+from pyomo_ensemble.common.types import Block, Expression
+from pyomo_ensemble.controls.guesses import as_phase
+from pyomo_ensemble.resolution.scales import scale_for
+from pyomo_ensemble.resolution.trial import run_trial
 
 
-def assemble(stage: Any, request: Request) -> Plan:
-    where = f"Stage {stage.name!r}"
-    request.validate(where)
-    _add_duration(where, stage, request)
-    plan = Plan(stage, request)
-    if not plan.clock_values()[1] > 0:
-        raise ModelError(f"{where}: duration is {plan.clock_values()[1]:g} at present. It must be positive.")
-    _require_ends_within_bounds(plan)
-    plan.pilot = run_pilot(plan)
-    fit_ensemble_to(plan)
-    plan.mesh, control_edges = first_mesh(plan)
-    stage.state_names = pyo.Set(initialize=plan.signature.states)
-    stage.control_names = pyo.Set(initialize=plan.signature.controls)
-    stage.nodes = pyo.Set(initialize=range(plan.mesh.size))
-    if request.designed:
-        _add_coefficients(plan, control_edges)
-    plan.states = ArrayVar(
-        stage.state_names,
-        stage.nodes,
-        *([] if request.ensemble is None else [request.ensemble.members]),
-        scales=np.array([scale_for(size) for size in plan.pilot.state_sizes]),
-        limits=partial(relations.state_limits, plan),
-        first_values=plan.simulate,
+def assemble(block: Block, arguments: StageArguments) -> DiscreteStage:
+    where = f"Stage {block.name!r}"
+    arguments.validate(where)
+    _add_duration(where, block, arguments)
+    stage = DiscreteStage(block, arguments)
+    if not stage.clock_values()[1] > 0:
+        raise ModelError(f"{where}: duration is {stage.clock_values()[1]:g} at present. It must be positive.")
+    _require_ends_within_bounds(stage)
+    stage.trial = run_trial(stage.trial_problem())
+    fit_ensemble_to(stage)
+    stage.mesh, control_edges = first_mesh(stage)
+    block.state_names = pyo.Set(initialize=stage.signature.states)
+    block.control_names = pyo.Set(initialize=stage.signature.controls)
+    block.nodes = pyo.Set(initialize=range(stage.mesh.size))
+    if arguments.designed:
+        _add_coefficients(stage, control_edges)
+    stage.states = ArrayVar(
+        block.state_names,
+        block.nodes,
+        *([] if arguments.ensemble is None else [arguments.ensemble.members]),
+        scales=np.array([scale_for(size) for size in stage.trial.state_sizes]),
+        limits=partial(relations.state_limits, stage),
+        first_values=stage.simulate,
         per_member=True,
     )
-    add_array(stage, "x", plan.states)
-    stage.time = LazyExpressions(stage.nodes, body_of=partial(_time_at, plan))
-    stage.u = LazyExpressions(stage.control_names, stage.nodes, body_of=partial(_control_at, plan))
-    _add_constraints(plan)
-    return plan
+    add_array(block, "x", stage.states)
+    block.time = LazyExpressions(block.nodes, body_of=partial(_time_at, stage))
+    block.u = LazyExpressions(block.control_names, block.nodes, body_of=partial(_control_at, stage))
+    _add_constraints(stage)
+    return stage
 
 
-def _add_duration(where: str, stage: Any, request: Request) -> None:
-    duration = request.duration
+def _add_duration(where: str, block: Block, arguments: StageArguments) -> None:
+    duration = arguments.duration
     if isinstance(duration, tuple):
         low, high = map(pyo.value, duration)
         guess = (low + high) / 2 if high < 1e3 * low or low <= 1e-6 * high else math.sqrt(low * high)
-        if not isinstance(request.guess, Mapping):
-            guess = guessed_waveform(where, stage.name, request).duration
-        elif "duration" in request.guess:
-            guess = inputs.positive(f"{where}: the guess of the duration", request.guess["duration"])
-        add_scalar(stage, "duration", duration[0], duration[1], float(np.clip(pyo.value(guess), low, high)))
+        if (waveform := arguments.guessed_waveform(where, block.name)) is not None:
+            guess = waveform.duration
+        elif "duration" in arguments.guess:
+            guess = inputs.positive(f"{where}: the guess of the duration", arguments.guess["duration"])
+        add_scalar(block, "duration", duration[0], duration[1], float(np.clip(pyo.value(guess), low, high)))
     elif inputs.is_pyomo(duration):
-        stage.duration = pyo.Expression(expr=duration)
+        block.duration = pyo.Expression(expr=duration)
     else:
-        stage.duration = pyo.Param(initialize=duration, mutable=True, within=pyo.PositiveReals)
+        block.duration = pyo.Param(initialize=duration, mutable=True, within=pyo.PositiveReals)
 
 
-def _require_ends_within_bounds(plan: Plan) -> None:
-    points = plan.population.rule.points
-    points = points[plan.population.domain.covers(points, None)]
+def _require_ends_within_bounds(stage: DiscreteStage) -> None:
+    points = stage.population.rule.points
+    points = points[stage.population.domain.covers(points, None)]
     for argument, states, traced in (
-        ("initial", plan.started, plan.initial),
-        ("final", plan.ended, plan.final),
+        ("initial", stage.started, stage.initial),
+        ("final", stage.ended, stage.final),
     ):
-        for state, values in zip(states, [] if traced.externals else plan.values_of(traced, points)):
-            name = plan.signature.states[state]
+        for state, values in zip(states, [] if traced.externals else stage.values_of(traced, points)):
+            name = stage.signature.states[state]
             low, high = (
-                pyo.value(b) if b is not None else None for b in plan.request.bounds.get(name, (None, None))
+                pyo.value(b) if b is not None else None
+                for b in stage.arguments.bounds.get(name, (None, None))
             )
             for value in values[~np.isclose(np.clip(values, low, high), values, rtol=1e-9, atol=0)][:1]:
                 fault = f"lies outside its bounds ({low}, {high})" if np.isfinite(value) else "is not finite"
                 raise ModelError(
-                    f"{plan.where}: the {argument} value {value:g} of {name} {fault}, so the problem is "
+                    f"{stage.where}: the {argument} value {value:g} of {name} {fault}, so the problem is "
                     "infeasible. Change one of them."
                 )
 
 
-def guessed_coefficients(plan: Plan, seed: int = 0) -> np.ndarray:
-    shape = first_controls(plan, plan.pilot.control_sizes, seed, plan.pilot.drift / (2 * np.pi))
-    basis: Any = plan.basis
+def guessed_coefficients(stage: DiscreteStage, seed: int = 0) -> np.ndarray:
+    shape = stage.control_guess().function(stage.trial.control_sizes, seed, stage.trial.drift / (2 * np.pi))
+    basis: Any = stage.basis
     # Values at the anchors keep a guess within its limits; interpolation recovers an earlier spline.
-    fit = basis.fit if seed == 0 and plan.request.guess else lambda function: function(basis.anchors)
-    coefficients = fit(as_phase(shape) if plan.polar else shape).T
-    if plan.request.zero_ends:
+    fit = basis.fit if seed == 0 and stage.arguments.guess else lambda function: function(basis.anchors)
+    coefficients = fit(as_phase(shape) if stage.polar else shape).T
+    if stage.arguments.zero_ends:
         coefficients[:, [0, -1]] = 0
     return coefficients
 
 
-def _add_coefficients(plan: Plan, edges: np.ndarray) -> None:
-    stage = plan.stage
-    plan.own_basis = basis = plan.request.control.basis(edges, plan.mesh.order)
-    stage.channels = pyo.Set(initialize=("phase",) if plan.polar else plan.signature.controls)
-    stage.functions = pyo.Set(initialize=range(basis.size))
-    plan.own_coefficients = ArrayVar(
-        stage.channels,
-        stage.functions,
-        scales=np.array([1.0] if plan.polar else [scale_for(size) for size in plan.pilot.control_sizes]),
-        limits=partial(hardware.coefficient_limits, plan),
-        first_values=partial(guessed_coefficients, plan),
+def _add_coefficients(stage: DiscreteStage, edges: np.ndarray) -> None:
+    block = stage.block
+    stage.own_basis = basis = stage.arguments.control.basis(edges, stage.mesh.order)
+    block.channels = pyo.Set(initialize=("phase",) if stage.polar else stage.signature.controls)
+    block.functions = pyo.Set(initialize=range(basis.size))
+    stage.own_coefficients = ArrayVar(
+        block.channels,
+        block.functions,
+        scales=np.array([1.0] if stage.polar else [scale_for(size) for size in stage.trial.control_sizes]),
+        limits=partial(hardware.coefficient_limits, stage),
+        first_values=partial(guessed_coefficients, stage),
     )
-    add_array(stage, "coefficient", plan.own_coefficients)
-    plan.own_coefficients.read()
+    add_array(block, "coefficient", stage.own_coefficients)
+    stage.own_coefficients.read()
 
 
-def _time_at(plan: Plan, node: int) -> Any:
-    return plan.start_time + float(plan.mesh.nodes[node]) * plan.stage.duration
+def _time_at(stage: DiscreteStage, node: int) -> Expression:
+    return stage.start_time + float(stage.mesh.nodes[node]) * stage.block.duration
 
 
-def _control_at(plan: Plan, index: tuple[str, int]) -> Any:
-    segment = min(index[1] // plan.mesh.order, plan.mesh.segments - 1)
-    return hardware.controls_at(plan, segment, index[1] - segment * plan.mesh.order)[index[0]]
+def _control_at(stage: DiscreteStage, index: tuple[str, int]) -> Expression:
+    segment = min(index[1] // stage.mesh.order, stage.mesh.segments - 1)
+    return hardware.controls_at(stage, segment, index[1] - segment * stage.mesh.order)[index[0]]
 
 
-def _add_constraints(plan: Plan) -> None:
-    stage, request = plan.stage, plan.request
-    if request.collocation is not None:
-        stage.residual = pyo.Var(pyo.Any, dense=False, initialize=0.0)
-    has_variables = plan.basis is not None
-    wanted: dict[str, Any] = {
-        "collocation": collocation.relaxed_rows if request.collocation else collocation.collocation_rows,
+def _add_constraints(stage: DiscreteStage) -> None:
+    block, arguments = stage.block, stage.arguments
+    if arguments.collocation is not None:
+        block.residual = pyo.Var(pyo.Any, dense=False, initialize=0.0)
+    has_variables = stage.basis is not None
+    wanted: dict[str, Expression] = {
+        "collocation": collocation.relaxed_rows if arguments.collocation else collocation.collocation_rows,
         "start": collocation.start_rows,
-        "final": plan.ended and relations.final_rows,
-        "amplitude_limit": request.amplitude is not None
+        "final": stage.ended and relations.final_rows,
+        "amplitude_limit": arguments.amplitude is not None
         and has_variables
-        and not plan.polar
+        and not stage.polar
         and hardware.amplitude_rows,
-        "slew_limit": request.slew and has_variables and hardware.slew_rows,
-        "zero_ends": request.zero_ends and has_variables and hardware.zero_end_rows,
-        "continuity": request.continuous and hardware.continuity_rows,
+        "slew_limit": arguments.slew and has_variables and hardware.slew_rows,
+        "zero_ends": arguments.zero_ends and has_variables and hardware.zero_end_rows,
+        "continuity": arguments.continuous and hardware.continuity_rows,
     }
     for name, rows in wanted.items():
         if rows:
-            stage.add_component(name, LazyRows(partial(rows, plan)))
-    if has_variables and (plan.polar or not request.designed):
+            block.add_component(name, LazyRows(partial(rows, stage)))
+    if has_variables and (stage.polar or not arguments.designed):
         # Here the coefficients' own bounds cannot carry them.
-        for number, relation in enumerate(relations.bound_relations(plan, plan.signature.controls)):
-            stage.add_component(f"control_bound_{number}", relations.RelationRows(relation))
+        for number, relation in enumerate(relations.bound_relations(stage, stage.signature.controls)):
+            block.add_component(f"control_bound_{number}", relations.RelationRows(relation))

@@ -17,31 +17,31 @@ from pyomo_ensemble.blocks.deferred.lazy import (
     LazyRows,
     dormant,
 )
-from pyomo_ensemble.blocks.rows.collocation import NodeExpressions, Rows
-from pyomo_ensemble.blocks.transcription import Plan
-from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.measures.base import CVaR, Mean, Measure
-from pyomo_ensemble.tracing.binding import Frame
+from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import Block, Expression, Index, Model, Rows
+from pyomo_ensemble.measures.base import Measure
+from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.walker import Walker
 
 
-def root_of(block: Any) -> Any:
+def root_of(block: Block) -> Expression:
     while block.parent_block() is not None:
         block = block.parent_block()
     return block
 
 
 def visit_user_expressions(
-    model: Any, visit: Callable[[Any], None], kinds: tuple[Any, ...], active: bool | None
+    model: Model, visit: Callable[[Any], None], kinds: Index, active: bool | None
 ) -> None:
     """Shows `visit` each leaf and each of our named expressions in what the user wrote."""
 
-    def leaf(node: Any) -> float:
+    def leaf(node: Expression) -> float:
         visit(node)
         return 1.0
 
-    def named(node: Any) -> float | None:
+    def named(node: Expression) -> float | None:
         ours = isinstance(node, DeferredData) or isinstance(node.parent_component(), Lazy)
         return leaf(node) if ours else None
 
@@ -59,46 +59,46 @@ class Quantity:
     """One rule of each member, with a measure over the members."""
 
     def __init__(
-        self, plan: Plan, traced: Traced, is_integral: bool, measure: Measure, band: str | None
+        self, stage: DiscreteStage, traced: Traced, is_integral: bool, measure: Measure, band: str | None
     ) -> None:
-        self.plan, self.traced, self.is_integral, self.measure, self.band = (
-            plan,
+        self.stage, self.traced, self.is_integral, self.measure, self.band = (
+            stage,
             traced,
             is_integral,
             measure,
             band,
         )
-        self.per_member = traced.reads("x", "s")
+        self.where, self.per_member = stage.where, traced.reads("x", "s")
         self._expressions: NodeExpressions | None = None
         self.block = block = ScalarBlock()
         kind = "integral" if is_integral else "terminal"
-        number = sum(other.is_integral == is_integral for other in plan.quantities)
-        plan.stage.add_component(f"{kind}_{number}", block)
-        plan.quantities.append(self)
+        number = sum(other.is_integral == is_integral for other in stage.quantities)
+        stage.block.add_component(f"{kind}_{number}", block)
+        stage.quantities.append(self)
         block._quantity = self
         block.of_member = LazyExpressions(
-            plan.states.axes[2] if plan.request.ensemble is not None else [0],
+            stage.states.axes[2] if stage.arguments.ensemble is not None else [0],
             body_of=self._of_member,
             kind=DeferredData,
         )
-        block.mean = DeferredExpression(self._mean)
-        if measure.side:
-            block.level = pyo.Var(initialize=0.0)
-            block.excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0.0)
+        block.mean = self.mean = DeferredExpression(self._mean)
+        if measure.has_variables:
+            block.level = self.level = pyo.Var(initialize=0.0)
+            block.excess = self.excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0.0)
             block.rows = _LevelRows(self)
         if not isinstance(measure, Mean):
             block.measured = DeferredExpression(self._measured)
 
     @property
-    def value(self) -> Any:
+    def value(self) -> Expression:
         return self.block.mean if isinstance(self.measure, Mean) else self.block.measured
 
     def weights(self) -> np.ndarray:
-        population = self.plan.population
+        population = self.stage.population
         return population.domain.weights(population.rule, self.band)
 
     def covered(self) -> np.ndarray:
-        population = self.plan.population
+        population = self.stage.population
         return population.domain.covers(population.rule.points, self.band)
 
     def reset(self) -> None:
@@ -106,22 +106,26 @@ class Quantity:
         for component in self.block.component_objects():
             if isinstance(component, Lazy | DeferredExpression):
                 component.reset()
-        if self.measure.side:
+        if self.measure.has_variables:
             self.block.excess.clear()
 
     def member_values(self) -> np.ndarray:
         """The NLP's value for each member, without building any expression."""
-        plan, points = self.plan, self.plan.population.rule.points
-        frame, mesh = Frame(plan, [self.traced]), plan.mesh
-        tape, layout, constants = frame.tape((self.traced, self.is_integral)), frame.layout, frame.constants()
+        stage, points = self.stage, self.stage.population.rule.points
+        binding, mesh = stage.bind([self.traced]), stage.mesh
+        tape, layout, constants = (
+            binding.tape((self.traced, self.is_integral)),
+            binding.layout,
+            binding.constants(),
+        )
         if not self.is_integral:
             channels = np.zeros(layout.channels)
-            return layout.evaluate(tape, 1, channels, constants, points, plan.states.read()[:, -1:])[0, 0]
-        times, channels, weights = mesh.points.ravel(), plan.channel_values(), mesh.weights.ravel()
+            return layout.evaluate(tape, 1, channels, constants, points, stage.states.read()[:, -1:])[0, 0]
+        times, channels, weights = mesh.points.ravel(), stage.channel_values(), mesh.weights.ravel()
         if not self.per_member:
             value = weights @ layout.evaluate(tape, times, channels, constants, points[:1], ())[0, :, 0]
             return np.full(len(points), value)
-        states, nodes = plan.states.read(), mesh.node_of.ravel()
+        states, nodes = stage.states.read(), mesh.node_of.ravel()
         batches = [slice(first, first + 256) for first in range(0, len(points), 256)]
         values = [
             layout.evaluate(tape, times, channels, constants, points[b], states[:, nodes, b]) for b in batches
@@ -131,17 +135,14 @@ class Quantity:
     def present_value(self) -> float:
         return self.measure.of(self.member_values(), self.weights(), self.covered())
 
-    def settle(self, margin: float = 0.0) -> None:
-        """Sets a worst case's own variables to the values that the members give them."""
-        if self.measure.side and not self.block.level.fixed:
+    def settle(self) -> None:
+        """Sets the measure's own variables to the values that the members give them."""
+        if self.measure.has_variables and not self.level.fixed:
             values = np.nan_to_num(self.member_values())
-            if isinstance(self.measure, CVaR):
-                level = self.measure.threshold(values, self.weights())
-                for member in np.flatnonzero(self.weights()).tolist():
-                    self.block.excess[member] = max(float(values[member]) - level, 0.0)
-            else:
-                level = self.measure.of(values, self.weights(), self.covered())
-            self.block.level.set_value(level + self.measure.side * margin * abs(level))
+            level, excess = self.measure.settled(values, self.weights(), self.covered())
+            self.level.set_value(level)
+            for member, value in excess.items():
+                self.excess[member] = value
 
     def is_used(self) -> bool:
         found: list[bool] = []
@@ -151,48 +152,34 @@ class Quantity:
         )
         return any(found)
 
-    def _of_member(self, member: int) -> Any:
+    def _of_member(self, member: int) -> Expression:
         if self._expressions is None:
-            self._expressions = NodeExpressions(self.plan, self.traced, self.is_integral)
+            self._expressions = NodeExpressions(self.stage, self.traced, self.is_integral)
         expressions = self._expressions
         if not self.is_integral:
             return expressions.at_end(member)[0]
-        weights = self.plan.mesh.weights
+        weights = self.stage.mesh.weights
         return sum(
             float(weights[k, j]) * expressions.at(k, j, member)[0] for k, j in np.ndindex(weights.shape)
         )
 
-    def _weighted(self) -> list[tuple[int, float]]:
+    def of_member(self, member: int) -> Expression:
+        return self.block.of_member.entry(member)
+
+    def weighted(self) -> list[tuple[int, float]]:
         return [(member, weight) for member, weight in enumerate(self.weights().tolist()) if weight]
 
-    def _mean(self, index: None) -> Any:
+    def _mean(self, index: None) -> Expression:
         if not self.per_member:
             return self._of_member(0)
-        return sum(weight * self.block.of_member.entry(member) for member, weight in self._weighted())
+        return sum(weight * self.of_member(member) for member, weight in self.weighted())
 
-    def _measured(self, index: None) -> Any:
-        block, measure = self.block, self.measure
-        if not measure.side:
-            return sum(
-                w * (block.of_member.entry(member) - block.mean) ** 2 for member, w in self._weighted()
-            )
+    def _measured(self, index: None) -> Expression:
         self.settle()
-        if not isinstance(measure, CVaR):
-            return block.level
-        if self.weights().min() < 0:
-            raise ModelError(
-                f"{self.plan.where}: CVaR needs positive weights, which a sparse grid lacks. "
-                "Pass Sobol() to the Ensemble."
-            )
-        return block.level + sum(
-            w / (1 - measure.alpha) * block.excess[member] for member, w in self._weighted()
-        )
+        return self.measure.expression(self)
 
     def level_rows(self) -> Rows:
-        block, is_tail = self.block, isinstance(self.measure, CVaR)
-        for member in np.flatnonzero(self.weights() if is_tail else self.covered()).tolist():
-            beyond = self.measure.side * (block.of_member.entry(member) - block.level)
-            yield member, (beyond - block.excess[member] if is_tail else beyond) <= 0
+        return self.measure.rows(self)
 
 
 class _LevelRows(LazyRows):
@@ -205,9 +192,9 @@ class _LevelRows(LazyRows):
     @property
     def active(self) -> bool:
         with dormant():
-            return self._active and self.quantity.is_used()
+            return self.switched_on and self.quantity.is_used()
 
 
-def quantity_of(node: Any) -> Quantity | None:
+def quantity_of(node: Expression) -> Quantity | None:
     """The quantity that a named expression belongs to."""
     return node.parent_block()._quantity if isinstance(node, DeferredData) else None

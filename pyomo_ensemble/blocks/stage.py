@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
 from pyomo.core.base.block import ScalarBlock
 
-from pyomo_ensemble.blocks.arguments import Request
+from pyomo_ensemble.blocks.arguments import StageArguments
 from pyomo_ensemble.blocks.assembly import assemble
 from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.rows.relations import Relation, RelationRows
-from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.blocks.rows.schemes import Relaxed
+from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.controls.base import Relaxed, Spline
-from pyomo_ensemble.measures.base import Mean, Measure
+from pyomo_ensemble.common.types import Expression, Given, UserRule
+from pyomo_ensemble.controls.spline import Spline
+from pyomo_ensemble.measures.base import Measure
+from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.parameters.domain import broadcast_points, interpolation_over
 from pyomo_ensemble.systems.system import System
 
@@ -49,105 +53,105 @@ class Stage(ScalarBlock):
         system: System,
         ensemble: Ensemble | None = None,
         *,
-        duration: Any = None,
-        initial: Any,
-        final: Any = None,
+        duration: Given = None,
+        initial: Given,
+        final: Given = None,
         bounds: Mapping[str, Any] | None = None,
-        amplitude: Any = None,
-        control: Any = Spline(),
+        amplitude: Given = None,
+        control: Given = Spline(),
         segments: int | None = None,
         order: int | None = None,
-        guess: Any = None,
-        slew: Any = None,
+        guess: Given = None,
+        slew: Given = None,
         zero_ends: bool = False,
-        energy: Any = None,
+        energy: Given = None,
         continuous: bool = False,
         collocation: Relaxed | None = None,
     ) -> None:
         super().__init__()
-        self._request = Request(
+        self._arguments = StageArguments(
             *(system, ensemble, duration, initial, final, bounds, amplitude, control, segments, order, guess),
             *(slew, zero_ends, energy, continuous, collocation),
         )
 
     def construct(self, data: Any = None) -> None:
-        if self._constructed:
+        if self.is_constructed():
             return
         super().construct(data)
-        self._plan = assemble(self, self._request)
-        if self._request.energy is not None:
+        self._discrete = assemble(self, self._arguments)
+        if self._arguments.energy is not None:
             energy = self.integral(lambda t, x, u, s: sum(value**2 for value in u))
-            self.energy_limit = pyo.Constraint(expr=energy / self._request.energy <= 1)
+            self.energy_limit = pyo.Constraint(expr=energy / self._arguments.energy <= 1)
 
-    def _built(self) -> Plan:
-        if "_plan" not in self.__dict__:
+    def _built(self) -> DiscreteStage:
+        if "_discrete" not in self.__dict__:
             raise ModelError(
                 "This Stage is not built yet. Add it to a ConcreteModel first (m.pulse = pe.Stage(...)); "
                 "in an AbstractModel, use it inside a rule."
             )
-        return self._plan
+        return self._discrete
 
-    def _measure(self, kind: str, rule: Any, arguments: str, measure: Measure, band: str | None) -> Any:
-        plan = self._built()
-        where = f"{plan.where}: the {kind} rule"
+    def _measure(
+        self, kind: str, rule: UserRule, arguments: str, measure: Measure, band: str | None
+    ) -> Expression:
+        stage = self._built()
+        where = f"{stage.where}: the {kind} rule"
         if not isinstance(measure, Measure):
             raise ModelError(
                 f"{where}'s measure is {measure!r}. Give Mean(), Max(), Min(), CVaR(a) or Variance()."
             )
-        plan.population.domain.require_band(where, band)
-        return Quantity(plan, plan.trace(where, rule, arguments), kind == "integral", measure, band).value
+        stage.population.domain.require_band(where, band)
+        return Quantity(stage, stage.trace(where, rule, arguments), kind == "integral", measure, band).value
 
-    def terminal(
-        self, rule: Callable[..., Any], measure: Measure = Mean(), *, band: str | None = None
-    ) -> Any:
+    def terminal(self, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None) -> Expression:
         """An expression: `rule(x, s)` at the end, measured over the ensemble or a band."""
         return self._measure("terminal", rule, "x s", measure, band)
 
-    def integral(
-        self, rule: Callable[..., Any], measure: Measure = Mean(), *, band: str | None = None
-    ) -> Any:
+    def integral(self, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None) -> Expression:
         """An expression: the time integral of `rule(t, x, u, s)`, averaged or measured like `terminal`."""
         return self._measure("integral", rule, "t x u s", measure, band)
 
-    def path(self, rule: Callable[..., Any], *, band: str | None = None) -> Any:
+    def path(self, rule: UserRule, *, band: str | None = None) -> Expression:
         """A constraint to add to the model: the relation `rule(t, x, u, s)` for all times and members."""
-        plan = self._built()
-        return RelationRows(Relation.trace(plan, f"{plan.where}: the path rule", rule, True, band))
+        stage = self._built()
+        return RelationRows(Relation.trace(stage, f"{stage.where}: the path rule", rule, True, band))
 
-    def endpoint(self, rule: Callable[..., Any], *, band: str | None = None) -> Any:
+    def endpoint(self, rule: UserRule, *, band: str | None = None) -> Expression:
         """A constraint to add to the model: the relation `rule(x0, xT, s)` on both ends, for all members."""
-        plan = self._built()
-        return RelationRows(Relation.trace(plan, f"{plan.where}: the endpoint rule", rule, False, band))
+        stage = self._built()
+        return RelationRows(Relation.trace(stage, f"{stage.where}: the endpoint rule", rule, False, band))
 
-    def state_at(self, times: Any, /, **parameters: Any) -> dict[str, np.ndarray]:
+    def state_at(self, times: ArrayLike, /, **parameters: Given) -> dict[str, np.ndarray]:
         """Each state at `times` and parameter values (broadcast together), from the interpolant."""
-        plan = self._built()
-        return _interpolate(plan, plan.states.read()[:, plan.mesh.node_of], times, parameters)
+        stage = self._built()
+        return _interpolate(stage, stage.states.read()[:, stage.mesh.node_of], times, parameters)
 
-    def costate_at(self, times: Any, /, **parameters: Any) -> dict[str, np.ndarray]:
+    def costate_at(self, times: ArrayLike, /, **parameters: Given) -> dict[str, np.ndarray]:
         """Each costate, the objective's gradient in the state per unit of weight, after `pe.solve`."""
-        plan = self._built()
-        if plan.costates is None:
-            raise ModelError(f"{plan.where} has no costates yet. Solve the model with pe.solve first.")
-        weights = plan.population.rule.weights
-        return _interpolate(plan, plan.costates / np.where(weights == 0, np.inf, weights), times, parameters)
+        stage = self._built()
+        if stage.costates is None:
+            raise ModelError(f"{stage.where} has no costates yet. Solve the model with pe.solve first.")
+        weights = stage.population.rule.weights
+        return _interpolate(
+            stage, stage.costates / np.where(weights == 0, np.inf, weights), times, parameters
+        )
 
 
 def _interpolate(
-    plan: Plan, values: np.ndarray, times: Any, parameters: dict[str, Any]
+    stage: DiscreteStage, values: np.ndarray, times: ArrayLike, parameters: dict[str, Expression]
 ) -> dict[str, np.ndarray]:
-    domain, (start, duration, _) = plan.population.domain, plan.clock_values()
-    points, times = broadcast_points(plan.where, domain, parameters, times)
+    domain, (start, duration, _) = stage.population.domain, stage.clock_values()
+    points, times = broadcast_points(stage.where, domain, parameters, times)
     fractions = (times.ravel() - start) / duration
     if not ((np.abs(fractions - 0.5) <= 0.5 + 1e-9).all() and domain.covers(points, None).all()):
         ranges = "".join(f", {n} from {a:g} to {b:g}" for n, (a, b) in zip(domain.names, domain.box))
         raise ModelError(
-            f"{plan.where} covers times from {start:g} to {start + duration:g}{ranges}. Stay within."
+            f"{stage.where} covers times from {start:g} to {start + duration:g}{ranges}. Stay within."
         )
     distinct, which = np.unique(fractions, return_inverse=True)
-    by_time = plan.mesh.interpolate(values.transpose(1, 2, 0, 3), distinct)
-    across = interpolation_over(domain, plan.population.rule, points)
+    by_time = stage.mesh.interpolate(values.transpose(1, 2, 0, 3), distinct)
+    across = interpolation_over(domain, stage.population.rule, points)
     return {
         name: np.einsum("qm,qm->q", by_time[which, state], across).reshape(times.shape)[()]
-        for state, name in enumerate(plan.signature.states)
+        for state, name in enumerate(stage.signature.states)
     }

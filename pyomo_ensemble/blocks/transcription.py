@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,61 +11,65 @@ import pyomo.environ as pyo
 from numpy.polynomial import chebyshev
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
-from pyomo_ensemble.blocks.arguments import Request, is_waveform
+from pyomo_ensemble.blocks.arguments import StageArguments
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
-from pyomo_ensemble.blocks.ensemble import Population
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.controls.base import Phase
-from pyomo_ensemble.resolution.trial import Pilot
+from pyomo_ensemble.common.inputs import Namespace
+from pyomo_ensemble.common.types import Block, Expression, Given, Index, UserRule
+from pyomo_ensemble.controls.guesses import ControlGuess
+from pyomo_ensemble.controls.phase import Phase
+from pyomo_ensemble.controls.waveform import Waveform
+from pyomo_ensemble.parameters.population import Population
+from pyomo_ensemble.resolution.trial import TrialProblem, TrialSimulation, probes
 from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.spectral.bases import Basis
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh
 from pyomo_ensemble.systems.system import ordered_rates
-from pyomo_ensemble.tracing.binding import Frame, is_free
+from pyomo_ensemble.tracing.binding import Binding, is_free
 from pyomo_ensemble.tracing.rules import Signature, Traced, trace, trace_values
 
 
-class Plan:
+class DiscreteStage:
     """States are arrays by (state, node, member), and coefficients by (channel, function)."""
 
-    pilot: Pilot
+    trial: TrialSimulation
     mesh: Mesh
     states: ArrayVar
     own_basis: Basis | None = None
     own_coefficients: Any = None
     costates: np.ndarray | None = None  # by (state, segment, node of the segment, member)
 
-    def __init__(self, stage: Any, request: Request) -> None:
-        self.stage, self.request = stage, request
-        self._alone = Population([]) if request.ensemble is None else None
-        system = request.system
+    def __init__(self, block: Block, arguments: StageArguments) -> None:
+        self.block, self.arguments = block, arguments
+        self._alone = Population([]) if arguments.ensemble is None else None
+        system = arguments.system
         self.signature = Signature(system.controls, self.population.domain.names, system.states)
-        self.depth: int = 0 if request.previous is None else request.previous._plan.depth + 1
-        self.quantities: list[Any] = []
-        self.relations: list[Any] = []
+        self.depth: int = 0 if arguments.previous is None else arguments.previous._discrete.depth + 1
+        self.quantities: list[Expression] = []
+        self.relations: list[Expression] = []
         where = f"{self.where}: the dynamics"
         self.rates = self.trace(where, system.dynamics, "t x u s", partial(ordered_rates, where, system))
-        self.started, self.initial = self._by_state("initial", request.initial if self.depth == 0 else None)
-        self.ended, self.final = self._by_state("final", request.final)
+        self.started, self.initial = self._by_state("initial", arguments.initial if self.depth == 0 else None)
+        self.ended, self.final = self._by_state("final", arguments.final)
 
     @property
     def where(self) -> str:
-        return f"Stage {self.stage.name!r}"
+        return f"Stage {self.block.name!r}"
 
     @property
     def population(self) -> Population:
-        return self._alone or self.request.ensemble._population
+        return self._alone or self.arguments.ensemble._population
 
     @property
-    def previous(self) -> Plan | None:
-        return None if self.request.previous is None else self.request.previous._plan
+    def previous(self) -> DiscreteStage | None:
+        return None if self.arguments.previous is None else self.arguments.previous._discrete
 
     @property
-    def owner(self) -> Plan:
-        """The plan that holds this stage's control."""
-        return self if self.request.owner is None else self.request.owner._plan
+    def owner(self) -> DiscreteStage:
+        """The stage that holds this stage's control."""
+        return self if self.arguments.owner is None else self.arguments.owner._discrete
 
     @property
     def basis(self) -> Basis | None:
@@ -77,16 +81,16 @@ class Plan:
 
     @property
     def polar(self) -> bool:
-        return isinstance(self.owner.request.control, Phase)
+        return isinstance(self.owner.arguments.control, Phase)
 
     @property
-    def start_time(self) -> Any:
-        return 0.0 if self.previous is None else self.previous.start_time + self.previous.stage.duration
+    def start_time(self) -> Expression:
+        return 0.0 if self.previous is None else self.previous.start_time + self.previous.block.duration
 
     @property
     def clock(self) -> Traced:
         """The start time, the duration, and the amplitude of a phase control."""
-        values = [self.start_time, self.stage.duration, self.owner.request.amplitude if self.polar else 0.0]
+        values = [self.start_time, self.block.duration, self.owner.arguments.amplitude if self.polar else 0.0]
         return trace_values(f"{self.where}: duration", values, Signature())
 
     @property
@@ -98,19 +102,60 @@ class Plan:
     def start_is_constant(self) -> bool:
         return not (self.depth or self.free_start or any(map(is_free, self.initial.externals)))
 
-    def trace(self, where: str, rule: Any, arguments: str, outputs: Any = lambda result: [result]) -> Traced:
+    def trace(
+        self, where: str, rule: UserRule, arguments: str, outputs: Any = lambda result: [result]
+    ) -> Traced:
         return trace(where, rule, arguments.split(), self.signature, outputs, self.population.shared)
 
-    def _by_state(self, argument: str, given: Any) -> tuple[list[int], Traced]:
-        where, states = f"{self.where}: {argument}", self.signature.states
-        named: list[Any] = []
+    def bind(self, traces: Iterable[Traced], *, polar: bool = True) -> Binding:
+        """The channels are the controls, or their phase if the stage designs that and `polar` allows it."""
+        return Binding(self.signature, self.clock, traces, polar and self.polar)
 
-        def outputs(values: Any) -> list[Any]:
+    def control_guess(self) -> ControlGuess:
+        arguments = self.arguments
+        return ControlGuess(
+            self.where,
+            self.signature.controls,
+            arguments.control_limits(),
+            None if arguments.amplitude is None else pyo.value(arguments.amplitude),
+            arguments.guess if isinstance(arguments.guess, Mapping) else {},
+            arguments.guessed_waveform(self.where, self.block.name),
+            self.times,
+            self.depth,
+        )
+
+    def trial_problem(self) -> TrialProblem:
+        binding, previous = self.bind([self.rates], polar=False), self.previous
+        points = probes(self.population.domain.box)
+        start = self.start_values(points, None if previous is None else previous.trial.end)
+        sizes = np.abs(start).max(axis=1)
+        if previous is not None:
+            sizes = np.maximum(sizes, self.from_previous(previous.trial.state_sizes))
+        ends = np.abs(self.values_of(self.final, points)).max(axis=1)
+        sizes[self.ended] = np.maximum(sizes[self.ended], ends)
+        return TrialProblem(
+            rates=binding.tape((self.rates, True)),
+            layout=binding.layout,
+            constants=binding.constants(),
+            points=points,
+            start=start,
+            stated_sizes=np.nan_to_num(sizes, posinf=0.0),
+            largest_sizes=self.arguments.largest_states(),
+            control_limits=self.arguments.control_limits(),
+            control=self.control_guess() if self.arguments.designed else self.curve(),
+            earlier_spreads=0.0 if previous is None else previous.trial.spreads,
+        )
+
+    def _by_state(self, argument: str, given: Given) -> tuple[list[int], Traced]:
+        where, states = f"{self.where}: {argument}", self.signature.states
+        named: list[Expression] = []
+
+        def outputs(values: Any) -> list[Expression]:
             values = inputs.by_name(where, "state", values, states)
             named.extend(n for n, name in enumerate(states) if name in values)
             return [values[states[n]] for n in named]
 
-        def from_mapping(s: Any) -> Any:
+        def from_mapping(s: Namespace) -> Expression:
             if not isinstance(given, Mapping):
                 return given
             return {name: v(s) if inputs.is_function(v) else v for name, v in given.items()}
@@ -118,8 +163,8 @@ class Plan:
         return named, self.trace(where, given if inputs.is_function(given) else from_mapping, "s", outputs)
 
     def clock_values(self) -> tuple[float, float, float]:
-        frame = Frame(self, [])
-        start, duration, amplitude = frame.clock.tape([0.0, *frame.constants().tolist()])
+        binding = self.bind([])
+        start, duration, amplitude = binding.clock.tape([0.0, *binding.constants().tolist()])
         return float(start), float(duration), float(amplitude)
 
     def times(self, fractions: np.ndarray) -> np.ndarray:
@@ -128,16 +173,16 @@ class Plan:
 
     def values_of(self, traced: Traced, points: np.ndarray) -> np.ndarray:
         """A rule of the parameters alone, by (output, member)."""
-        frame = Frame(self, [traced])
-        channels, states = np.zeros(frame.layout.channels), np.zeros((frame.layout.states, len(points)))
-        return frame.layout.evaluate(
-            frame.tape((traced, False)), 0, channels, frame.constants(), points, states
+        binding = self.bind([traced])
+        channels, states = np.zeros(binding.layout.channels), np.zeros((binding.layout.states, len(points)))
+        return binding.layout.evaluate(
+            binding.tape((traced, False)), 0, channels, binding.constants(), points, states
         )[:, 0]
 
     def from_previous(self, values: np.ndarray) -> np.ndarray:
         """The previous stage's values by state, in this stage's order."""
         return values[
-            [self.request.previous._plan.signature.states.index(name) for name in self.signature.states]
+            [self.arguments.previous._discrete.signature.states.index(name) for name in self.signature.states]
         ]
 
     def start_values(self, points: np.ndarray, previous_end: np.ndarray | None) -> np.ndarray:
@@ -146,11 +191,11 @@ class Plan:
         values = np.zeros((len(self.signature.states), len(points)))
         values[self.ended] = self.values_of(self.final, points)
         for state in self.free_start:
-            name, guess = self.signature.states[state], self.request.guess
+            name, guess = self.signature.states[state], self.arguments.guess
             if isinstance(guess, Mapping) and name in guess:
                 values[state] = inputs.number(f"{self.where}: the guess of the start of {name}", guess[name])
             low, high = (
-                None if b is None else pyo.value(b) for b in self.request.bounds.get(name, (None, None))
+                None if b is None else pyo.value(b) for b in self.arguments.bounds.get(name, (None, None))
             )
             values[state] = np.clip(values[state], low, high)
         values[self.started] = self.values_of(self.initial, points)
@@ -159,8 +204,8 @@ class Plan:
     def channel_curve(self) -> Curve:
         if self.basis is not None:
             return self.basis.curve(self.coefficients.read().T)
-        if is_waveform(self.request.control):
-            return self.request.control.curve(self.signature.controls)
+        if isinstance(self.arguments.control, Waveform):
+            return self.arguments.control.curve(self.signature.controls)
         return Curve(np.array([0.0, 1.0]), np.zeros((1, 1, len(self.signature.controls))))
 
     def curve(self) -> Curve:
@@ -181,14 +226,14 @@ class Plan:
 
     def simulate(self) -> np.ndarray:
         """States that follow from the present controls; where they blow up, a line to the final values."""
-        points, nodes, sizes = self.population.rule.points, self.mesh.nodes, self.pilot.state_sizes
+        points, nodes, sizes = self.population.rule.points, self.mesh.nodes, self.trial.state_sizes
         start = self.start_values(
             points, None if self.previous is None else self.previous.states.read()[:, -1]
         )
-        frame = Frame(self, [self.rates], polar=False)
-        rates = frame.tape((self.rates, True))
+        binding = self.bind([self.rates], polar=False)
+        rates = binding.tape((self.rates, True))
         path = integrate(
-            rates, self.curve(), frame.constants(), points.T, start, nodes, sizes=sizes, accuracy=1e-7
+            rates, self.curve(), binding.constants(), points.T, start, nodes, sizes=sizes, accuracy=1e-7
         )
         path, end = path.transpose(1, 0, 2), start.copy()
         end[self.ended] = self.values_of(self.final, points)
@@ -197,31 +242,31 @@ class Plan:
 
     def evaluate(self, traced: Traced, is_rate: bool = False) -> np.ndarray:
         """A rule at the present values, by (output, segment, node of the segment, member)."""
-        frame, mesh, states = Frame(self, [traced]), self.mesh, self.states.read()
-        values = frame.layout.evaluate(
-            frame.tape((traced, is_rate)),
+        binding, mesh, states = self.bind([traced]), self.mesh, self.states.read()
+        values = binding.layout.evaluate(
+            binding.tape((traced, is_rate)),
             mesh.points.ravel(),
             self.channel_values(),
-            frame.constants(),
+            binding.constants(),
             self.population.rule.points,
             states[:, mesh.node_of.ravel()],
             states[:, 0],
         )
         return values.reshape(len(values), *mesh.points.shape, -1)
 
-    def index(self, state: str, node: int, member: int) -> tuple[Any, ...]:
-        return (state, node) if self.request.ensemble is None else (state, node, member)
+    def index(self, state: str, node: int, member: int) -> Index:
+        return (state, node) if self.arguments.ensemble is None else (state, node, member)
 
-    def state_terms(self, node: int, member: int) -> list[Any]:
+    def state_terms(self, node: int, member: int) -> list[Expression]:
         return [self.states.unscaled(self.index(name, node, member)) for name in self.signature.states]
 
-    def channel_terms(self, segments: slice = slice(None)) -> list[list[list[Any]]]:
+    def channel_terms(self, segments: slice = slice(None)) -> list[list[list[Expression]]]:
         """Pyomo expressions by (segment, node of the segment, channel)."""
         if self.basis is None:
             return self.channel_values()[segments].tolist()
         variable = self.coefficients
 
-        def term(name: str, scale: float, numbers: list[int], values: list[float]) -> Any:
+        def term(name: str, scale: float, numbers: list[int], values: list[float]) -> Expression:
             used = [(scale * value, variable.entry((name, n))) for n, value in zip(numbers, values) if value]
             return LinearExpression([MonomialTermExpression(pair) for pair in used])
 
@@ -234,7 +279,7 @@ class Plan:
 
     def require_single_start(self) -> None:
         """Fixing a start that is already given would leave a redundant or a false equation."""
-        start = self.stage.start
+        start = self.block.start
         for index, entry in self.states.made.items():
             if entry.fixed and index[1] == 0 and start.active:
                 row = index[0] if len(index) == 2 else (index[0], index[2])

@@ -14,6 +14,7 @@ from pyomo.scripting.pyomo_parser import add_subparser
 
 from pyomo_ensemble.cli.parser import add_commands
 from pyomo_ensemble.common.errors import EnsembleError
+from pyomo_ensemble.common.types import Given, Model
 
 
 def run_command(arguments: argparse.Namespace, unknown: list[str]) -> None:
@@ -35,7 +36,7 @@ class CheckAfterSolve(SingletonPlugin):
 
     implements(IPyomoScriptPostprocess, service=True)
 
-    def apply(self, options: Any, instance: Any, results: Any) -> None:
+    def apply(self, options: Given, instance: Model, results: Any) -> None:
         if "pyomo_ensemble.blocks.stage" in sys.modules:
             from pyomo_ensemble.cli.solving import after_solve
 

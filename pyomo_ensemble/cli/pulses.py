@@ -13,7 +13,7 @@ from pyomo_ensemble.common.files import refuse_to_replace, say, write_atomically
 from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.pulses import exporting, scoring
 from pyomo_ensemble.pulses.specification import Specification
-from pyomo_ensemble.results.storage import load
+from pyomo_ensemble.solution import load
 from pyomo_ensemble.solving.jobs import Job, run_job
 from pyomo_ensemble.studies.tables import Rows
 

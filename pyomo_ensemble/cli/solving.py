@@ -11,9 +11,10 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 
-from pyomo_ensemble.blocks.regridding import plans_of
+from pyomo_ensemble.blocks.regridding import stages_of
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import say
+from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.nlp.backends.external import outcome_of
 from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.solving.jobs import check
@@ -61,8 +62,8 @@ def deliver(solution: Solution, path: str) -> int:
     return int(not solution.check.passed)
 
 
-def after_solve(model: Any, results: Any, solver: str, stem: str) -> None:
-    if not plans_of(model):
+def after_solve(model: Model, results: Any, solver: str, stem: str) -> None:
+    if not stages_of(model):
         return
     solution = getattr(model.solutions, "latest", None) if solver in ("ensemble", "ipopt") else None
     if solution is None:

@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.types import Given
 
 
 class UnknownName(ModelError, AttributeError):
@@ -62,7 +63,7 @@ def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
     return tuple(map(str, listed))
 
 
-def by_name(where: str, kind: str, given: Any, known: Iterable[str]) -> dict[str, Any]:
+def by_name(where: str, kind: str, given: Given, known: Iterable[str]) -> dict[str, Any]:
     """A dictionary whose keys are all known names."""
     allowed = list(known)
     if given is None:
@@ -75,20 +76,20 @@ def by_name(where: str, kind: str, given: Any, known: Iterable[str]) -> dict[str
     return dict(given)
 
 
-def is_pyomo(value: Any) -> bool:
+def is_pyomo(value: Given) -> bool:
     return isinstance(value, NumericValue) and not value.is_constant()
 
 
-def is_function(value: Any) -> bool:
+def is_function(value: Given) -> bool:
     """Pyomo's values can be called too."""
     return callable(value) and not isinstance(value, NumericValue)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: Given) -> bool:
     return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.size == 1)
 
 
-def number(where: str, value: Any) -> float:
+def number(where: str, value: Given) -> float:
     """A finite float."""
     if isinstance(value, NumericValue) and value.is_constant():
         value = pyo.value(value)
@@ -101,12 +102,12 @@ def number(where: str, value: Any) -> float:
     return result
 
 
-def amount(where: str, value: Any) -> Any:
+def amount(where: str, value: Given) -> Any:
     """A finite float, or a Pyomo expression as it is."""
     return value if is_pyomo(value) else number(where, value)
 
 
-def positive(where: str, value: Any) -> Any:
+def positive(where: str, value: Given) -> Any:
     result = amount(where, value)
     now = pyo.value(result, exception=False)
     if now is not None and not now > 0:
@@ -114,18 +115,18 @@ def positive(where: str, value: Any) -> Any:
     return result
 
 
-def whole(where: str, value: Any, least: int = 1) -> int:
+def whole(where: str, value: Given, least: int = 1) -> int:
     result = number(where, value)
     if result != int(result) or result < least or isinstance(value, bool):
         raise ModelError(f"{where} is {value!r}. Give a whole number of at least {least}.")
     return int(result)
 
 
-def optional_whole(where: str, value: Any, least: int = 1) -> int | None:
+def optional_whole(where: str, value: Given, least: int = 1) -> int | None:
     return None if value is None else whole(where, value, least)
 
 
-def limits(where: str, pair: Any) -> tuple[Any, Any]:
+def limits(where: str, pair: Given) -> tuple[Any, Any]:
     """(low, high), with None for an open side."""
     if (
         not isinstance(pair, tuple | list | np.ndarray)

@@ -8,9 +8,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.spectral.curves import Curve
 
 
@@ -32,7 +34,7 @@ class Waveform:
         self.duration = float(sum(part.duration for part in parts))
 
     @staticmethod
-    def from_steps(values: Any, duration: Any, names: Sequence[str] = ("u", "v")) -> Waveform:
+    def from_steps(values: Any, duration: Given, names: Sequence[str] = ("u", "v")) -> Waveform:
         """Constant steps by (step, control). `duration` is the whole's, or a list with each step's."""
         listed, steps = inputs.names("Waveform: names", names), np.array(values, dtype=float)
         steps = steps[:, None] if steps.ndim == 1 else steps
@@ -83,13 +85,13 @@ class Waveform:
         """The times at which the controls may jump or kink."""
         return self._joined.edges * self.duration
 
-    def __call__(self, times: Any) -> np.ndarray:
+    def __call__(self, times: ArrayLike) -> np.ndarray:
         fractions = np.asarray(times, dtype=float).reshape(-1) / self.duration
         values = self._joined(np.clip(fractions, 0, 1))
         values[np.abs(fractions - 0.5) > 0.5 + 1e-9] = 0.0
         return values.reshape(*np.shape(times), len(self.names))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Waveform:
+    def __deepcopy__(self, memo: dict[int, object]) -> Waveform:
         return self
 
     def __repr__(self) -> str:

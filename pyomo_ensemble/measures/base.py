@@ -1,95 +1,59 @@
-"""Ways to sum up the members' values in one number."""
+"""What every measure provides."""
 
 from __future__ import annotations
 
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import ClassVar, Protocol
 
 import numpy as np
 
-from pyomo_ensemble.common import inputs
-from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.types import Expression, Variable
 
 
-class Measure:
-    """`side` is +1 for a measure that an NLP can only push down, and -1 for one it can only push up."""
+class MeasureTerms(Protocol):
+    """The Pyomo objects that a measure is written with. `level` and `excess` exist if it `has_variables`."""
 
-    side = 0
-    name = ""
+    where: str
+    mean: Expression
+    level: Variable
+    excess: Variable  # by member, and not negative
 
+    def of_member(self, member: int) -> Expression: ...
+
+    def weighted(self) -> list[tuple[int, float]]:
+        """The members that have a weight, with it."""
+
+    def covered(self) -> np.ndarray:
+        """By member: whether limits and worst cases apply to it."""
+
+
+class Measure(ABC):
+    """Sums up the members' values: as a number for the check, and as an expression for the NLP.
+
+    The attributes of an instance are its constructor's arguments, which is how a solution file keeps it.
+    """
+
+    name: ClassVar[str]
+    side: ClassVar[int] = 0  # +1 if an NLP can only push it down, and -1 if only up
+    has_variables: ClassVar[bool] = False
+
+    @abstractmethod
     def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
-        raise NotImplementedError
+        """The measure of values by member."""
+
+    @abstractmethod
+    def expression(self, terms: MeasureTerms) -> Expression:
+        """The same, in the NLP."""
+
+    def rows(self, terms: MeasureTerms) -> Rows:
+        """The constraints that tie its variables to the members."""
+        return iter(())
+
+    def settled(
+        self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray
+    ) -> tuple[float, dict[int, float]]:
+        """The level, and the excess by member, that these values give."""
+        return self.of(values, weights, covered), {}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
-
-
-class Mean(Measure):
-    """The weighted mean."""
-
-    name = "mean"
-
-    def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
-        return float(weights[weights != 0] @ values[weights != 0])
-
-
-class Variance(Measure):
-    """The weighted variance."""
-
-    name = "variance"
-
-    def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
-        return Mean().of((values - Mean().of(values, weights, covered)) ** 2, weights, covered)
-
-
-class Max(Measure):
-    """The largest value over the continuum, to minimise or to bound from above."""
-
-    side, name = 1, "max"
-
-    def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
-        return float(values[covered].max())
-
-
-class Min(Measure):
-    """The smallest value over the continuum, to maximise or to bound from below."""
-
-    side, name = -1, "min"
-
-    def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
-        return float(values[covered].min())
-
-
-class CVaR(Measure):
-    """The mean of the values above their `alpha` quantile: CVaR(0.9) is the mean of the largest tenth."""
-
-    side, name = 1, "CVaR"
-
-    def __init__(self, alpha: float) -> None:
-        self.alpha = inputs.number("CVaR: alpha", alpha)
-        if not 0 <= self.alpha < 1:
-            raise ModelError(
-                f"CVaR: alpha is {self.alpha:g}. Give 0 <= alpha < 1; for the worst case use Max()."
-            )
-
-    def threshold(self, values: np.ndarray, weights: np.ndarray) -> float:
-        order = np.argsort(values)
-        return float(
-            values[order][min(int(np.searchsorted(np.cumsum(weights[order]), self.alpha)), len(order) - 1)]
-        )
-
-    def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
-        values, weights = values[weights != 0], weights[weights != 0]
-        level = self.threshold(values, weights)
-        return level + float(weights @ np.maximum(values - level, 0)) / (1 - self.alpha)
-
-    def __repr__(self) -> str:
-        return f"CVaR({self.alpha:g})"
-
-
-def measure_to_data(measure: Measure) -> dict[str, object]:
-    return {"name": measure.name, **vars(measure)}
-
-
-def measure_from_data(data: dict[str, Any]) -> Measure:
-    kinds = {kind.name: kind for kind in (Mean, Variance, Max, Min, CVaR)}
-    return kinds[str(data["name"])](**{key: value for key, value in data.items() if key != "name"})

@@ -10,8 +10,8 @@ import math
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.tracing.tape import Symbol
 
 LANES = 8
@@ -35,7 +35,7 @@ class Value(Symbol):
     def __init__(self, kernel: Kernel, kind: str, name: str) -> None:
         self.kernel, self.kind, self.name = kernel, kind, name
 
-    def _apply(self, operation: str, arguments: Sequence[Any]) -> Value:
+    def _apply(self, operation: str, arguments: Sequence[Operand]) -> Value:
         return self.kernel.operate(operation, *arguments)
 
 
@@ -43,11 +43,11 @@ class Array:
     """Row-major memory. Fewer indices than axes give a sub-array."""
 
     def __init__(
-        self, kernel: Kernel, kind: str, pointer: str, shape: Sequence[Any], offset: Any = 0
+        self, kernel: Kernel, kind: str, pointer: str, shape: Sequence[Operand], offset: Operand = 0
     ) -> None:
         self.kernel, self.kind, self.pointer, self.shape, self.offset = kernel, kind, pointer, shape, offset
 
-    def _part(self, index: Any) -> Array:
+    def _part(self, index: Operand) -> Array:
         indices = index if isinstance(index, tuple) else (index,)
         offset = self.offset
         for axis, position in enumerate(indices):
@@ -60,13 +60,13 @@ class Array:
             "ptr", f"getelementptr inbounds {self.kind}, ptr {self.pointer}, i64 {offset}"
         ).name
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Operand) -> Operand:
         part = self._part(index)
         if part.shape:
             return part
         return self.kernel.assign(self.kind, f"load {self.kind}, ptr {part._address()}, align 8")
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: Operand, value: Operand) -> None:
         part = self._part(index)
         if part.shape:
             for position, entry in enumerate(value):
@@ -75,7 +75,7 @@ class Array:
             operand = self.kernel.operand(value, self.kind)
             self.kernel.write(f"store {self.kind} {operand}, ptr {part._address()}, align 8")
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Operand]:
         return (self[position] for position in range(self.shape[0]))
 
     def clear(self) -> None:
@@ -99,7 +99,7 @@ class Kernel:
         self.arguments[name] = INTEGER
         return Value(self, INTEGER, f"%arg.{name}")
 
-    def array(self, name: str, kind: str, *shape: Any) -> Array:
+    def array(self, name: str, kind: str, *shape: Operand) -> Array:
         """An array argument that overlaps no other. The first axis's length is needed only to iterate."""
         self.arguments[name] = "ptr noalias"
         return Array(self, kind, f"%arg.{name}", shape)
@@ -120,8 +120,8 @@ class Kernel:
         return Array(self, kind, pointer, shape)
 
     def range(
-        self, start: Any, stop: Any = None, *, reverse: bool = False, unroll: bool = False
-    ) -> Iterator[Any]:
+        self, start: Operand, stop: Operand = None, *, reverse: bool = False, unroll: bool = False
+    ) -> Iterator[Operand]:
         """A loop: the body is written once, for a symbolic index, unless it is unrolled."""
         if stop is None:
             start, stop = 0, start
@@ -155,25 +155,25 @@ class Kernel:
         yield
         self.write(f"br label {done}\n{done[1:]}:")
 
-    def at_least(self, first: Any, second: Any) -> Value:
+    def at_least(self, first: Operand, second: Operand) -> Value:
         """A condition on integers or scalars; false for NaN."""
         kind = self._kind_of((first, second))
         test = "icmp sge" if kind == INTEGER else "fcmp oge"
         return self.assign("i1", f"{test} {kind} {self.operand(first, kind)}, {self.operand(second, kind)}")
 
-    def lane_sum(self, value: Any) -> Value:
+    def lane_sum(self, value: Operand) -> Value:
         vector = (VECTOR, self.operand(value, VECTOR))
         return self._call(
             SCALAR, f"llvm.vector.reduce.fadd.v{LANES}f64", [(SCALAR, "-0.0"), vector], "reassoc "
         )
 
-    def lane_max(self, value: Any) -> Value:
+    def lane_max(self, value: Operand) -> Value:
         """The largest lane, passing over NaN."""
         return self._call(
             SCALAR, f"llvm.vector.reduce.fmax.v{LANES}f64", [(VECTOR, self.operand(value, VECTOR))]
         )
 
-    def operate(self, operation: str, *arguments: Any) -> Value:
+    def operate(self, operation: str, *arguments: Operand) -> Value:
         kind = self._kind_of(arguments)
         operands = [self.operand(argument, kind) for argument in arguments]
         listed = ", ".join(operands)
@@ -196,7 +196,7 @@ class Kernel:
                 kind, f"llvm.{_INTRINSICS[operation]}.{suffix}", [(kind, name) for name in operands]
             )
         if operation == "pow" and not isinstance(arguments[1], Value) and arguments[1] in range(-8, 9):
-            power: Any = math.prod([arguments[0]] * abs(int(arguments[1])), start=1.0)
+            power: Operand = math.prod([arguments[0]] * abs(int(arguments[1])), start=1.0)
             return power if arguments[1] >= 0 else 1.0 / power
         return self._library_call(operation, kind, operands)
 
@@ -220,11 +220,11 @@ class Kernel:
         return self.assign(kind, f"call {flags}{kind} @{function}({', '.join(map(' '.join, typed))})")
 
     @staticmethod
-    def _kind_of(arguments: Sequence[Any]) -> str:
+    def _kind_of(arguments: Sequence[Operand]) -> str:
         kinds = {argument.kind for argument in arguments if isinstance(argument, Value)}
         return VECTOR if VECTOR in kinds else SCALAR if SCALAR in kinds else INTEGER
 
-    def operand(self, value: Any, kind: str) -> str:
+    def operand(self, value: Operand, kind: str) -> str:
         if isinstance(value, Value):
             if value.kind == kind:
                 return value.name
@@ -265,9 +265,9 @@ class Kernel:
         )
 
 
-def dot(first: Any, second: Any) -> Any:
+def dot(first: Operand, second: Operand) -> Operand:
     """A sum of products, in an order that fuses into multiply-adds."""
-    result: Any = 0.0
+    result: Operand = 0.0
     for a, b in zip(first, second):
         result = result + a * b
     return result

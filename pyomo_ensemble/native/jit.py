@@ -22,6 +22,7 @@ import numpy as np
 import platformdirs
 
 from pyomo_ensemble.common.files import write_atomically
+from pyomo_ensemble.common.types import KernelArgument
 from pyomo_ensemble.native.emit import INTEGER, Kernel
 
 logger = logging.getLogger("pyomo_ensemble")
@@ -42,7 +43,7 @@ class Compiled:
         types = [ctypes.c_int64 if kind == INTEGER else ctypes.c_void_p for kind in arguments.values()]
         self._function = ctypes.CFUNCTYPE(None, *types)(self._engine.get_function_address("kernel"))
 
-    def bind(self, arguments: Mapping[str, Any]) -> Callable[[], None]:
+    def bind(self, arguments: Mapping[str, KernelArgument]) -> Callable[[], None]:
         """A call on these integers and arrays, which it keeps alive."""
         values = [arguments[name] for name in self._names]
         for name, value in zip(self._names, values):

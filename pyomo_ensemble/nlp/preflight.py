@@ -2,74 +2,73 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ensemble.blocks.active import Survey, active_rows
+from pyomo_ensemble.blocks.active import ActiveComponents, active_rows
 from pyomo_ensemble.blocks.deferred.lazy import Lazy
 from pyomo_ensemble.blocks.quantities import Quantity, quantity_of, visit_user_expressions
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.types import Expression
 from pyomo_ensemble.parameters.domain import describe_place
 from pyomo_ensemble.tracing.binding import is_free, present_value
 from pyomo_ensemble.tracing.walker import Walker
 
 
-def require_valid_guess(survey: Survey) -> None:
-    for plan in survey.plans:
-        rules = [(plan.rates, [f"the rate of {name}" for name in plan.signature.states])]
+def require_valid_guess(active: ActiveComponents) -> None:
+    for stage in active.stages:
+        rules = [(stage.rates, [f"the rate of {name}" for name in stage.signature.states])]
         rules += [
             (q.traced, [f"the rule of {q.block.name}"])
-            for q in plan.quantities
+            for q in stage.quantities
             if q.is_integral and q.is_used()
         ]
         rules += [
             (r.relation.traced, [r.name] * len(r.relation.traced))
-            for r in survey.relations(plan)
+            for r in active.relations(stage)
             if r.relation.on_path
         ]
         for traced, labels in rules:
-            faults = np.argwhere(~np.isfinite(plan.evaluate(traced)).transpose(1, 2, 0, 3))
+            faults = np.argwhere(~np.isfinite(stage.evaluate(traced)).transpose(1, 2, 0, 3))
             for segment, rank, output, member in faults[:1]:
-                population = plan.population
+                population = stage.population
                 place = describe_place(population.domain.place(population.rule.points[member]))
                 raise ModelError(
-                    f"{plan.where}: {labels[output]} is not a number at the first guess, at "
-                    f"t = {plan.times(plan.mesh.points[segment, rank]):.6g}"
+                    f"{stage.where}: {labels[output]} is not a number at the first guess, at "
+                    f"t = {stage.times(stage.mesh.points[segment, rank]):.6g}"
                     f"{f' for member {member} ({place})' if place else ''}. Look for a division by zero, "
                     "or a root or logarithm of a negative number; change initial, "
                     "bounds or guess to avoid it."
                 )
 
 
-def require_objective_to_vary(survey: Survey) -> None:
+def require_objective_to_vary(active: ActiveComponents) -> None:
     found: list[bool] = []
 
-    def note(node: Any) -> None:
+    def note(node: Expression) -> None:
         found.append(node.is_named_expression_type() or is_free(node))
 
-    visit_user_expressions(survey.model, note, (pyo.Objective,), True)
-    if survey.plans and survey.objective is not None and not any(found):
+    visit_user_expressions(active.model, note, (pyo.Objective,), True)
+    if active.stages and active.objective is not None and not any(found):
         raise ModelError(
-            f"The objective {survey.objective.name} is constant: no free variable is in it. Build it from "
+            f"The objective {active.objective.name} is constant: no free variable is in it. Build it from "
             "terminal, integral or a free duration, or remove it to look for any feasible control."
         )
 
 
-def prepare_measures(survey: Survey) -> None:
+def prepare_measures(active: ActiveComponents) -> None:
     """Starts each worst case's level from the members, and refuses one that is pushed the wrong way."""
-    for quantity in survey.quantities:
+    for quantity in active.quantities:
         if quantity.measure.side and quantity.is_used():
             quantity.settle()
-            _require_direction(survey, quantity)
+            _require_direction(active, quantity)
 
 
-def _require_direction(survey: Survey, quantity: Quantity) -> None:
-    values = {other: other.present_value() for other in survey.quantities}
+def _require_direction(active: ActiveComponents, quantity: Quantity) -> None:
+    values = {other: other.present_value() for other in active.quantities}
 
     def walker(shift: float) -> Walker:
-        def named(node: Any) -> float | None:
+        def named(node: Expression) -> float | None:
             other = quantity_of(node)
             if other is None or node is not other.value or other not in values:
                 return None
@@ -78,8 +77,8 @@ def _require_direction(survey: Survey, quantity: Quantity) -> None:
         return Walker(present_value, named)
 
     here, further = walker(0.0), walker(quantity.measure.side * 1e-6 * (abs(values[quantity]) or 1.0))
-    wishes = [] if survey.objective is None else [(survey.objective, survey.objective.expr, survey.sense)]
-    for row in active_rows([c for c in survey.constraints if not isinstance(c, Lazy)]):
+    wishes = [] if active.objective is None else [(active.objective, active.objective.expr, active.sense)]
+    for row in active_rows([c for c in active.constraints if not isinstance(c, Lazy)]):
         if row.has_lb() != row.has_ub():
             wishes.append((row, row.body, 1.0 if row.has_ub() else -1.0))
     for component, expression, sense in wishes:
@@ -92,6 +91,6 @@ def _require_direction(survey: Survey, quantity: Quantity) -> None:
                 else "maximised or bounded from below"
             )
             raise ModelError(
-                f"{component.name} pushes the {quantity.measure!r} of {quantity.plan.where} the wrong way: "
+                f"{component.name} pushes the {quantity.measure!r} of {quantity.stage.where} the wrong way: "
                 f"it can only be {right}. For the worst case, minimise a Max() or maximise a Min()."
             )

@@ -7,10 +7,10 @@ from functools import cached_property
 import casadi
 import numpy as np
 
-from pyomo_ensemble.blocks.active import Survey
-from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.nlp.graph import Graph
-from pyomo_ensemble.nlp.reduced.chain import Demand, Sequence
+from pyomo_ensemble.nlp.reduced.chain import Chain, StageOutputs
 from pyomo_ensemble.nlp.working_set import WorkingSet
 from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.tracing.calculus import Evaluator, nonzeros, to_casadi
@@ -22,11 +22,11 @@ class Nlp:
     Repeated entries of the Jacobian and the Hessian add up.
     """
 
-    def __init__(self, survey: Survey, eliminate: bool, threads: int) -> None:
-        self.graph = graph = Graph(survey, eliminate)
-        self.sequences = [Sequence(demands, threads) for demands in _by_first_stage(graph.demands)]
+    def __init__(self, active: ActiveComponents, eliminate: bool, threads: int) -> None:
+        self.graph = graph = Graph(active, eliminate)
+        self.chains = [Chain(outputs_of, threads) for outputs_of in _by_first_stage(graph.outputs_of)]
         self.columns = [
-            np.array([*map(graph.variables, s.columns.variables)], dtype=int) for s in self.sequences
+            np.array([*map(graph.variables, s.columns.variables)], dtype=int) for s in self.chains
         ]
         graph.require_continuous()
         self.variables = graph.variables.variables
@@ -77,8 +77,8 @@ class Nlp:
         dense_rows, self._chain_starts = np.unique(rows[self._chained] - 1, return_index=True)
         # A row at a node reads only the variables that have acted by then.
         reached = np.zeros((len(self.y), len(self._dense)), dtype=bool)
-        for sequence, places in zip(self.sequences, self._places):
-            for part in sequence.rows:
+        for chain, places in zip(self.chains, self._places):
+            for part in chain.rows:
                 reached[np.ix_(part.outputs, places)] = np.arange(len(places)) < part.reach[:, None]
         bulk_rows, bulk_columns = np.nonzero(reached[self._bulk])
         self._bulk_entries = self._bulk[bulk_rows] * len(self._dense) + bulk_columns
@@ -109,8 +109,8 @@ class Nlp:
         if self._moved and np.array_equal(z, self.z):
             return
         self.z, self._moved, self._differentiated = z.copy(), True, False
-        for sequence, columns in zip(self.sequences, self.columns):
-            sequence.sweep(z[columns], self.y)
+        for chain, columns in zip(self.chains, self.columns):
+            chain.sweep(z[columns], self.y)
         self._both = np.concatenate([z, self.y[: self.graph.generic_outputs]])
         values = self._functions(self._both)[0]
         self.objective, self.constraints = float(values[0]), np.concatenate([values[1:], self.y[self._bulk]])
@@ -118,8 +118,8 @@ class Nlp:
     def _first_derivatives(self) -> np.ndarray:
         if not self._differentiated:
             self._slope_values, self._differentiated = self._slopes(self._both)[0], True
-            for sequence, places in zip(self.sequences, self._places) if self._needs_slopes else ():
-                sequence.jacobian(self._output_slopes, places)
+            for chain, places in zip(self.chains, self._places) if self._needs_slopes else ():
+                chain.jacobian(self._output_slopes, places)
         return self._slope_values
 
     def _weighted_slopes(self, weights: np.ndarray) -> np.ndarray:
@@ -133,8 +133,8 @@ class Nlp:
             used = np.flatnonzero(seeds)
             gradient[self._dense] += seeds[used] @ self._output_slopes[used]
         elif seeds.any():
-            for sequence, columns in zip(self.sequences, self.columns):
-                gradient[columns] += sequence.gradient(seeds)
+            for chain, columns in zip(self.chains, self.columns):
+                gradient[columns] += chain.gradient(seeds)
         return gradient
 
     def jacobian(self) -> np.ndarray:
@@ -156,8 +156,8 @@ class Nlp:
     def hessian(self, objective_weight: float, multipliers: np.ndarray) -> np.ndarray:
         values = self._curvature(self._both, np.append(objective_weight, multipliers[: self.generic]))[0]
         half = np.zeros((len(self._dense),) * 2)
-        for sequence, places in zip(self.sequences, self._places):
-            part = sequence.hessian(self.seeds(objective_weight, multipliers))
+        for chain, places in zip(self.chains, self._places):
+            part = chain.hessian(self.seeds(objective_weight, multipliers))
             if len(places) == len(half) and (places[:-1] < places[1:]).all():
                 half += part
             else:
@@ -175,12 +175,12 @@ class Nlp:
         return np.concatenate([values[~self._through], (half + half.T)[self._triangle]])
 
 
-def _by_first_stage(demands: dict[Plan, Demand]) -> list[dict[Plan, Demand]]:
-    groups: list[dict[Plan, Demand]] = []
-    for plan, demand in demands.items():
-        if plan.previous is None:
+def _by_first_stage(outputs_of: dict[DiscreteStage, StageOutputs]) -> list[dict[DiscreteStage, StageOutputs]]:
+    groups: list[dict[DiscreteStage, StageOutputs]] = []
+    for stage, wanted in outputs_of.items():
+        if stage.previous is None:
             groups.append({})
-        next(group for group in groups[::-1] if plan.previous is None or plan.previous in group)[plan] = (
-            demand
+        next(group for group in groups[::-1] if stage.previous is None or stage.previous in group)[stage] = (
+            wanted
         )
     return groups

@@ -11,13 +11,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyomo_ensemble.common.types import Options
+
 _PROGRESS_SECONDS = 5.0
 
 
 @dataclass
 class Session:
-    options: dict[str, Any] = field(default_factory=dict)  # for the NLP solver
-    keywords: dict[str, Any] = field(default_factory=dict)  # for a Pyomo solver's own solve()
+    options: Options = field(default_factory=dict)  # for the NLP solver
+    keywords: Options = field(default_factory=dict)  # for a Pyomo solver's own solve()
     tolerance: float = 1e-4
     tee: bool = False
     quiet: bool = False

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.types import Json
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.spectral.scattered import interpolation
 
@@ -47,7 +48,7 @@ class Domain:
     def place(self, point: np.ndarray) -> dict[str, float]:
         return {self.names[axis]: float(point[axis]) for axis in self.varying}
 
-    def to_data(self) -> dict[str, Any]:
+    def to_data(self) -> Json:
         return {
             "names": self.names,
             "box": self.box.tolist(),
@@ -56,7 +57,7 @@ class Domain:
         }
 
     @staticmethod
-    def from_data(data: dict[str, Any]) -> Domain:
+    def from_data(data: Json) -> Domain:
         names = tuple(map(str, data["names"]))
         return Domain(
             names,

@@ -12,7 +12,8 @@ import numpy as np
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.memory import require_memory
-from pyomo_ensemble.parameters.distributions.base import Distribution, Samples
+from pyomo_ensemble.parameters.distributions.base import Distribution
+from pyomo_ensemble.parameters.distributions.samples import Samples
 from pyomo_ensemble.spectral.quadrature import Rule, smolyak, tensor
 
 Factors = Sequence[tuple[Distribution, Sequence[int]]]  # each with its parameters' orders

@@ -7,6 +7,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_ensemble.common.types import Given
+
 _SOLVERS = {
     "ensemble": (
         "EnsembleSolver",
@@ -19,7 +21,7 @@ _SOLVERS = {
 def register_solvers() -> None:
     for name, (attribute, summary) in _SOLVERS.items():
 
-        def create(*, _attribute: str = attribute, **keywords: Any) -> Any:
+        def create(*, _attribute: str = attribute, **keywords: Given) -> Any:
             return getattr(importlib.import_module("pyomo_ensemble.plugins.solvers"), _attribute)(**keywords)
 
         pyo.SolverFactory.register(name, summary)(create)

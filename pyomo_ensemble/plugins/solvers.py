@@ -8,16 +8,17 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
-from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import OptSolver, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution as PyomoSolution
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
+from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.blocks.deferred.lazy import dormant
-from pyomo_ensemble.blocks.regridding import plans_of
+from pyomo_ensemble.blocks.regridding import stages_of
 from pyomo_ensemble.common.errors import SolverError
 from pyomo_ensemble.common.files import say
+from pyomo_ensemble.common.types import Given, Model, Options
 from pyomo_ensemble.nlp.backends.choice import backend_for, solve_once
 from pyomo_ensemble.nlp.backends.external import find_executable
 from pyomo_ensemble.nlp.ipopt.library import version
@@ -36,24 +37,12 @@ _FILE_KEYWORDS = {
 }
 
 
-class _StoredSolutions(ModelSolutions):
-    """Leaves unbuilt the states and rows that nobody asked for. `latest` is for `pyomo solve`'s hook."""
-
-    latest: Solution | None = None
-
-    def store_to(self, *arguments: Any, **keywords: Any) -> None:
-        for objective in self._instance().component_data_objects(pyo.Objective, active=True):
-            pyo.value(objective, exception=False)  # builds what it reads
-        with dormant():
-            super().store_to(*arguments, **keywords)
-
-
 class EnsembleSolver(OptSolver):
     """Solves, checks and refines. After `solve`, `solution` holds the checked Solution."""
 
     solver_name = "ensemble"
 
-    def __init__(self, **keywords: Any) -> None:
+    def __init__(self, **keywords: Given) -> None:
         self.chosen_executable = keywords.pop("executable", None)
         super().__init__(type=self.solver_name, options=keywords.get("options", {}))
         self.solution: Solution | None = None
@@ -67,18 +56,18 @@ class EnsembleSolver(OptSolver):
     def warm_start_capable(self) -> bool:
         return True
 
-    def set_options(self, options: Any) -> None:
+    def set_options(self, options: Given) -> None:
         super().set_options(
             options.value() if hasattr(options, "value") and callable(options.value) else options
         )
 
-    def _job(self, keywords: dict[str, Any]) -> Job:
+    def _job(self, keywords: Options) -> Job:
         given = keywords.pop("options", None) or {}
         options = {
             **self.options,
-            **(given if isinstance(given, Mapping) else self._options_string_to_dict(given)),
+            **(given if isinstance(given, Mapping) else private.options_in(self, given)),
         }
-        options |= self._options_string_to_dict(keywords.pop("options_string", ""))
+        options |= private.options_in(self, keywords.pop("options_string", ""))
         own = {name: keywords.pop(name, None) or options.get(name) for name in ("tee", "timelimit")}
         job = Job.from_options(options | own)
         job.session.keywords = {name: keywords.pop(name) for name in _FILE_KEYWORDS & set(keywords)}
@@ -88,8 +77,8 @@ class EnsembleSolver(OptSolver):
             )
         return job
 
-    def solve(self, model: Any, *, load_solutions: bool = True, **keywords: Any) -> SolverResults:
-        began, has_stages = time.perf_counter(), bool(plans_of(model))
+    def solve(self, model: Model, *, load_solutions: bool = True, **keywords: Given) -> SolverResults:
+        began, has_stages = time.perf_counter(), bool(stages_of(model))
         if (
             not has_stages
             and self.name == "ipopt"
@@ -108,21 +97,21 @@ class EnsembleSolver(OptSolver):
                 say(self.solution)
         else:
             with job.session.catching_interrupts():
-                survey, outcome = solve_once(model, backend_for(self), job.session, False)
-            objective = None if survey.objective is None else pyo.value(survey.objective, exception=False)
+                active, outcome = solve_once(model, backend_for(self), job.session, False)
+            objective = None if active.objective is None else pyo.value(active.objective, exception=False)
         results = self._results(model, outcome, objective, time.perf_counter() - began)
         if before is not None:
             _attach_values(model, results, outcome)
             before.restore(model)
         elif hasattr(model, "solutions"):
-            model.solutions.__class__, model.solutions.latest = _StoredSolutions, self.solution
+            model.solutions.__class__, model.solutions.latest = private.StoredSolutions, self.solution
             with dormant():
                 model.solutions.clear()
                 model.solutions.add_solution(_pyomo_solution(outcome), None, cache={None: None})
         return results
 
     def _results(
-        self, model: Any, outcome: Outcome, objective: float | None, seconds: float
+        self, model: Model, outcome: Outcome, objective: float | None, seconds: float
     ) -> SolverResults:
         results = SolverResults()
         results.problem.name, results.problem.number_of_objectives = model.name, int(objective is not None)
@@ -167,23 +156,22 @@ class IpoptSolver(EnsembleSolver):
         )
 
 
-def ipopt_solver(**keywords: Any) -> IpoptSolver:
+def ipopt_solver(**keywords: Given) -> IpoptSolver:
     solver = IpoptSolver(**keywords)
     solver.set_executable(solver.chosen_executable)
     return solver
 
 
 def _pyomo_solution(outcome: Outcome) -> PyomoSolution:
-    solution = PyomoSolution()
+    solution = private.solution_by_symbol()
     stopped = (
         SolutionStatus.stoppedByLimit if outcome.status.startswith(("max", "user")) else SolutionStatus.error
     )
     solution.status = SolutionStatus.__members__.get(outcome.status, stopped)
-    solution.gap, solution._cuid = None, False
     return solution
 
 
-def _attach_values(model: Any, results: SolverResults, outcome: Outcome) -> None:
+def _attach_values(model: Model, results: SolverResults, outcome: Outcome) -> None:
     """For `model.solutions.load_from(results)`."""
     solution, symbols = _pyomo_solution(outcome), SymbolMap()
     for number, variable in enumerate(model.component_data_objects(pyo.Var, active=True)):
@@ -191,4 +179,4 @@ def _attach_values(model: Any, results: SolverResults, outcome: Outcome) -> None
             symbols.addSymbol(variable, f"v{number}")
             solution.variable[f"v{number}"] = {"Value": variable.value}
     results.solution.insert(solution)
-    results._smap = symbols
+    private.attach_symbols(results, symbols)

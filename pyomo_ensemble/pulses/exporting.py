@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike, csv_text, refuse_to_replace, write_atomically
 from pyomo_ensemble.common.prefixes import with_prefix
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.formats import format_named, pulseq, siemens
@@ -57,7 +57,7 @@ def peak_of(waveform: Waveform) -> float:
     return float(np.linalg.norm(waveform(times), axis=-1).max())
 
 
-def _reference(solution: Solution, waveform: Waveform, duration: Any, rf_max: Any) -> float | None:
+def _reference(solution: Solution, waveform: Waveform, duration: Given, rf_max: Given) -> float | None:
     """Hz for each unit of the model's frequency."""
     if duration is not None and rf_max is not None:
         raise ModelError("Give --duration or --rf-max, not both: the design fixes their product.")
@@ -69,7 +69,7 @@ def _reference(solution: Solution, waveform: Waveform, duration: Any, rf_max: An
 
 
 def _count(
-    waveform: Waveform, format: str, seconds: float | None, points: Any, raster: Any
+    waveform: Waveform, format: str, seconds: float | None, points: Given, raster: Given
 ) -> tuple[int, float]:
     """The number of steps, and the factor by which a raster changes the duration."""
     if points is not None and raster is not None:
@@ -162,10 +162,10 @@ def export(
     format: str,
     *,
     points: int | None = None,
-    raster: Any = None,
+    raster: Given = None,
     stage: str | None = None,
-    duration: Any = None,
-    rf_max: Any = None,
+    duration: Given = None,
+    rf_max: Given = None,
     title: str | None = None,
     conjugate: bool = False,
     overwrite: bool = False,

@@ -5,20 +5,19 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.exporting import peak_of, rf_names
 from pyomo_ensemble.pulses.formats import read_shape
 from pyomo_ensemble.pulses.shape import Shape
 from pyomo_ensemble.pulses.specification import Specification
-from pyomo_ensemble.results.storage import load
-from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.solution import Solution, load
 from pyomo_ensemble.solving.jobs import check
 from pyomo_ensemble.spectral.curves import Curve
 
@@ -44,7 +43,7 @@ def _open(path: PathLike, conjugate: bool) -> Shape | Solution:
 
 
 def _from_solution(
-    solution: Solution, stage: str | None, duration: Any, rf_max: Any
+    solution: Solution, stage: str | None, duration: Given, rf_max: Given
 ) -> tuple[Curve, float, float, float]:
     """The control over its limit, the seconds, the limit in Hz, and the peak over the limit."""
     waveform = solution.waveform if stage is None else solution.waveform_of(stage).stage(stage)
@@ -68,11 +67,11 @@ def _from_solution(
 def profile(
     pulse: PathLike | Shape | Solution,
     *,
-    duration: Any = None,
-    rf_max: Any = None,
+    duration: Given = None,
+    rf_max: Given = None,
     stage: str | None = None,
     conjugate: bool = False,
-    **specification: Any,
+    **specification: Given,
 ) -> Profile:
     """Simulates a pulse over the band of a `Specification`'s other arguments.
 

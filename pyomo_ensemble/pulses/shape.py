@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses import units as lab
 
@@ -37,7 +37,7 @@ class Shape:
         """Phases from 0 to 360, rounded so that none prints as 360."""
         return np.degrees(np.angle(self.values)).round(4) % 360 + 0.0
 
-    def waveform(self, units: lab.Units, duration: Any = None, rf_max: Any = None) -> Waveform:
+    def waveform(self, units: lab.Units, duration: Given = None, rf_max: Given = None) -> Waveform:
         """The controls u and v in a model's units, for `guess=` or `control=`. Arguments beat the header."""
         seconds = self.duration if duration is None else lab.positive(lab.seconds, duration, "The duration")
         peak = self.peak if rf_max is None else lab.positive(lab.hertz, rf_max, "The peak RF")

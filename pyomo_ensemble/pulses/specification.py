@@ -11,6 +11,7 @@ from typing import Any
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.common.prefixes import with_prefix
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.parameters.distributions.table import Table
 from pyomo_ensemble.pulses import units as lab
@@ -44,20 +45,20 @@ class Specification:
     """
 
     target: str
-    bandwidth: Any
-    rf_max: Any
-    duration: Any
-    rf_spread: Any = None
-    centre: Any = None
-    spectrometer: Any = None
-    start: Any = None
-    end: Any = None
-    axis: Any = None
-    angle: Any = None
+    bandwidth: Given
+    rf_max: Given
+    duration: Given
+    rf_spread: Given = None
+    centre: Given = None
+    spectrometer: Given = None
+    start: Given = None
+    end: Given = None
+    axis: Given = None
+    angle: Given = None
     stop_bands: Sequence[tuple[Any, Any]] = ()
     rf_table: PathLike | None = None
-    t1: Any = None
-    t2: Any = None
+    t1: Given = None
+    t2: Given = None
     worst_case: bool = False
     constant_amplitude: bool = False
     smooth_ends: bool = False
@@ -95,7 +96,7 @@ class Specification:
     def units(self) -> lab.Units:
         return lab.Units(self.rf_max, self.spectrometer)
 
-    def _offset(self, given: Any, flag: str) -> float:
+    def _offset(self, given: Given, flag: str) -> float:
         return lab.hertz(given, flag, self.spectrometer)
 
     def _bands(self) -> list[tuple[float, float]]:

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.types import Given, Json
 
 _AMOUNT = re.compile(
     r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\W\d]+(?:\s*/\s*[^\W\d]+)?|%|°)?\s*"
@@ -22,7 +23,7 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
-def _parse(what: str, given: Any, example: str) -> tuple[Any, dict[str, float]]:
+def _parse(what: str, given: Given, example: str) -> tuple[Any, dict[str, float]]:
     """The quantity, and the powers of its root units, in which Pint still tells radians from cycles."""
     import pint
 
@@ -42,18 +43,18 @@ def _parse(what: str, given: Any, example: str) -> tuple[Any, dict[str, float]]:
         ) from None
 
 
-def _wrong(what: str, given: Any, kind: str, example: str) -> ModelError:
+def _wrong(what: str, given: Given, kind: str, example: str) -> ModelError:
     return ModelError(f"{what} is {given}, which is not {kind}. Give one such as {example}.")
 
 
-def seconds(given: Any, what: str = "The time") -> float:
+def seconds(given: Given, what: str = "The time") -> float:
     quantity, roots = _parse(what, given, "125us")
     if roots != {"second": 1} or quantity.magnitude < 0:
         raise _wrong(what, given, "a length of time", "125us")
     return float(f"{quantity.m_as('s'):.15g}")
 
 
-def hertz(given: Any, what: str = "The frequency", spectrometer: Any = None) -> float:
+def hertz(given: Given, what: str = "The frequency", spectrometer: Given = None) -> float:
     """Cycles per second. rad/s is divided by 2π, and ppm needs the `spectrometer` frequency."""
     quantity, roots = _parse(what, given, "25kHz")
     if str(quantity.units) == "ppm":
@@ -65,21 +66,21 @@ def hertz(given: Any, what: str = "The frequency", spectrometer: Any = None) -> 
     return float(f"{quantity.to_root_units().magnitude / (2 * math.pi if 'radian' in roots else 1):.15g}")
 
 
-def fraction(given: Any, what: str = "The fraction") -> float:
+def fraction(given: Given, what: str = "The fraction") -> float:
     quantity, roots = _parse(what, given, "5%")
     if roots or str(quantity.units) not in ("percent", "permille", "ppm"):
         raise _wrong(what, given, "a percentage", "5%")
     return float(f"{quantity.m_as(''):.15g}")
 
 
-def radians(given: Any, what: str = "The angle") -> float:
+def radians(given: Given, what: str = "The angle") -> float:
     quantity, roots = _parse(what, given, "90deg")
     if roots != {"radian": 1}:
         raise _wrong(what, given, "an angle", "90deg")
     return float(quantity.m_as("rad"))
 
 
-def positive(convert: Any, given: Any, what: str) -> float:
+def positive(convert: Any, given: Given, what: str) -> float:
     value = convert(given, what)
     if value <= 0:
         raise ModelError(f"{what} is {given}. Give a positive one.")
@@ -94,7 +95,7 @@ class Units:
     """
 
     def __init__(
-        self, reference: Any, spectrometer: Any = None, offsets: tuple[str, ...] = ("omega",)
+        self, reference: Given, spectrometer: Given = None, offsets: tuple[str, ...] = ("omega",)
     ) -> None:
         self._reference_hz = positive(hertz, reference, "The reference frequency")
         self._spectrometer, self._offsets = spectrometer, tuple(offsets)
@@ -103,30 +104,30 @@ class Units:
     def reference_hz(self) -> float:
         return self._reference_hz
 
-    def frequency(self, given: Any) -> float:
+    def frequency(self, given: Given) -> float:
         """An offset or an RF amplitude, from Hz, kHz, rad/s or ppm."""
         return hertz(given, spectrometer=self._spectrometer) / self.reference_hz
 
-    def time(self, given: Any) -> float:
+    def time(self, given: Given) -> float:
         return 2 * math.pi * self.reference_hz * seconds(given)
 
     @staticmethod
-    def fraction(given: Any) -> float:
+    def fraction(given: Given) -> float:
         """From percent."""
         return fraction(given)
 
     @staticmethod
-    def angle(given: Any) -> float:
+    def angle(given: Given) -> float:
         """In radians."""
         return radians(given)
 
-    def to_hertz(self, frequency: Any) -> Any:
+    def to_hertz(self, frequency: Given) -> Any:
         return frequency * self.reference_hz
 
     def to_seconds(self, time: Any) -> Any:
         return time / (2 * math.pi * self.reference_hz)
 
-    def to_data(self) -> dict[str, Any]:
+    def to_data(self) -> Json:
         spectrometer = None if self._spectrometer is None else hertz(self._spectrometer)
         return {
             "reference_hz": self.reference_hz,

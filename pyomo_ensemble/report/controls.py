@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.report.style import Axis, frequency_axis, mark_joints, new_figure, plain, tidy, time_axis
-from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.results.design import Design
 
 
 def dense_samples(waveform: Waveform) -> tuple[np.ndarray, np.ndarray]:
@@ -20,7 +20,7 @@ def dense_samples(waveform: Waveform) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _draw_polar(
-    amplitude_axes: Any, phase_axes: Any, times: np.ndarray, field: np.ndarray, strength: Axis
+    amplitude_axes: Axes, phase_axes: Axes, times: np.ndarray, field: np.ndarray, strength: Axis
 ) -> None:
     amplitude_axes.plot(times, np.abs(field) * strength.factor, color="0.15")
     amplitude_axes.set_ylim(0, 1.1 * np.abs(field).max() * strength.factor or 1)
@@ -38,7 +38,7 @@ def _draw_polar(
     tidy(phase_axes, y="phase (°)")
 
 
-def controls_figure(solution: Solution) -> Any:
+def controls_figure(solution: Design) -> Figure:
     chains = solution._chains()
     waveforms = [solution.waveform_of(chain[-1].name) for chain in chains]
     pairs = [{"v", "u"} == set(w.names) or w.names in (("I", "Q"), ("x", "y")) for w in waveforms]

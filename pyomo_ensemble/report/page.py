@@ -8,12 +8,14 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from pyomo_ensemble.common.files import PathLike, write_atomically
 from pyomo_ensemble.report.controls import controls_figure
 from pyomo_ensemble.report.profiles import profile_figure
 from pyomo_ensemble.report.style import rendered, time_axis
 from pyomo_ensemble.report.trajectories import trajectories_figure
-from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.results.design import Design
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem;
@@ -37,7 +39,7 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return f'<div class="scroll"><table>{body}</table></div>'
 
 
-def _image(figure: Any, description: str) -> str:
+def _image(figure: Figure, description: str) -> str:
     data = base64.b64encode(rendered(figure, "png")).decode()
     return f'<img alt="{escape(description)}" style="max-width: 100%" src="data:image/png;base64,{data}">'
 
@@ -46,7 +48,7 @@ def _paragraphs(lines: Iterable[str]) -> str:
     return "".join(f"<p>{escape(line)}</p>" for line in lines)
 
 
-def _check(solution: Solution) -> str:
+def _check(solution: Design) -> str:
     check = solution.check
     colours = "#116329; background: #dafbe1" if check.passed else "#a40e26; background: #ffebe9"
     verdict = f'<p style="color: {colours}; padding: 0.6em 1em; font-weight: 600">{escape(check.verdict)}</p>'
@@ -55,7 +57,7 @@ def _check(solution: Solution) -> str:
     )
 
 
-def _settings(solution: Solution) -> str:
+def _settings(solution: Design) -> str:
     rows = []
     for name, settings in solution.settings.items():
         time = time_axis(solution, settings["duration"])
@@ -68,12 +70,12 @@ def _settings(solution: Solution) -> str:
     return table + variables + _paragraphs([str(solution.solver), *solution.notes])
 
 
-def notebook_html(solution: Solution) -> str:
+def notebook_html(solution: Design) -> str:
     controls = _image(controls_figure(solution), "The controls")
     return f"<div>{_check(solution)}{controls}{_settings(solution)}</div>"
 
 
-def write_report(solution: Solution, path: PathLike) -> Path:
+def write_report(solution: Design, path: PathLike) -> Path:
     title = escape(Path(path).stem)
     parts = [
         f"<h1>{title}</h1>",

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.report.style import new_figure, parameter_axis, plain, tidy
+from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.simulation.records import MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Simulator
-from pyomo_ensemble.solution import Solution
 
 _MOST_PANELS = 6
 
@@ -23,7 +23,7 @@ def centre_of(domain: Domain) -> np.ndarray:
     return centre
 
 
-def stage_named(solution: Solution, name: str | None) -> tuple[list[StageRecord], StageRecord]:
+def stage_named(solution: Design, name: str | None) -> tuple[list[StageRecord], StageRecord]:
     """The chain up to a stage, and the stage; by default the last of the first chain."""
     chain = solution._chain(name) if name else solution._chains()[0]
     chain = chain[: [stage.name for stage in chain].index(name) + 1] if name else chain
@@ -57,7 +57,7 @@ def _line(stage: StageRecord, axis: int, count: int = 401) -> np.ndarray:
     return points
 
 
-def _curves(solution: Solution, chain: list[StageRecord], axis: int) -> Any:
+def _curves(solution: Design, chain: list[StageRecord], axis: int) -> Figure:
     stage = chain[-1]
     points, scale = (
         _line(stage, axis),
@@ -81,7 +81,7 @@ def _curves(solution: Solution, chain: list[StageRecord], axis: int) -> Any:
     return figure
 
 
-def _maps(solution: Solution, chain: list[StageRecord]) -> Any:
+def _maps(solution: Design, chain: list[StageRecord]) -> Figure:
     """Over the two parameters that matter most, with the others at their centres."""
     stage, domain = chain[-1], chain[-1].domain
 
@@ -131,7 +131,7 @@ def _maps(solution: Solution, chain: list[StageRecord]) -> Any:
     return figure
 
 
-def profile_figure(solution: Solution, name: str | None = None) -> Any:
+def profile_figure(solution: Design, name: str | None = None) -> Figure:
     chain, stage = stage_named(solution, name)
     if len(stage.domain.varying) > 1:
         return _maps(solution, chain)
@@ -152,7 +152,7 @@ def profile_figure(solution: Solution, name: str | None = None) -> Any:
     return figure
 
 
-def comparison_figure(played: Mapping[str, Solution]) -> Any:
+def comparison_figure(played: Mapping[str, Design]) -> Figure:
     """Each pulse's quality over the offsets at nominal RF, in full and near 1."""
     figure = new_figure(8, 5)
     whole, close = figure.subplots(2, 1, sharex=True)

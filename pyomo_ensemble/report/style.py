@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike, write_atomically
 from pyomo_ensemble.common.prefixes import with_prefix
-from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.results.design import Design
 
 
 class Picture(Figure):
@@ -49,7 +50,7 @@ def plain(name: str) -> str:
     return ("\u200b" if name.startswith("_") else "") + " ".join(name.split())[:80].replace("$", r"\$")
 
 
-def tidy(axes: Any, x: str = "", y: str = "") -> None:
+def tidy(axes: Axes, x: str = "", y: str = "") -> None:
     axes.set(xlabel=x, ylabel=y)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
@@ -76,18 +77,18 @@ def _prefixed(label: str, factor: float, size: float, unit: str) -> Axis:
     return Axis(label, float(number) / (size or 1.0), prefixed)
 
 
-def time_axis(solution: Solution, duration: float) -> Axis:
+def time_axis(solution: Design, duration: float) -> Axis:
     units = solution.units
     return (
         _prefixed("time", 1 / (2 * math.pi * units["reference_hz"]), duration, "s") if units else Axis("time")
     )
 
 
-def frequency_axis(solution: Solution, label: str, size: float) -> Axis:
+def frequency_axis(solution: Design, label: str, size: float) -> Axis:
     return _prefixed(label, solution.units["reference_hz"], size, "Hz") if solution.units else Axis(label)
 
 
-def parameter_axis(solution: Solution, name: str, box: np.ndarray) -> Axis:
+def parameter_axis(solution: Design, name: str, box: np.ndarray) -> Axis:
     if solution.units and name in solution.units["offsets"]:
         return frequency_axis(
             solution, "offset" if name == "omega" else plain(name), float(np.abs(box).max())
@@ -95,7 +96,7 @@ def parameter_axis(solution: Solution, name: str, box: np.ndarray) -> Axis:
     return Axis("RF scale" if solution.units and name == "eps" else plain(name))
 
 
-def mark_joints(axes: Any, chain: list[Any], time: Axis, named: bool) -> None:
+def mark_joints(axes: Axes, chain: list[Any], time: Axis, named: bool) -> None:
     for stage in chain[1:]:
         axes.axvline(stage.start_time * time.factor, color="0.5", linewidth=0.8, linestyle=":")
     for stage in chain if named and len(chain) > 1 else []:

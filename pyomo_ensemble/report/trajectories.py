@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from pyomo_ensemble.report.profiles import centre_of, stage_named
 from pyomo_ensemble.report.style import mark_joints, new_figure, parameter_axis, plain, tidy, time_axis
+from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.simulation.records import StageRecord
-from pyomo_ensemble.solution import Solution
 
 _MOST_STATES = 8
 
 
-def _members(solution: Solution, stage: StageRecord) -> tuple[np.ndarray, list[str]]:
+def _members(solution: Design, stage: StageRecord) -> tuple[np.ndarray, list[str]]:
     """Five along the first parameter, and both ends of the second."""
     domain, points, labels = stage.domain, [], []
     varying = sorted(domain.varying, key=lambda axis: domain.names[axis] != "omega")
@@ -40,7 +42,7 @@ def _spin_paths(states: dict[str, np.ndarray]) -> np.ndarray | None:
     return None
 
 
-def draw_sphere(axes: Any, paths: np.ndarray, colours: Any) -> None:
+def draw_sphere(axes: Axes, paths: np.ndarray, colours: Any) -> None:
     around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, np.pi, 37))
     surface = np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
     axes.plot_wireframe(*surface, rstride=6, cstride=6, color="0.85", linewidth=0.5)
@@ -57,7 +59,7 @@ def draw_sphere(axes: Any, paths: np.ndarray, colours: Any) -> None:
     axes.set_axis_off()
 
 
-def trajectories_figure(solution: Solution, name: str | None = None) -> Any:
+def trajectories_figure(solution: Design, name: str | None = None) -> Figure:
     chain, stage = stage_named(solution, name)
     (points, labels), end = _members(solution, stage), stage.start_time + stage.duration
     edges = np.concatenate([s.start_time + s.duration * s.mesh.nodes for s in chain])

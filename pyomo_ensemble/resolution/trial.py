@@ -4,28 +4,34 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
-import pyomo.environ as pyo
 
-from pyomo_ensemble.controls.guesses import control_limits, first_controls
+from pyomo_ensemble.controls.guesses import ControlGuess
 from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import uniform_edges
-from pyomo_ensemble.tracing.binding import Frame
+from pyomo_ensemble.tracing.binding import Layout
 from pyomo_ensemble.tracing.calculus import jacobian
-
-if TYPE_CHECKING:
-    from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.tracing.tape import Tape
 
 _TIMES = np.linspace(0, 1, 13)
+_ACCURACY = 1e-5  # sizes and speeds need few digits
+_RADIANS_PER_SEGMENT = 1.2  # a quadratic control can follow the fastest member at this length
+_SEGMENTS = 16, 4000  # at least enough to give a control some freedom, at most what fits in memory
+_FEWEST_NODES, _HIGHEST_ORDER = 24, 200
+_PHASE_ERROR = 3e-5  # radians: a third of the default tolerance
+_MOST_DECAY = 20.0  # e-foldings, after which nothing of the start is left
+_BLOW_UP = 1e4  # times a state's size
+_SETTLED = 1.5  # the logarithm of the factor within which a control's size is good enough
+_STRONGEST = 5  # times its size, at which a bounded control is taken to be at full strength
 UNSTABLE = 12.0  # e-foldings over the stage, past which a sweep forward loses too many digits
 
 
 @dataclass
-class Pilot:
+class TrialSimulation:
     state_sizes: np.ndarray
     control_sizes: np.ndarray
     end: np.ndarray  # by (state, probe)
@@ -39,21 +45,22 @@ class Pilot:
     @property
     def action(self) -> float:
         """Radians to resolve. Fast decay needs short segments only here and there, which refinement finds."""
-        return self.angle + min(self.decay, 20.0)
+        return self.angle + min(self.decay, _MOST_DECAY)
 
     def segments(self) -> int:
-        return int(np.clip(math.ceil(self.action / 1.2), 16, 4000))
+        return int(np.clip(math.ceil(self.action / _RADIANS_PER_SEGMENT), *_SEGMENTS))
 
     def order(self, segments: int, degree: int) -> int:
-        """The lowest order above the control's at which Lobatto IIIA's phase error is small."""
+        """The lowest order above the control's at which the collocation's phase error is small."""
         step = max(self.action, 1.0) / segments
 
         def log_error(n: int) -> float:
             constant = 2 * math.lgamma(n + 1) - math.lgamma(2 * n + 1) - math.lgamma(2 * n + 2)
             return math.log(segments) + (2 * n + 1) * math.log(step) + constant
 
-        least = max(degree + 2, 3 if self.linear else 4, math.ceil(24 / segments))
-        return next((n for n in range(least, 200) if log_error(n) < math.log(3e-5)), max(least, 200))
+        least = max(degree + 2, 3 if self.linear else 4, math.ceil(_FEWEST_NODES / segments))
+        enough = (n for n in range(least, _HIGHEST_ORDER) if log_error(n) < math.log(_PHASE_ERROR))
+        return next(enough, max(least, _HIGHEST_ORDER))
 
     def parameter_order(self, axis: int, varying: int) -> int:
         """LGL quadrature of exp(i phi s) needs a little over phi / 2 nodes; many axes make them dearer."""
@@ -70,139 +77,128 @@ def probes(box: np.ndarray) -> np.ndarray:
     return points
 
 
-class _Probe:
-    def __init__(self, plan: Plan) -> None:
-        self.plan, frame = plan, Frame(plan, [plan.rates], polar=False)
-        self.layout, self.constants, self.rates = (
-            frame.layout,
-            frame.constants(),
-            frame.tape((plan.rates, True)),
-        )
-        self.by_state = jacobian(self.rates, self.layout.state_positions)
-        self.by_control = jacobian(self.rates, tuple(range(1, 1 + self.layout.channels)))
-        self.points = probes(plan.population.domain.box)
-        previous = plan.request.previous
-        self.start = plan.start_values(self.points, None if previous is None else previous._plan.pilot.end)
-        self.limit = np.abs(control_limits(plan.request)).max(axis=1, initial=0.0)
+@dataclass
+class TrialProblem:
+    """A stage's dynamics and what its arguments say of sizes. The rates are on normalised time."""
 
-    def at(self, tape_name: str, times: np.ndarray, controls: np.ndarray, states: np.ndarray) -> np.ndarray:
+    rates: Tape
+    layout: Layout
+    constants: np.ndarray
+    points: np.ndarray  # by (probe, parameter)
+    start: np.ndarray  # by (state, probe)
+    stated_sizes: np.ndarray  # by state; 0 where nothing is known
+    largest_sizes: np.ndarray
+    control_limits: np.ndarray  # (low, high) by control
+    control: ControlGuess | Curve  # a curve if the stage does not design it
+    earlier_spreads: np.ndarray | float
+
+    @cached_property
+    def by_state(self) -> Tape:
+        return jacobian(self.rates, self.layout.state_positions)
+
+    @cached_property
+    def by_control(self) -> Tape:
+        return jacobian(self.rates, tuple(range(1, 1 + self.layout.channels)))
+
+    @property
+    def peaks(self) -> np.ndarray:
+        return np.abs(self.control_limits).max(axis=1, initial=0.0)
+
+    def at(self, tape: Tape, times: np.ndarray, controls: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Values by (time, probe, state, column), with 0 for what cannot be evaluated."""
-        values = self.layout.evaluate(
-            getattr(self, tape_name), times, controls, self.constants, self.points, states
-        )
+        values = self.layout.evaluate(tape, times, controls, self.constants, self.points, states)
         shaped = values.reshape(self.layout.states, len(values) // self.layout.states, *values.shape[1:])
         return np.nan_to_num(shaped.transpose(2, 3, 0, 1), nan=0.0, posinf=0.0, neginf=0.0)
 
-    def stated_sizes(self) -> np.ndarray:
-        plan, sizes = self.plan, np.abs(self.start).max(axis=1)
-        if plan.request.previous is not None:
-            sizes = np.maximum(sizes, plan.from_previous(plan.request.previous._plan.pilot.state_sizes))
-        sizes[plan.ended] = np.maximum(
-            sizes[plan.ended], np.abs(plan.values_of(plan.final, self.points)).max(axis=1)
-        )
-        return np.nan_to_num(sizes, posinf=0.0)
-
-    def balance(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sizes for the states that have none, and for controls, at which each has an effect of order one."""
-        sizes, controls = known.copy(), np.where(np.isfinite(self.limit), self.limit, 0.0)
-        random, times = np.random.default_rng(0), _TIMES[1::4]
-        for attempt in range(4):
-            states = self.start[:, None] + sizes[:, None, None] * random.uniform(
-                0.1, 0.5, (len(sizes), len(times), 1)
-            )
-            pushed = controls * random.uniform(0.3, 0.7, (len(times), len(controls)))
-            pace = max(1.0, np.abs(np.linalg.eigvals(self.at("by_state", times, 0 * pushed, states))).max())
-            with np.errstate(all="ignore"):
-                natural, backward = (
-                    np.where(sizes[:, None] > 0, pace * sizes[:, None] / slopes, np.inf).min(axis=0)
-                    for name in ("by_control", "by_state")
-                    for slopes in [np.abs(self.at(name, times, pushed, states)).max(axis=(0, 1))]
-                )
-            controls = np.where(np.isfinite(natural), np.minimum(self.limit, natural * 2), controls)
-            forward = np.abs(self.at("rates", times, pushed, states)).max(axis=(0, 1, 3)) / pace
-            sizes = np.where(sizes > 0, sizes, np.where(np.isfinite(backward), backward, forward))
-            if attempt == 2:
-                sizes[sizes == 0] = sizes.max() or 1.0
-            if attempt and sizes.all() and controls.all():
-                break
-        return sizes, np.where(controls > 0, controls, 1.0)
-
-    def guess(self, control_sizes: np.ndarray) -> Curve:
-        if not self.plan.request.designed:
-            return self.plan.curve()
+    def curve(self, control_sizes: np.ndarray) -> Curve:
+        if isinstance(self.control, Curve):
+            return self.control
         basis = SplineBasis(uniform_edges(48), 1)
-        return basis.curve(basis.fit(first_controls(self.plan, control_sizes)))
+        return basis.curve(basis.fit(self.control.function(control_sizes)))
 
 
-def run_pilot(plan: Plan) -> Pilot:
-    probe = _Probe(plan)
-    stated = probe.stated_sizes()
-    sizes, control_sizes = probe.balance(stated)
+def _telling_sizes(slopes: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """By column of a Jacobian: the least size at which it causes one of the states' known `changes`."""
+    steepest = np.abs(slopes).max(axis=(0, 1))
+    with np.errstate(all="ignore"):
+        return np.where(changes[:, None] > 0, changes[:, None] / steepest, np.inf).min(axis=0)
+
+
+def _balance(problem: TrialProblem, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sizes for the states that have none, and for controls, at which each has an effect of order one."""
+    sizes, controls = known.copy(), np.where(np.isfinite(problem.peaks), problem.peaks, 0.0)
+    random, times = np.random.default_rng(0), _TIMES[1::4]
+    for attempt in range(4):
+        nudges = sizes[:, None, None] * random.uniform(0.1, 0.5, (len(sizes), len(times), 1))
+        states = problem.start[:, None] + nudges
+        pushed = controls * random.uniform(0.3, 0.7, (len(times), len(controls)))
+        modes = np.linalg.eigvals(problem.at(problem.by_state, times, 0 * pushed, states))
+        pace = max(1.0, np.abs(modes).max())
+        natural = _telling_sizes(problem.at(problem.by_control, times, pushed, states), pace * sizes)
+        backward = _telling_sizes(problem.at(problem.by_state, times, pushed, states), pace * sizes)
+        controls = np.where(np.isfinite(natural), np.minimum(problem.peaks, natural * 2), controls)
+        forward = np.abs(problem.at(problem.rates, times, pushed, states)).max(axis=(0, 1, 3)) / pace
+        inferred = np.where(np.isfinite(backward), backward, forward)
+        sizes = np.where(sizes > 0, sizes, inferred)
+        if attempt == 2:
+            sizes[sizes == 0] = sizes.max() or 1.0
+        if attempt and sizes.all() and controls.all():
+            break
+    return sizes, np.where(controls > 0, controls, 1.0)
+
+
+def _at_full_strength(problem: TrialProblem, guessed: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The guessed controls by (time, control), as strong as a design is likely to make them."""
+    if isinstance(problem.control, Curve):
+        return guessed
+    peaks = np.minimum(problem.peaks, np.where(np.isfinite(problem.peaks), _STRONGEST, 1) * sizes)
+    lengths = np.maximum(np.linalg.norm(guessed / sizes, axis=1, keepdims=True), 1e-9)
+    return np.clip(peaks * guessed / lengths / sizes, *problem.control_limits.T)
+
+
+def _fastest(parts: np.ndarray) -> float:
+    """Of modes by (time, probe, mode): the largest, averaged over time, for the probe where that is most."""
+    return float(parts.max(axis=-1).mean(axis=0).max())
+
+
+def run_trial(problem: TrialProblem) -> TrialSimulation:
+    """Sizes and speeds, from playing the guess until the sizes that it shows no longer change it."""
+    stated = problem.stated_sizes
+    sizes, control_sizes = _balance(problem, stated)
     for _ in range(3):
-        curve = probe.guess(control_sizes)
-        path = integrate(
-            probe.rates,
-            curve,
-            probe.constants,
-            probe.points.T,
-            probe.start,
-            _TIMES,
-            sizes=sizes,
-            accuracy=1e-5,
-        ).transpose(1, 0, 2)
+        curve = problem.curve(control_sizes)
+        played = problem.rates, curve, problem.constants, problem.points.T, problem.start, _TIMES
+        path = integrate(*played, sizes=sizes, accuracy=_ACCURACY).transpose(1, 0, 2)
         usable = np.isfinite(path).all()
-        path = np.where(np.isfinite(path), path, probe.start[:, None])
-        rates = np.linalg.eigvals(probe.at("by_state", _TIMES, curve(_TIMES), path)).real
-        growth = float(rates.max(axis=-1).clip(0).mean(axis=0).max())
-        reached = np.abs(path).max(axis=(1, 2))
-        if not usable or (growth > UNSTABLE and (reached > 1e4 * sizes).any()):
-            path, growth = np.broadcast_to(probe.start[:, None], path.shape), max(growth, 2 * UNSTABLE)
+        path = np.where(np.isfinite(path), path, problem.start[:, None])
+        modes = np.linalg.eigvals(problem.at(problem.by_state, _TIMES, curve(_TIMES), path))
+        growth, reached = _fastest(modes.real.clip(0)), np.abs(path).max(axis=(1, 2))
+        if not usable or (growth > UNSTABLE and (reached > _BLOW_UP * sizes).any()):
+            path, growth = np.broadcast_to(problem.start[:, None], path.shape), max(growth, 2 * UNSTABLE)
             break
         # A state that the guess hardly moves keeps the size at which it would matter.
-        sizes = np.where(
-            (stated > 0) | (reached > sizes), np.maximum(stated, reached), np.sqrt(sizes * reached)
-        )
-        sizes, balanced = probe.balance(np.minimum(sizes, _bound_sizes(plan)))
-        if (np.abs(np.log(balanced / control_sizes)) < 1.5).all():
+        moved = (stated > 0) | (reached > sizes)
+        sizes = np.where(moved, np.maximum(stated, reached), np.sqrt(sizes * reached))
+        sizes, balanced = _balance(problem, np.minimum(sizes, problem.largest_sizes))
+        if (np.abs(np.log(balanced / control_sizes)) < _SETTLED).all():
             break
         control_sizes = balanced
 
-    guessed = curve(_TIMES)
     control_sizes = np.maximum(control_sizes, np.abs(curve(np.linspace(0, 1, 97))).max(axis=0))
-    full = guessed
-    if plan.request.designed:
-        peaks = np.minimum(probe.limit, np.where(np.isfinite(probe.limit), 5, 1) * control_sizes)
-        full = (
-            peaks * guessed / np.maximum(np.linalg.norm(guessed / control_sizes, axis=1, keepdims=True), 1e-9)
-        )
-        full = np.clip(full / control_sizes, *control_limits(plan.request).T)
-    slopes = probe.at("by_state", _TIMES, full, path)
-    modes, free_modes = (
-        np.linalg.eigvals(slopes),
-        np.linalg.eigvals(probe.at("by_state", _TIMES, 0 * full, path)),
-    )
-    earlier = 0.0 if plan.request.previous is None else plan.request.previous._plan.pilot.spreads
-    return Pilot(
+    full = _at_full_strength(problem, curve(_TIMES), control_sizes)
+    slopes = problem.at(problem.by_state, _TIMES, full, path)
+    modes = np.linalg.eigvals(slopes)
+    free_modes = np.linalg.eigvals(problem.at(problem.by_state, _TIMES, 0 * full, path))
+    return TrialSimulation(
         sizes,
         control_sizes,
         path[:, -1],
-        angle=float(np.abs(modes.imag).max(axis=-1).mean(axis=0).max()),
-        drift=float(np.abs(free_modes.imag).max(axis=-1).mean(axis=0).max()),
-        decay=float(np.abs(modes.real).max(axis=-1).mean(axis=0).max()),
+        angle=_fastest(np.abs(modes.imag)),
+        drift=_fastest(np.abs(free_modes.imag)),
+        decay=_fastest(np.abs(modes.real)),
         growth=growth,
-        spreads=earlier + _spreads(slopes, modes),
-        linear=probe.by_state.reads.isdisjoint(probe.layout.state_positions),
-    )
-
-
-def _bound_sizes(plan: Plan) -> np.ndarray:
-    """A state bounded on both sides is no larger than its bounds."""
-    pairs = [plan.request.bounds.get(name, (None, None)) for name in plan.signature.states]
-    return np.array(
-        [
-            np.inf if a is None or b is None else max(abs(pyo.value(a)), abs(pyo.value(b))) or np.inf
-            for a, b in pairs
-        ]
+        spreads=problem.earlier_spreads + _spreads(slopes, modes),
+        linear=problem.by_state.reads.isdisjoint(problem.layout.state_positions),
     )
 
 

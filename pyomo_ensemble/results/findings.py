@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 from pyomo_ensemble.common.prefixes import with_prefix
+from pyomo_ensemble.common.types import Json
 
-LabUnits = dict[str, Any] | None  # as a solution holds them
+LabUnits = Json | None  # as a solution holds them
 
 
 def time_in(units: LabUnits, time: float, digits: int = 6) -> str:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.simulation.simulator import Simulator, by_ensemble
-from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.tracing.tape import Tape
 
@@ -34,7 +34,7 @@ def _playing(stage: StageRecord, curve: Curve, stretch: float) -> StageRecord:
     return changed
 
 
-def rescore(solution: Solution, curves: Mapping[str, Curve], stretch: float = 1.0) -> Score:
+def rescore(solution: Design, curves: Mapping[str, Curve], stretch: float = 1.0) -> Score:
     """With these stages' controls replaced, and their durations multiplied by `stretch`."""
     stages = [_playing(s, curves[s.name], stretch) if s.name in curves else s for s in solution._records]
     values = {}

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble import __version__
 from pyomo_ensemble.common.errors import FileFormatError
 from pyomo_ensemble.common.files import PathLike, read_text, write_atomically
-from pyomo_ensemble.measures.base import measure_from_data, measure_to_data
+from pyomo_ensemble.common.types import Given, Json
+from pyomo_ensemble.common.version import __version__
+from pyomo_ensemble.measures.catalogue import measure_from_data, measure_to_data
 from pyomo_ensemble.parameters.domain import Domain
+from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.results.findings import Check, Finding
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
-from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh
 from pyomo_ensemble.spectral.quadrature import Rule
@@ -29,7 +30,7 @@ LARGEST_FILE = 256 * 2**20
 _LARGEST_SAMPLE = 20_000
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Given) -> Any:
     """Strict JSON has no NaN or infinity, so those become the strings that `float` reads."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
@@ -42,7 +43,7 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _stage_to_data(stage: StageRecord) -> dict[str, Any]:
+def _stage_to_data(stage: StageRecord) -> Json:
     samples = stage.samples if stage.samples.size <= _LARGEST_SAMPLE else stage.members
     return vars(stage) | {
         "curve": {"edges": stage.curve.edges, "chebyshev": stage.curve.coefficients},
@@ -54,7 +55,7 @@ def _stage_to_data(stage: StageRecord) -> dict[str, Any]:
     }
 
 
-def save(solution: Solution, path: PathLike) -> Path:
+def write(solution: Design, path: PathLike) -> Path:
     data = {
         "format": FORMAT,
         "version": VERSION,
@@ -79,12 +80,12 @@ def _require(holds: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
-def _typed(value: Any, *kinds: Any) -> Any:
+def _typed(value: Given, *kinds: Any) -> Any:
     _require(type(value) in kinds or (value is None and None in kinds), f"{value!r:.40} is of the wrong type")
     return value
 
 
-def _number(value: Any) -> Any:
+def _number(value: Given) -> Any:
     return None if value is None else float(_typed(value, int, float, str))
 
 
@@ -105,7 +106,7 @@ def _edges(data: Any) -> np.ndarray:
     return edges
 
 
-def _stage_from_data(data: dict[str, Any], earlier: dict[str, StageRecord]) -> StageRecord:
+def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord:
     states, controls = (
         tuple(_typed(name, str) for name in _typed(data[key], list)) for key in ("states", "controls")
     )
@@ -191,7 +192,7 @@ def _stage_from_data(data: dict[str, Any], earlier: dict[str, StageRecord]) -> S
     return stage
 
 
-def _check_from_data(data: dict[str, Any]) -> Check:
+def _check_from_data(data: Json) -> Check:
     findings = [
         Finding(
             _typed(f["label"], str),
@@ -215,7 +216,7 @@ def _check_from_data(data: dict[str, Any]) -> Check:
     )
 
 
-def _from_data(data: dict[str, Any]) -> Solution:
+def _from_data(data: Json) -> Design:
     stages: dict[str, StageRecord] = {}
     for entry in _typed(data["stages"], list):
         stages[entry["name"]] = _stage_from_data(entry, stages)
@@ -230,7 +231,7 @@ def _from_data(data: dict[str, Any]) -> Solution:
         "the units are not positive",
     )
     _require(units is None or all(_typed(name, str) for name in units["offsets"]), "an offset has no name")
-    return Solution(
+    return Design(
         _number(data["objective"]),
         _check_from_data(data["check"]),
         Outcome(
@@ -250,8 +251,8 @@ def _from_data(data: dict[str, Any]) -> Solution:
     )
 
 
-def load(path: PathLike) -> Solution:
-    """Reads a saved solution. It needs no model, and runs no code from the file."""
+def read(path: PathLike) -> Design:
+    """The design in a file of any released version."""
     text, remedy = read_text(path, LARGEST_FILE), "Restore it from a copy, or solve the model again."
     try:
         data = json.loads(text)

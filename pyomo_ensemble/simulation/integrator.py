@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Kernel, dot
 from pyomo_ensemble.native.jit import compiled
 from pyomo_ensemble.native.lanes import from_lanes, run_together, share_out, thread_count, to_lanes, vectors
@@ -55,7 +55,7 @@ def _write(k: Kernel, spec: _Specification) -> None:
     now, step, count = k.local(SCALAR, 1), k.local(SCALAR, 1), k.local(INTEGER, 1)
     recurrence, first_stage = k.local(SCALAR, spec.channels, 2), k.local(INTEGER, 1)
 
-    def channels_at(piece: Any, time: Any) -> list[Any]:
+    def channels_at(piece: Operand, time: Operand) -> list[Operand]:
         local = 2.0 * (time - edges[piece]) / (edges[piece + 1] - edges[piece]) - 1.0
         for channel in range(spec.channels):
             recurrence[channel] = [0.0, 0.0]
@@ -92,7 +92,7 @@ def _write(k: Kernel, spec: _Specification) -> None:
                     ]
                     slopes[stage] = spec.rates(inputs)
                 first_stage[0] = 1
-                square: Any = 0.0
+                square: Operand = 0.0
                 for n in range(size):
                     error = h * dot(_ERROR, [slopes[stage, n] for stage in range(7)])
                     ratio = error / (accuracy * (floors[n] + k.operate("abs", state[n])))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.parameters.domain import interpolation_over
 from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
@@ -33,7 +34,7 @@ def _with_integrals(stage: StageRecord, measures: Sequence[MeasureRecord]) -> Ta
 
 
 def _at(
-    stage: StageRecord, tape: Tape, time: float, points: np.ndarray, states: Any, start: Any = ()
+    stage: StageRecord, tape: Tape, time: float, points: np.ndarray, states: Any, start: Given = ()
 ) -> np.ndarray:
     return stage.layout.evaluate(
         tape, time, np.zeros(len(stage.controls)), stage.constants, points, states, start

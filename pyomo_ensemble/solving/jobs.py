@@ -10,18 +10,19 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.deferred.lazy import Lazy
-from pyomo_ensemble.check.audit import audit
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import InfeasibleError, ModelError
 from pyomo_ensemble.common.files import say
+from pyomo_ensemble.common.types import Model, Solver
 from pyomo_ensemble.nlp.backends.choice import backend_for
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.solving.refinement import ROUNDS, Attempt, Refiner
 from pyomo_ensemble.solving.snapshots import own_variables
+from pyomo_ensemble.verdict.audit import audit
 
 
 @dataclass
@@ -73,8 +74,8 @@ class Job:
         return Job(session, *counts, options.pop("executor", None) or options.pop("scheduler", None))
 
 
-def solution_of(model: Any, attempt: Attempt) -> Solution:
-    ours = ("_plan", "_quantity")
+def solution_of(model: Model, attempt: Attempt) -> Solution:
+    ours = ("_discrete", "_quantity")
     variables = {
         v.name: v.value for v in own_variables(model) if v.parent_block().__dict__.keys().isdisjoint(ours)
     }
@@ -95,17 +96,17 @@ def solution_of(model: Any, attempt: Attempt) -> Solution:
     )
 
 
-def survey_of(model: Any) -> Survey:
+def active_in(model: Model) -> ActiveComponents:
     if not hasattr(model, "block_data_objects") or isinstance(model, Lazy):
         raise ModelError(f"The model is {model!r}. Give a Pyomo ConcreteModel.")
-    survey = Survey(model)
-    if not survey.plans:
+    active = ActiveComponents(model)
+    if not active.stages:
         raise ModelError("The model has no active Stage. Add one: m.pulse = pe.Stage(...).")
-    return survey
+    return active
 
 
-def run_job(model: pyo.Block, solver: Any, job: Job) -> Solution:
-    survey_of(model).validate()
+def run_job(model: pyo.Block, solver: Solver, job: Job) -> Solution:
+    active_in(model).validate()
     session, attempt = job.session, None
     starts: list[float | None] = []
     refiner = Refiner(model, backend_for(solver), session, job.rounds)
@@ -127,7 +128,7 @@ def run_job(model: pyo.Block, solver: Any, job: Job) -> Solution:
 
 def solve(
     model: pyo.Block,
-    solver: Any = "ensemble",
+    solver: Solver = "ensemble",
     *,
     starts: int = 1,
     tolerance: float = 1e-4,
@@ -164,9 +165,9 @@ def solve(
 
 def check(model: pyo.Block, *, tolerance: float = 1e-4, solver: Outcome | None = None) -> Solution:
     """Checks the values that the model holds, as after a solver that was called directly."""
-    survey, outcome = (
-        survey_of(model),
+    active, outcome = (
+        active_in(model),
         solver or Outcome("The model's own values", "optimal", "taken as they are"),
     )
-    found = audit(survey, outcome, inputs.positive("The tolerance", tolerance))
-    return solution_of(model, Attempt(outcome, found, survey.sense))
+    found = audit(active, outcome, inputs.positive("The tolerance", tolerance))
+    return solution_of(model, Attempt(outcome, found, active.sense))

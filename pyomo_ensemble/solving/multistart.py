@@ -10,7 +10,8 @@ import cloudpickle
 import numpy as np
 
 from pyomo_ensemble.blocks.assembly import guessed_coefficients
-from pyomo_ensemble.blocks.regridding import plans_of
+from pyomo_ensemble.blocks.regridding import stages_of
+from pyomo_ensemble.common.types import Model, Solver
 from pyomo_ensemble.nlp.backends.choice import backend_for
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.solving.refinement import Attempt, Refiner
@@ -18,20 +19,20 @@ from pyomo_ensemble.solving.snapshots import Snapshot
 from pyomo_ensemble.solving.workers import pack, run_jobs
 
 
-def reseed(model: Any, seed: int) -> None:
+def reseed(model: Model, seed: int) -> None:
     """New smooth controls and durations, with the states simulated from them. Fixed values stay."""
     random = np.random.default_rng(seed)
-    for plan in plans_of(model):
-        if isinstance(plan.request.duration, tuple) and not plan.stage.duration.fixed:
-            low, high = plan.stage.duration.bounds
-            plan.stage.duration.set_value(low + (high - low) * random.uniform(0.3, 1.0))
-        if plan.request.designed:
-            plan.coefficients.store(guessed_coefficients(plan, seed))
-        plan.states.store(plan.simulate())
+    for stage in stages_of(model):
+        if isinstance(stage.arguments.duration, tuple) and not stage.block.duration.fixed:
+            low, high = stage.block.duration.bounds
+            stage.block.duration.set_value(low + (high - low) * random.uniform(0.3, 1.0))
+        if stage.arguments.designed:
+            stage.coefficients.store(guessed_coefficients(stage, seed))
+        stage.states.store(stage.simulate())
 
 
 def _one_start(
-    packed: bytes, solver: Any, session: Session, rounds: int, seed: int
+    packed: bytes, solver: Solver, session: Session, rounds: int, seed: int
 ) -> tuple[Attempt, Snapshot] | None:
     if session.must_stop:
         return None
@@ -57,8 +58,8 @@ class _Quiet(Session):
 
 
 def best_start(
-    model: Any,
-    solver: Any,
+    model: Model,
+    solver: Solver,
     session: Session,
     rounds: int,
     starts: int,

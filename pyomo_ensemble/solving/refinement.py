@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.blocks.active import Survey
-from pyomo_ensemble.blocks.regridding import plans_of, regrid
-from pyomo_ensemble.check.audit import Audit, audit
+from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.regridding import regrid, stages_of
+from pyomo_ensemble.common.types import Model
+from pyomo_ensemble.nlp.backends.base import Backend
 from pyomo_ensemble.nlp.backends.bundled import obstacle, solve_reduced
-from pyomo_ensemble.nlp.backends.choice import Backend, solve_once
+from pyomo_ensemble.nlp.backends.choice import solve_once
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.solving.changes import Change, enrichment, repairs, time_errors
 from pyomo_ensemble.solving.snapshots import Snapshot
+from pyomo_ensemble.verdict.audit import Audit, audit
 
 ROUNDS = 40
 _LARGE_MODEL, _LARGEST_ENRICHED = 3000, 30_000  # state values, in full space
@@ -41,29 +42,29 @@ class Attempt:
 
 
 class Refiner:
-    def __init__(self, model: Any, backend: Backend, session: Session, rounds: int) -> None:
+    def __init__(self, model: Model, backend: Backend, session: Session, rounds: int) -> None:
         self.model, self.backend, self.session, self.rounds = model, backend, session, rounds
         self.used, self.iterations, self.seconds = 0, 0, 0.0
-        self.survey: Survey  # of the last solve
+        self.active: ActiveComponents  # of the last solve
         self.for_full_space = backend is not solve_reduced
 
     def attempt(self, warm: bool) -> Attempt:
-        self.survey, outcome = solve_once(self.model, self.backend, self.session, warm)
+        self.active, outcome = solve_once(self.model, self.backend, self.session, warm)
         self.iterations, self.seconds = (
             self.iterations + (outcome.iterations or 0),
             self.seconds + outcome.seconds,
         )
         return Attempt(
             outcome,
-            audit(self.survey, outcome, self.session.tolerance, self.session.threads),
-            self.survey.sense,
+            audit(self.active, outcome, self.session.tolerance, self.session.threads),
+            self.active.sense,
         )
 
     def _apply(self, change: Change, warm: bool) -> Attempt:
         self.used += 1
-        regrid(plans_of(self.model, None), change.meshes, change.samplings, change.knots)
+        regrid(stages_of(self.model, None), change.meshes, change.samplings, change.knots)
         sizes = ", ".join(
-            f"{p.mesh.segments} segments × {p.population.rule.size} members" for p in plans_of(self.model)
+            f"{p.mesh.segments} segments × {p.population.rule.size} members" for p in stages_of(self.model)
         )
         self.session.progress(f"refinement {self.used}: {sizes}")
         return self.attempt(warm)
@@ -77,7 +78,7 @@ class Refiner:
             setbacks += not attempt.outcome.converged
             if setbacks > 2 or (setbacks and "max_iter" in self.session.options):
                 break
-            change = repairs(self.survey, attempt.audit.blames)
+            change = repairs(self.active, attempt.audit.blames)
             failed = not attempt.audit.check.passed
             attempt.notes = list(dict.fromkeys(change.notes)) if failed else []
             if change and 0 < self.rounds <= self.used and failed:
@@ -100,7 +101,7 @@ class Refiner:
         return attempt
 
     def _is_inexact(self, attempt: Attempt) -> bool:
-        return any(time_errors(plan).max() > self.session.tolerance for plan in self.survey.plans)
+        return any(time_errors(stage).max() > self.session.tolerance for stage in self.active.stages)
 
     def enrich(self, attempt: Attempt) -> Attempt:
         """Refines the control while that improves the objective by more than the tolerance."""
@@ -108,11 +109,11 @@ class Refiner:
         while (
             attempt.audit.check.passed and attempt.audit.objective is not None and not self.session.must_stop
         ):
-            change, complete = enrichment(self.survey, everywhere)
+            change, complete = enrichment(self.active, everywhere)
             if not change or self.used >= self.rounds:
                 attempt.notes += change.notes
                 break
-            if self.for_full_space and self.survey.state_values > _LARGEST_ENRICHED:
+            if self.for_full_space and self.active.state_values > _LARGEST_ENRICHED:
                 attempt.notes.append(
                     "A finer control would be slow in full space; the solver 'ensemble' tries one."
                 )
@@ -131,14 +132,14 @@ class Refiner:
 
     def _enough(self, attempt: Attempt) -> float:
         """The least gain that is worth a finer control. An objective in small units is judged by its size."""
-        is_relative = abs(attempt.cost) > 1 or _has_small_units(self.survey)
+        is_relative = abs(attempt.cost) > 1 or _has_small_units(self.active)
         return self.session.tolerance * (abs(attempt.cost) if is_relative else 1.0)
 
     def refine(self, attempt: Attempt, is_repaired: bool) -> Attempt:
         """Repairs and enriches. A large full space is solved once more, on a grid found in reduced space."""
-        self.survey = survey = Survey(self.model)
-        is_slow = self.backend is not solve_reduced and survey.state_values >= _LARGE_MODEL
-        if not (is_slow and self.rounds and attempt.outcome.converged) or obstacle(survey):
+        self.active = active = ActiveComponents(self.model)
+        is_slow = self.backend is not solve_reduced and active.state_values >= _LARGE_MODEL
+        if not (is_slow and self.rounds and attempt.outcome.converged) or obstacle(active):
             return self.enrich(attempt if is_repaired else self.repair(attempt))
         before = Snapshot(self.model)
         scout = Refiner(self.model, solve_reduced, self.session, self.rounds)
@@ -167,8 +168,9 @@ class Refiner:
         return attempt
 
 
-def _has_small_units(survey: Survey) -> bool:
+def _has_small_units(active: ActiveComponents) -> bool:
     objective_is_time = any(
-        plan.clock_values()[1] < 1 / 20 and isinstance(plan.request.duration, tuple) for plan in survey.plans
+        stage.clock_values()[1] < 1 / 20 and isinstance(stage.arguments.duration, tuple)
+        for stage in active.stages
     )
-    return objective_is_time or any(math.prod(plan.states.scales.clip(max=1)) < 1 for plan in survey.plans)
+    return objective_is_time or any(math.prod(stage.states.scales.clip(max=1)) < 1 for stage in active.stages)

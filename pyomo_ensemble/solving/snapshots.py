@@ -10,10 +10,11 @@ import pyomo.environ as pyo
 from pyomo.core.base.componentuid import ComponentUID
 
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
-from pyomo_ensemble.blocks.regridding import plans_of, regrid
+from pyomo_ensemble.blocks.regridding import regrid, stages_of
+from pyomo_ensemble.common.types import Model
 
 
-def own_variables(model: Any) -> Iterator[Any]:
+def own_variables(model: Model) -> Iterator[Any]:
     """Every variable but states and control coefficients."""
     for component in model.component_objects(pyo.Var, active=True):
         if not isinstance(component, ArrayVar):
@@ -21,42 +22,42 @@ def own_variables(model: Any) -> Iterator[Any]:
 
 
 class Snapshot:
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Model) -> None:
         self.stages = {
-            plan.stage.name: (
-                plan.mesh,
-                plan.population.sampling,
-                plan.own_basis,
-                None if plan.states.array is None else plan.states.read().copy(),
-                None if plan.own_coefficients is None else plan.own_coefficients.read().copy(),
-                plan.costates,
+            stage.block.name: (
+                stage.mesh,
+                stage.population.sampling,
+                stage.own_basis,
+                None if stage.states.array is None else stage.states.read().copy(),
+                None if stage.own_coefficients is None else stage.own_coefficients.read().copy(),
+                stage.costates,
             )
-            for plan in plans_of(model, None)
+            for stage in stages_of(model, None)
         }
         self.values = [
             (str(ComponentUID(v, context=model)), v.value) for v in own_variables(model) if not v.fixed
         ]
 
-    def restore(self, model: Any) -> None:
-        plans = {plan: self.stages[plan.stage.name] for plan in plans_of(model, None)}
-        meshes = {plan: mesh for plan, (mesh, *_) in plans.items() if not mesh.matches(plan.mesh)}
+    def restore(self, model: Model) -> None:
+        stages = {stage: self.stages[stage.block.name] for stage in stages_of(model, None)}
+        meshes = {stage: mesh for stage, (mesh, *_) in stages.items() if not mesh.matches(stage.mesh)}
         samplings = {
-            plan.request.ensemble: sampling
-            for plan, (_, sampling, *_) in plans.items()
-            if not sampling.matches(plan.population.sampling)
+            stage.arguments.ensemble: sampling
+            for stage, (_, sampling, *_) in stages.items()
+            if not sampling.matches(stage.population.sampling)
         }
         knots = {
-            plan: basis.edges
-            for plan, (_, _, basis, *_) in plans.items()
-            if basis is not None and not np.array_equal(basis.edges, plan.own_basis.edges)  # type: ignore[union-attr]
+            stage: basis.edges
+            for stage, (_, _, basis, *_) in stages.items()
+            if basis is not None and not np.array_equal(basis.edges, stage.own_basis.edges)  # type: ignore[union-attr]
         }
-        regrid(plans, meshes, samplings, knots, keep_states=False)
-        for plan, (*_, states, coefficients, costates) in plans.items():
+        regrid(stages, meshes, samplings, knots, keep_states=False)
+        for stage, (*_, states, coefficients, costates) in stages.items():
             if coefficients is not None:
-                plan.coefficients.store(coefficients)
+                stage.coefficients.store(coefficients)
             if states is not None:
-                plan.states.store(states)
-            plan.costates = costates
+                stage.states.store(states)
+            stage.costates = costates
         for name, value in self.values:
             if (variable := model.find_component(name)) is not None:
                 variable.set_value(value, skip_validation=True)

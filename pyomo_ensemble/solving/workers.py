@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +19,7 @@ from typing import Any
 import cloudpickle
 
 from pyomo_ensemble.common.errors import ModelError, SolverError
+from pyomo_ensemble.common.types import UserRule
 from pyomo_ensemble.native.lanes import core_count
 from pyomo_ensemble.nlp.session import Session
 
@@ -97,7 +98,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
 
 
 def run_jobs(
-    job: Callable[..., Any],
+    job: UserRule,
     arguments: Mapping[Any, tuple[Any, ...]],
     session: Session,
     executor: Executor | str | None,

@@ -6,38 +6,40 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pyomo_ensemble.blocks.ensemble import Sampling
-from pyomo_ensemble.blocks.regridding import Pins, plans_of, regrid
+from pyomo_ensemble.blocks.pins import Pins
+from pyomo_ensemble.blocks.regridding import regrid, stages_of
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.solving.jobs import Job, run_job, survey_of
+from pyomo_ensemble.common.types import Model, Solver
+from pyomo_ensemble.parameters.population import Sampling
+from pyomo_ensemble.solving.jobs import Job, active_in, run_job
 from pyomo_ensemble.spectral.mesh import Mesh
 from pyomo_ensemble.studies.tables import Rows
 
 
-def _at_orders(model: Any, order: int | None, parameter_order: int | None) -> Any:
+def _at_orders(model: Model, order: int | None, parameter_order: int | None) -> Any:
     copy = model.clone()
-    plans = plans_of(copy)
-    meshes = {plan: Mesh(plan.mesh.edges, order) for plan in plans if order}
+    stages = stages_of(copy)
+    meshes = {stage: Mesh(stage.mesh.edges, order) for stage in stages if order}
     # The same knots again give a Lagrange control the new order.
-    knots = {plan: plan.own_basis.edges for plan in meshes if plan.own_basis is not None}
+    knots = {stage: stage.own_basis.edges for stage in meshes if stage.own_basis is not None}
     samplings = {
-        plan.request.ensemble: Sampling(
+        stage.arguments.ensemble: Sampling(
             {name: parameter_order * (axis in domain.varying) for axis, name in enumerate(domain.names)}
         )
-        for plan in plans
-        if parameter_order is not None and (domain := plan.population.domain).varying
+        for stage in stages
+        if parameter_order is not None and (domain := stage.population.domain).varying
     }
-    regrid(plans_of(copy, None), meshes, samplings, knots, keep_states=False)
+    regrid(stages_of(copy, None), meshes, samplings, knots, keep_states=False)
     return copy
 
 
 def convergence(
-    model: Any,
+    model: Model,
     orders: Sequence[int] = (2, 3, 4),
     parameter_orders: Sequence[int] = (1, 2, 4, 8),
     *,
-    solver: Any = "ensemble",
+    solver: Solver = "ensemble",
     tolerance: float = 1e-4,
     options: Mapping[str, Any] | None = None,
 ) -> Rows:
@@ -45,15 +47,15 @@ def convergence(
 
     The segments stay the model's. Each row has the NLP's objective beside the simulated one.
     """
-    survey, pins = survey_of(model), Pins(model)
+    active, pins = active_in(model), Pins(model)
     for reason in [*pins.stages.values(), *pins.ensembles.values()]:
         raise ModelError(
             f"The model's grid cannot change, since {reason}. Use terminal, path or endpoint instead."
         )
-    if survey.objective is None:
+    if active.objective is None:
         raise ModelError("The model has no objective to tabulate. Add one.")
     times: list[Any] = [inputs.whole("convergence: an order", order) for order in orders]
-    varies = any(plan.population.domain.varying for plan in survey.plans)
+    varies = any(stage.population.domain.varying for stage in active.stages)
     members: list[Any] = [
         inputs.whole("convergence: a parameter order", order, 0) for order in parameter_orders if varies
     ]

@@ -9,42 +9,45 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.rows.relations import RelationRows
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.types import Component, Model
 from pyomo_ensemble.nlp.backends.bundled import obstacle
 from pyomo_ensemble.nlp.preflight import require_valid_guess
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.parameters.domain import describe_place
-from pyomo_ensemble.solving.jobs import survey_of
+from pyomo_ensemble.solving.jobs import active_in
 from pyomo_ensemble.tracing.binding import present_value
 
 _SHOWN = 5
 
 
-def _described(entry: Any) -> str:
+def _described(entry: Component) -> str:
     """A variable or a row by name, with its stage, state, time and member."""
     component, index = entry.parent_component(), entry.index()
     index = index if isinstance(index, tuple) else (index,)
-    plan = (
-        component.relation.plan
+    stage = (
+        component.relation.stage
         if isinstance(component, RelationRows)
-        else vars(entry.parent_block()).get("_plan")
+        else vars(entry.parent_block()).get("_discrete")
     )
-    if plan is None:
+    if stage is None:
         return entry.name
-    stage, state, time, member = plan.stage, None, None, None
+    block, state, time, member = stage.block, None, None, None
     if isinstance(component, RelationRows):
         on_path = component.relation.on_path
-        time, member = (plan.mesh.points[index[:2]], index[2]) if on_path else (None, index[0])
-    elif component is plan.states or (component is stage.collocation and plan.request.collocation is None):
-        state, time, member = index[0], plan.mesh.nodes[index[1]], index[-1]
-    elif component is stage.start or component is stage.component("final"):
+        time, member = (stage.mesh.points[index[:2]], index[2]) if on_path else (None, index[0])
+    elif component is stage.states or (
+        component is block.collocation and stage.arguments.collocation is None
+    ):
+        state, time, member = index[0], stage.mesh.nodes[index[1]], index[-1]
+    elif component is block.start or component is block.component("final"):
         state, member = index[0], index[-1]
-    parts = [plan.where, *([f"state {state}"] if state else [])]
-    parts += [] if time is None else [f"t = {plan.times(time):.6g}"]
-    if member is not None and plan.request.ensemble is not None:
-        population = plan.population
+    parts = [stage.where, *([f"state {state}"] if state else [])]
+    parts += [] if time is None else [f"t = {stage.times(time):.6g}"]
+    if member is not None and stage.arguments.ensemble is not None:
+        population = stage.population
         parts.append(
             f"member {member} with {describe_place(population.domain.place(population.rule.points[member]))}"
         )
@@ -57,8 +60,8 @@ def _listed(lines: Iterable[str], otherwise: str) -> list[str]:
     return [f"  {line}" for line in (found[:_SHOWN] + more or [otherwise])]
 
 
-def _freedom(survey: Survey, statistics: Any) -> list[str]:
-    model, reason = survey.model, obstacle(survey)
+def _freedom(active: ActiveComponents, statistics: Any) -> list[str]:
+    model, reason = active.model, obstacle(active)
     freedom = statistics.degrees_of_freedom(model)
     lines = [
         f"Degrees of freedom: {freedom:,}",
@@ -66,11 +69,11 @@ def _freedom(survey: Survey, statistics: Any) -> list[str]:
         f"{statistics.number_activated_equalities(model):,} equalities; "
         f"{statistics.number_activated_inequalities(model):,} inequalities",
     ]
-    for plan in survey.plans:
-        controls = plan.own_coefficients.read().size if plan.request.designed else 0
+    for stage in active.stages:
+        controls = stage.own_coefficients.read().size if stage.arguments.designed else 0
         lines.append(
-            f"  {plan.where}: states {', '.join(plan.signature.states)}; {plan.mesh.size:,} nodes × "
-            f"{plan.population.rule.size:,} members; {controls:,} control coefficients"
+            f"  {stage.where}: states {', '.join(stage.signature.states)}; {stage.mesh.size:,} nodes × "
+            f"{stage.population.rule.size:,} members; {controls:,} control coefficients"
         )
     if freedom < 0:
         lines.append(
@@ -79,19 +82,19 @@ def _freedom(survey: Survey, statistics: Any) -> list[str]:
     return lines + ([f"  The 'ensemble' solver will use the full space, since {reason}."] if reason else [])
 
 
-def _scaling(survey: Survey) -> list[str]:
+def _scaling(active: ActiveComponents) -> list[str]:
     lines = ["Scaling (the size by which solvers see each name divided):"]
-    for plan in survey.plans:
-        variables = [plan.states, *([plan.coefficients] if plan.request.designed else [])]
+    for stage in active.stages:
+        variables = [stage.states, *([stage.coefficients] if stage.arguments.designed else [])]
         scales = ", ".join(f"{name} {scale:g}" for v in variables for name, scale in zip(v.axes[0], v.scales))
-        lines.append(f"  {plan.where}: {scales}")
-    variables = list(survey.model.component_data_objects(pyo.Var, active=True))
+        lines.append(f"  {stage.where}: {scales}")
+    variables = list(active.model.component_data_objects(pyo.Var, active=True))
     large = sorted((v for v in variables if abs(v.value) > 1e4), key=lambda v: -abs(v.value))
     lines += _listed(
         (f"large value {v.value:.3g}: {_described(v)}" for v in large), "No variable is above 1e4."
     )
     with np.errstate(all="ignore"):
-        nlp = Nlp(survey, False, 1)
+        nlp = Nlp(active, False, 1)
         nlp.move_to(nlp.start)
         norms = np.sqrt(np.bincount(nlp.jacobian_pattern[0], nlp.jacobian() ** 2, len(nlp.lower)))
         extreme = [n for n in np.argsort(-np.abs(np.log(norms))) if 0 < norms[n] < 1e-4 or norms[n] > 1e4]
@@ -99,10 +102,10 @@ def _scaling(survey: Survey) -> list[str]:
     return lines + _listed(rows, "No constraint's gradient is below 1e-4 or above 1e4.")
 
 
-def _evaluation(survey: Survey, toolbox: Any) -> list[str]:
+def _evaluation(active: ActiveComponents, toolbox: Any) -> list[str]:
     lines = ["Evaluation errors:"]
     try:
-        require_valid_guess(survey)
+        require_valid_guess(active)
         lines.append("  Every rate and rule is a number at the present values.")
     except ModelError as error:
         lines.append(f"  {error}")
@@ -115,15 +118,15 @@ def _evaluation(survey: Survey, toolbox: Any) -> list[str]:
             text.startswith("Potential")
             and (key := (name.split(",")[0], text.split(" in ")[0])) not in warnings
         ):
-            row = survey.model.find_component(name)
+            row = active.model.find_component(name)
             warnings[key] = f"{name if row is None else _described(row)}: {text[:160]}"
     return lines + _listed(warnings.values(), "IDAES finds no expression that the bounds leave unsafe.")
 
 
-def _violations(survey: Survey, statistics: Any) -> list[str]:
-    residuals = statistics.large_residuals_set(survey.model, 1e-6, return_residual_values=True)
+def _violations(active: ActiveComponents, statistics: Any) -> list[str]:
+    residuals = statistics.large_residuals_set(active.model, 1e-6, return_residual_values=True)
     broken = [(np.inf if residual is None else float(residual), row) for row, residual in residuals.items()]
-    for variable in survey.model.component_data_objects(pyo.Var, active=True):
+    for variable in active.model.component_data_objects(pyo.Var, active=True):
         value = variable.value
         if value is not None and (excess := abs(value - np.clip(value, variable.lb, variable.ub))) > 1e-6:
             broken.append((excess, variable))
@@ -132,17 +135,17 @@ def _violations(survey: Survey, statistics: Any) -> list[str]:
     return ["Most violated constraints and bounds:", *_listed(lines, "None is violated by more than 1e-6.")]
 
 
-def diagnose(model: Any) -> str:
+def diagnose(model: Model) -> str:
     """A report at the model's present values: degrees of freedom, scaling, evaluation errors, violations."""
     from idaes.core.util import DiagnosticsToolbox, model_statistics
 
-    survey = survey_of(model.clone() if hasattr(model, "clone") else model)
-    for variable in survey.model.component_data_objects(pyo.Var, active=True):
+    active = active_in(model.clone() if hasattr(model, "clone") else model)
+    for variable in active.model.component_data_objects(pyo.Var, active=True):
         variable.set_value(present_value(variable), skip_validation=True)
     sections = [
-        _freedom(survey, model_statistics),
-        _scaling(survey),
-        _evaluation(survey, DiagnosticsToolbox(survey.model)),
-        _violations(survey, model_statistics),
+        _freedom(active, model_statistics),
+        _scaling(active),
+        _evaluation(active, DiagnosticsToolbox(active.model)),
+        _violations(active, model_statistics),
     ]
     return "\n\n".join("\n".join(section) for section in sections)

@@ -7,7 +7,7 @@ import hashlib
 import inspect
 import itertools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -18,17 +18,17 @@ import numpy as np
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import FileFormatError, ModelError
 from pyomo_ensemble.common.files import PathLike, say
-from pyomo_ensemble.results.storage import load
-from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.common.types import Options, Solver, UserRule
+from pyomo_ensemble.solution import Solution, load
 from pyomo_ensemble.solving.jobs import Job, run_job
 from pyomo_ensemble.solving.workers import run_jobs
 from pyomo_ensemble.studies.tables import Rows
 
-Point = dict[str, Any]
+Point = Options
 _OF_THE_SWEEP = ("workers", "scheduler", "executor")
 
 
-def _solve_point(build: Callable[..., Any], solver: Any, options: dict[str, Any], point: Point) -> Solution:
+def _solve_point(build: UserRule, solver: Solver, options: Options, point: Point) -> Solution:
     # One thread, so that a point's result is the same wherever it runs.
     job = Job.from_options({"threads": 1, **options, "quiet": True, "workers": 1})
     solution = run_job(build(**point), solver, job)
@@ -50,9 +50,7 @@ def _file_name(point: Point) -> str:
 
 
 class _Sweep:
-    def __init__(
-        self, build: Callable[..., Any], folder: PathLike, solver: Any, options: dict[str, Any]
-    ) -> None:
+    def __init__(self, build: UserRule, folder: PathLike, solver: Solver, options: Options) -> None:
         self.build, self.folder, self.job = build, Path(folder), Job.from_options(options)
         self.job.session.deadline = float("inf")  # a time limit is each point's
         self.solve = partial(
@@ -125,11 +123,11 @@ class _Sweep:
 
 
 def sweep(
-    build: Callable[..., Any],
+    build: UserRule,
     settings: Mapping[str, Iterable[Any]],
     folder: PathLike = "sweep",
     *,
-    solver: Any = "ensemble",
+    solver: Solver = "ensemble",
     starts: int = 1,
     tolerance: float = 1e-4,
     options: Mapping[str, Any] | None = None,
@@ -159,7 +157,7 @@ def sweep(
 
 
 def shortest(
-    build: Callable[..., Any],
+    build: UserRule,
     quality: float,
     between: tuple[float, float],
     folder: PathLike = "sweep",
@@ -167,7 +165,7 @@ def shortest(
     setting: str = "duration",
     fixed: Mapping[str, Any] | None = None,
     precision: float = 0.01,
-    solver: Any = "ensemble",
+    solver: Solver = "ensemble",
     starts: int = 1,
     tolerance: float = 1e-4,
     options: Mapping[str, Any] | None = None,

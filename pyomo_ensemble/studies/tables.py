@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_ensemble.common.files import PathLike, csv_text, write_atomically
+from pyomo_ensemble.common.types import Given
 
 
 class Rows(list[dict[str, Any]]):
@@ -19,7 +20,7 @@ class Rows(list[dict[str, Any]]):
         return write_atomically(path, csv_text(self._grid()))
 
     def __str__(self) -> str:
-        def shown(value: Any) -> str:
+        def shown(value: Given) -> str:
             return (
                 ""
                 if value is None

@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.inputs import Namespace
+from pyomo_ensemble.common.types import Expression, Given
 
 
-class Usual(str):
+class DefaultParameter(str):
     """A parameter's usual name, with the value to take where the ensemble does not have it."""
 
     value: float
 
-    def __new__(cls, name: str, value: float = 0.0) -> Usual:
+    def __new__(cls, name: str, value: float = 0.0) -> DefaultParameter:
         usual = super().__new__(cls, name)
         usual.value = value
         return usual
 
 
-def evaluate(given: Any, t: Any, s: Any) -> Any:
+def evaluate(given: Given, t: Expression, s: Namespace) -> Expression:
     """A number or Pyomo expression, a parameter's name, or a function of (t, s)."""
     if isinstance(given, str):
-        return given.value if isinstance(given, Usual) and given not in s else s[given]
+        return given.value if isinstance(given, DefaultParameter) and given not in s else s[given]
     if not inputs.is_function(given) or hasattr(given, "full"):
         return given
     try:
@@ -35,10 +36,10 @@ def evaluate(given: Any, t: Any, s: Any) -> Any:
     return given(t, s)
 
 
-def require_usual_names(s: Any, *coefficients: Any) -> None:
+def require_usual_names(s: Namespace, *coefficients: Given) -> None:
     """A default must not hide a misspelt parameter."""
     names = {name.lower(): name for name in s.__values__}
-    for usual in (c for c in coefficients if isinstance(c, Usual) and c not in s):
+    for usual in (c for c in coefficients if isinstance(c, DefaultParameter) and c not in s):
         for near in (usual, *_SYNONYMS.get(usual, ())):
             if near in names and not any(names[near] == c for c in coefficients if isinstance(c, str)):
                 raise ModelError(

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.inputs import Namespace
+from pyomo_ensemble.common.types import Expression, Given, UserRule
 from pyomo_ensemble.systems.coefficients import evaluate
 from pyomo_ensemble.systems.system import System
 
 Terms = list[tuple[Any, Any]]  # (matrix, coefficient)
 
 
-def _is_matrix(value: Any) -> bool:
+def _is_matrix(value: Given) -> bool:
     if hasattr(value, "full") or hasattr(value, "toarray") or isinstance(value, np.ndarray):
         return len(value.shape) == 2
     if not isinstance(value, list | tuple) or not value:
@@ -26,7 +28,7 @@ def _is_matrix(value: Any) -> bool:
     )
 
 
-def terms_of(where: str, given: Any) -> Terms:
+def terms_of(where: str, given: Given) -> Terms:
     """From a matrix, a pair (matrix, coefficient), or a list of those; None has no terms."""
     if given is None:
         return []
@@ -45,7 +47,7 @@ def terms_of(where: str, given: Any) -> Terms:
     )
 
 
-def dense(matrix: Any) -> Any:
+def dense(matrix: Any) -> Expression:
     return (
         matrix.full()
         if hasattr(matrix, "full")
@@ -55,10 +57,8 @@ def dense(matrix: Any) -> Any:
     )
 
 
-def bilinear_dynamics(
-    states: Sequence[str], drift: Terms, controls: Mapping[str, Terms]
-) -> Callable[..., Any]:
-    def dynamics(t: Any, x: Any, u: Any, s: Any) -> dict[str, Any]:
+def bilinear_dynamics(states: Sequence[str], drift: Terms, controls: Mapping[str, Terms]) -> UserRule:
+    def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:
         entries: dict[tuple[int, int], Any] = {}
         for name, terms in [(None, drift), *controls.items()]:
             for given, coefficient in terms:
@@ -75,7 +75,7 @@ def bilinear_dynamics(
                     if not isinstance(entry, int | float | complex) or entry:
                         entry = entry.real if isinstance(entry, complex) else entry
                         entries[place] = entries.get(place, 0.0) + entry * factor  # type: ignore[index]
-        rates: dict[str, Any] = dict.fromkeys(states, 0.0)
+        rates: dict[str, Expression] = dict.fromkeys(states, 0.0)
         for (row, column), entry in entries.items():
             rates[states[row]] = rates[states[row]] + entry * x[states[column]]
         return rates
@@ -83,13 +83,13 @@ def bilinear_dynamics(
     return dynamics
 
 
-def control_terms(where: str, controls: Any) -> dict[str, Terms]:
+def control_terms(where: str, controls: Given) -> dict[str, Terms]:
     if not isinstance(controls, Mapping):
         raise ModelError(f"{where}: give the controls by name, as in {{'u': B1, 'v': B2}}.")
     return {name: terms_of(f"{where}: {name}", given) for name, given in controls.items()}
 
 
-def bilinear(drift: Any, controls: Mapping[str, Any], states: Sequence[str] | None = None) -> System:
+def bilinear(drift: Given, controls: Mapping[str, Any], states: Sequence[str] | None = None) -> System:
     """x' = (A + Σ u_k B_k) x, with states x1, x2, ... unless they are named.
 
     A and each B_k is a matrix, a pair (matrix, coefficient), a list of those to add up, or a function of

@@ -8,13 +8,17 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.systems.coefficients import Usual, evaluate, require_usual_names
+from pyomo_ensemble.common.inputs import Namespace
+from pyomo_ensemble.common.types import Expression, Given
+from pyomo_ensemble.systems.coefficients import DefaultParameter, evaluate, require_usual_names
 from pyomo_ensemble.systems.system import System
 
-_OMEGA = Usual("omega", 1.0)
+_OMEGA = DefaultParameter("omega", 1.0)
 
 
-def neuron(response: Callable[[Any], Any] = pyo.sin, *, frequency: Any = _OMEGA, gain: Any = 1.0) -> System:
+def neuron(
+    response: Callable[[Any], Any] = pyo.sin, *, frequency: Given = _OMEGA, gain: Given = 1.0
+) -> System:
     """theta' = frequency + gain × response(theta) × I, with a spike at each multiple of 2π.
 
     `response` is the phase response curve. `frequency` and `gain` are numbers, parameters' names or
@@ -23,7 +27,7 @@ def neuron(response: Callable[[Any], Any] = pyo.sin, *, frequency: Any = _OMEGA,
     if not callable(response):
         raise ModelError(f"neuron: response is {response!r}. Give a function of the phase, such as pyo.sin.")
 
-    def dynamics(t: Any, x: Any, u: Any, s: Any) -> dict[str, Any]:
+    def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:
         require_usual_names(s, frequency, gain)
         return {"theta": evaluate(frequency, t, s) + evaluate(gain, t, s) * response(x.theta) * u.I}
 

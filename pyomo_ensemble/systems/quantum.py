@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.types import Given, UserRule
 from pyomo_ensemble.systems.linear import Terms, bilinear_dynamics, control_terms, dense, terms_of
 from pyomo_ensemble.systems.system import System
 
 
-def _operator(where: str, given: Any, size: int | None, hermitian: bool = False) -> np.ndarray:
+def _operator(where: str, given: Given, size: int | None, hermitian: bool = False) -> np.ndarray:
     try:
         matrix = np.array(dense(given), dtype=complex)
     except (TypeError, ValueError):
@@ -77,7 +78,7 @@ class Lindblad(System):
         norms = np.einsum("kab,kba->k", self._basis, self._basis).real
         return _rounded(np.einsum("...ab,kba->...k", matrices, self._basis).real / norms)
 
-    def state(self, state: Any) -> dict[str, float]:
+    def state(self, state: Given) -> dict[str, float]:
         """The states' values for a ket, a density matrix, or any Hermitian operator such as a deviation."""
         array = np.array(dense(state), dtype=complex)
         if array.size == self.levels:
@@ -86,7 +87,7 @@ class Lindblad(System):
             zip(self.states, self._coordinates(_operator("The state", array, self.levels, True)).tolist())
         )
 
-    def expectation(self, operator: Any) -> Callable[..., Any]:
+    def expectation(self, operator: Given) -> UserRule:
         """A rule of (x, s): tr(operator ρ)."""
         matrix = _operator("The observable", operator, self.levels, hermitian=True)
         rule = _linear_rule(self.states, np.einsum("ab,kba->k", matrix, self._basis).real)
@@ -97,7 +98,7 @@ class Lindblad(System):
         return np.einsum("k...,kab->...ab", np.array([values[name] for name in self.states]), self._basis)
 
 
-def lindblad(hamiltonian: Any, controls: Mapping[str, Any], collapse: Any = ()) -> Lindblad:
+def lindblad(hamiltonian: Given, controls: Mapping[str, Any], collapse: Given = ()) -> Lindblad:
     """ρ' = -i [H + Σ u_k H_k, ρ] + Σ γ (L ρ L† - {L†L, ρ}/2), from NumPy arrays or QuTiP objects.
 
     H and each H_k is a matrix, a pair (matrix, coefficient), or a list of those. `collapse` lists
@@ -136,7 +137,7 @@ class Gate(System):
     def identity(self) -> dict[str, float]:
         return dict(zip(self.states, self._flat(np.eye(self.levels)).tolist()))
 
-    def fidelity(self, target: Any, *, phase: bool = False) -> Callable[..., Any]:
+    def fidelity(self, target: Given, *, phase: bool = False) -> UserRule:
         """A rule of (x, s): |tr(target† U)/n|², or Re tr(target† U)/n where the global phase counts."""
         matrix = _operator("The target", target, self.levels)
         if np.abs(matrix.conj().T @ matrix - np.eye(self.levels)).max() > 1e-6:
@@ -153,6 +154,6 @@ class Gate(System):
         return np.swapaxes(parts[..., 0, :] + 1j * parts[..., 1, :], -1, -2)
 
 
-def gate(hamiltonian: Any, controls: Mapping[str, Any]) -> Gate:
+def gate(hamiltonian: Given, controls: Mapping[str, Any]) -> Gate:
     """U' = -i (H + Σ u_k H_k) U, with Hamiltonians as for `lindblad`. Start it at `.identity`."""
     return Gate(terms_of("gate: hamiltonian", hamiltonian), control_terms("gate", controls))

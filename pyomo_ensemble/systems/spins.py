@@ -1,20 +1,20 @@
-"""One spin in the rotating frame. `u` turns it about +y and `v` about +x, right-handedly."""
+"""One spin in the rotating binding. `u` turns it about +y and `v` about +x, right-handedly."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.systems.coefficients import Usual, evaluate, require_usual_names
+from pyomo_ensemble.common.inputs import Namespace
+from pyomo_ensemble.common.types import Expression, Given
+from pyomo_ensemble.systems.coefficients import DefaultParameter, evaluate, require_usual_names
 from pyomo_ensemble.systems.system import System
 
-_OMEGA, _EPS = Usual("omega", 0.0), Usual("eps", 1.0)
+_OMEGA, _EPS = DefaultParameter("omega", 0.0), DefaultParameter("eps", 1.0)
 
 
-def direction(where: str, given: Any) -> np.ndarray:
+def direction(where: str, given: Given) -> np.ndarray:
     """A unit vector from "x", "-y", "+z" and the like, or from three numbers."""
     if isinstance(given, str):
         name = given.strip().lower()
@@ -32,7 +32,7 @@ def direction(where: str, given: Any) -> np.ndarray:
     return vector / np.linalg.norm(vector)
 
 
-def bloch(*, T1: Any = None, T2: Any = None, offset: Any = _OMEGA, scale: Any = _EPS) -> System:
+def bloch(*, T1: Given = None, T2: Given = None, offset: Given = _OMEGA, scale: Given = _EPS) -> System:
     """The Bloch equations: states Mx, My, Mz and controls u, v.
 
     Each argument is a number, a parameter's name, or a function of (t, s). By default the offset is the
@@ -42,7 +42,7 @@ def bloch(*, T1: Any = None, T2: Any = None, offset: Any = _OMEGA, scale: Any = 
         if inputs.is_number(time) and time != np.inf:
             inputs.positive(f"bloch: {name}", time)
 
-    def dynamics(t: Any, x: Any, u: Any, s: Any) -> dict[str, Any]:
+    def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:
         require_usual_names(s, offset, scale)
         omega, eps = evaluate(offset, t, s), evaluate(scale, t, s)
         r1, r2 = (0 if time is None else 1 / evaluate(time, t, s) for time in (T1, T2))
@@ -63,7 +63,7 @@ class Rotation(System):
     def identity(self) -> dict[str, float]:
         return {"q0": 1.0, "qx": 0.0, "qy": 0.0, "qz": 0.0}
 
-    def fidelity(self, axis: Any, angle: float, *, phase: bool = True) -> Any:
+    def fidelity(self, axis: Given, angle: float, *, phase: bool = True) -> Expression:
         """A rule of (x, s): Re tr(U_target† U)/2, or its square, which takes U and -U alike.
 
         `angle` is in radians.
@@ -73,17 +73,17 @@ class Rotation(System):
             np.append(np.cos(half), np.sin(half) * direction("The rotation's axis", axis)).round(15).tolist()
         )
 
-        def rule(x: Any, s: Any = None) -> Any:
+        def rule(x: Namespace, s: Namespace = None) -> Expression:
             overlap = sum(weight * x[name] for weight, name in zip(target, self.states))
             return overlap if phase else overlap**2
 
         return rule
 
 
-def rotation(*, offset: Any = _OMEGA, scale: Any = _EPS) -> Rotation:
+def rotation(*, offset: Given = _OMEGA, scale: Given = _EPS) -> Rotation:
     """The propagator of `bloch()` without relaxation, for universal rotations. Start it at `.identity`."""
 
-    def dynamics(t: Any, x: Any, u: Any, s: Any) -> dict[str, Any]:
+    def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:
         require_usual_names(s, offset, scale)
         half = evaluate(scale, t, s) / 2
         a, b, c = half * u.v, half * u.u, evaluate(offset, t, s) / 2

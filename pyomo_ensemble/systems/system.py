@@ -7,6 +7,7 @@ from typing import Any
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.types import Expression, Given
 
 
 class System:
@@ -30,14 +31,14 @@ class System:
         if not callable(dynamics):
             raise ModelError(f"System: dynamics is {dynamics!r}. Give a function of (t, x, u, s).")
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> System:
+    def __deepcopy__(self, memo: dict[int, object]) -> System:
         return self
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(states={self.states}, controls={self.controls})"
 
 
-def ordered_rates(where: str, system: System, returned: Any) -> list[Any]:
+def ordered_rates(where: str, system: System, returned: Given) -> list[Expression]:
     rates = inputs.by_name(where, "state", {} if returned is None else returned, system.states)
     if missing := [name for name in system.states if name not in rates]:
         raise ModelError(

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.tracing.rules import Traced
+from pyomo_ensemble.common.types import Expression, Given
+from pyomo_ensemble.tracing.rules import Signature, Traced
 from pyomo_ensemble.tracing.tape import Tape, apply
 
-if TYPE_CHECKING:
-    from pyomo_ensemble.blocks.transcription import Plan
 
-
-def present_value(leaf: Any) -> float:
+def present_value(leaf: Expression) -> float:
     """A variable without a value stands in the middle of its bounds, or as near to 0 as they allow."""
     value = pyo.value(leaf, exception=False)
     if value is not None:
@@ -28,7 +27,7 @@ def present_value(leaf: Any) -> float:
     return (low + high) / 2 if low is not None and high is not None else float(np.clip(0.0, low, high))
 
 
-def is_free(leaf: Any) -> bool:
+def is_free(leaf: Expression) -> bool:
     return leaf.is_variable_type() and not leaf.fixed
 
 
@@ -60,23 +59,26 @@ class Layout:
     def evaluate(
         self,
         tape: Tape,
-        times: Any,
+        times: ArrayLike,
         channels: Any,
         constants: Any,
         points: np.ndarray,
         states: Any,
-        start: Any = (),
+        start: Given = (),
     ) -> np.ndarray:
         """Outputs and states are by (row, time, member), and channels by (time, channel)."""
         columns = np.reshape(channels, (np.size(times), self.channels)).T[:, :, None]
         return tape.evaluate([np.reshape(times, (-1, 1)), *columns, *constants, *points.T, *states, *start])
 
 
-class Frame:
-    """The channels are the controls, or their phase if the stage designs that and `polar` allows it."""
+class Binding:
+    """Rules of one stage, bound to one list of inputs.
 
-    def __init__(self, plan: Plan, traces: Iterable[Traced], *, polar: bool = True) -> None:
-        self.clock, self.polar, signature = plan.clock, polar and plan.polar, plan.signature
+    `clock` gives the start time, the duration and the amplitude. If `polar`, the one channel is a phase.
+    """
+
+    def __init__(self, signature: Signature, clock: Traced, traces: Iterable[Traced], polar: bool) -> None:
+        self.clock, self.polar = clock, polar
         leaves = {id(leaf): leaf for traced in (self.clock, *traces) for leaf in traced.externals}
         self.externals = list(leaves.values())
         channels = 1 if self.polar else len(signature.controls)
@@ -89,7 +91,7 @@ class Frame:
         """The outputs of each rule in turn; one that is marked as a rate is multiplied by the duration."""
         layout = self.layout
 
-        def compose(inputs: Sequence[Any]) -> list[Any]:
+        def compose(inputs: Sequence[Expression]) -> list[Expression]:
             constants = dict(zip(map(id, self.externals), inputs[layout.first_constant :]))
             unread = [0.0] * self.clock.signature.size
             start, duration, amplitude = self.clock.tape(

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import casadi
 import numpy as np
 
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.tracing.tape import OPERATIONS, Recorder, Tape, apply
 
 _CASADI_NAMES = {"abs": "FABS", "when": "IF_ELSE_ZERO"}
 _CODES = {name: getattr(casadi, "OP_" + _CASADI_NAMES.get(name, name.upper())) for name in OPERATIONS}
 _NAMES = {code: name for name, code in _CODES.items()} | {casadi.OP_CONSTPOW: "pow"}
-_COMPOSITE: dict[int, Any] = {
+_COMPOSITE: dict[int, Operand] = {
     casadi.OP_ASSIGN: lambda a: a,
     casadi.OP_SQ: lambda a: a * a,
     casadi.OP_TWICE: lambda a: 2.0 * a,
@@ -28,7 +28,7 @@ _COMPOSITE: dict[int, Any] = {
 }
 
 
-def to_casadi(tape: Tape, inputs: Any) -> Any:
+def to_casadi(tape: Tape, inputs: Operand) -> Operand:
     """The outputs as an SX column.
 
     A call into CasADi costs some 15 µs, so steps of the same depth and kind go in one call.
@@ -53,11 +53,11 @@ def to_casadi(tape: Tape, inputs: Any) -> Any:
     return casadi.vec(values.nz[list(tape.outputs)]) if tape.outputs else casadi.SX.zeros(0)
 
 
-def _from_casadi(inputs: Any, outputs: Any) -> Tape:
+def _from_casadi(inputs: Operand, outputs: Operand) -> Tape:
     function = casadi.Function("f", [inputs], [casadi.densify(outputs)])
     recorder = Recorder()
-    work: dict[int, Any] = {}
-    results: list[Any] = [0.0] * outputs.numel()
+    work: dict[int, Operand] = {}
+    results: list[Operand] = [0.0] * outputs.numel()
     for n in range(function.n_instructions()):
         code, sources, targets = (
             function.instruction_id(n),
@@ -90,7 +90,7 @@ def jacobian(tape: Tape, positions: Sequence[int]) -> Tape:
 class Evaluator:
     """An SX function from vectors to the non-zeros of its outputs, without conversions."""
 
-    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def __init__(self, inputs: Sequence[Operand], outputs: Sequence[Operand]) -> None:
         self._function = casadi.Function("f", list(inputs), list(outputs))
         self._buffer, self._run = self._function.buffer()
         self._inputs = [np.zeros(symbol.nnz()) for symbol in inputs]
@@ -100,7 +100,7 @@ class Evaluator:
         for number, array in enumerate(self._outputs):
             self._buffer.set_res(number, array.data)
 
-    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+    def __call__(self, *arguments: Operand) -> list[np.ndarray]:
         """The results are overwritten by the next call."""
         for array, argument in zip(self._inputs, arguments):
             array[:] = argument
@@ -108,7 +108,7 @@ class Evaluator:
         return self._outputs
 
 
-def nonzeros(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+def nonzeros(matrix: Operand) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of a matrix's non-zeros, in the order of their values."""
     rows, columns = matrix.sparsity().get_triplet()
     return np.array(rows, dtype=int), np.array(columns, dtype=int)

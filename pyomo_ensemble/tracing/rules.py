@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ from pyomo.common.errors import PyomoException
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression, RangedExpression
 
-from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, DeferredData
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace, is_number, number
+from pyomo_ensemble.common.types import Expression, Given, UserRule
 from pyomo_ensemble.tracing.tape import Recorder, Tape
 from pyomo_ensemble.tracing.walker import Walker
 
@@ -48,7 +49,7 @@ class Traced:
 
     tape: Tape
     signature: Signature
-    externals: list[Any]
+    externals: list[Expression]
 
     def reads(self, *arguments: str) -> bool:
         return any(not self.tape.reads.isdisjoint(self.signature.span(name)) for name in arguments)
@@ -59,7 +60,7 @@ class Traced:
 
 def trace(
     where: str,
-    rule: Callable[..., Any],
+    rule: UserRule,
     arguments: Sequence[str],
     signature: Signature,
     outputs: Callable[[Any], Iterable[Any]] = lambda result: [result],
@@ -69,12 +70,12 @@ def trace(
     _require_arguments(where, rule, arguments)
     placeholders: dict[int, Any] = {}
 
-    def placeholder(position: int, name: str) -> Any:
+    def placeholder(position: int, name: str) -> Expression:
         placeholders[position] = variable = pyo.Var(name=name)
         variable.construct()
         return variable
 
-    def argument(name: str) -> Any:
+    def argument(name: str) -> Expression:
         if name == "t":
             return placeholder(0, "t")
         kind = _KINDS[name]
@@ -90,32 +91,31 @@ def trace(
     recorder, externals = Recorder(), []
     positions = {id(variable): position for position, variable in placeholders.items()}
 
-    def leaf(node: Any) -> Any:
+    def leaf(node: Expression) -> Expression:
         if id(node) in positions:
             return recorder.input(positions[id(node)])
         if not node.is_component_type() and not hasattr(node, "parent_component"):
             return float(pyo.value(node))  # a unit
-        if isinstance(component := node.parent_component(), ArrayVar) and component.per_member:
-            raise ModelError(f"{where} uses {node.name}. Use the rule's own arguments for states.")
+        _require_usable(where, node)
         externals.append(node)
         return recorder.input(signature.size + len(externals) - 1)
 
-    def named(node: Any) -> None:
-        if isinstance(node, DeferredData):
-            raise ModelError(
-                f"{where} uses {node.name}, a measure of the ensemble. Use a Var of your own in the rule, "
-                "and a constraint that sets it equal to the measure."
-            )
-
-    walk = Walker(leaf, named)
+    walk = Walker(leaf, partial(_require_usable, where))
     return Traced(recorder.finish([walk(result) for result in results]), signature, externals)
 
 
-def trace_values(where: str, values: Sequence[Any], signature: Signature) -> Traced:
+def _require_usable(where: str, node: Expression) -> None:
+    """A component that may not appear in a rule says why in `unfit_for_rules`."""
+    component = node.parent_component()
+    if reason := getattr(node, "unfit_for_rules", None) or getattr(component, "unfit_for_rules", None):
+        raise ModelError(f"{where} uses {node.name}{reason}")
+
+
+def trace_values(where: str, values: Sequence[Expression], signature: Signature) -> Traced:
     return trace(where, lambda: values, (), signature, list)
 
 
-def _require_arguments(where: str, rule: Any, arguments: Sequence[str]) -> None:
+def _require_arguments(where: str, rule: UserRule, arguments: Sequence[str]) -> None:
     wanted = f"a function of ({', '.join(arguments)})"
     if not callable(rule) or isinstance(rule, NumericValue):
         raise ModelError(f"{where} is {rule}. Give {wanted}.")
@@ -127,7 +127,7 @@ def _require_arguments(where: str, rule: Any, arguments: Sequence[str]) -> None:
         return
 
 
-def _scalar(where: str, value: Any) -> Any:
+def _scalar(where: str, value: Given) -> Expression:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, NumericValue):
@@ -159,7 +159,7 @@ def _explained(where: str, error: Exception) -> ModelError:
     return ModelError(f"{where} failed: {text}")
 
 
-def relation_sides(where: str, relation: Any) -> list[tuple[Any, Any, bool]]:
+def relation_sides(where: str, relation: Expression) -> list[tuple[Any, Any, bool]]:
     """Each part of a relation as (left, right, is an equality), where left <= right."""
     if isinstance(relation, EqualityExpression):
         return [(relation.args[0], relation.args[1], True)]

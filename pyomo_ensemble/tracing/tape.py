@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
-ARITHMETIC: dict[str, Callable[..., Any]] = {
+from pyomo_ensemble.common.types import Operand
+
+ARITHMETIC: dict[str, Callable[..., Operand]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
     "neg": operator.neg,
 }
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_NUMPY: dict[str, Callable[..., Any]] = {
+_NUMPY: dict[str, Callable[..., Operand]] = {
     **ARITHMETIC,
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs", "floor", "ceil", *_TRIGONOMETRIC)},
     **{"a" + name: getattr(np, "arc" + name) for name in _TRIGONOMETRIC},
@@ -40,38 +42,38 @@ class Symbol:
     __slots__ = ()
     __array_ufunc__ = None
 
-    def _apply(self, operation: str, arguments: Sequence[Any]) -> Any:
+    def _apply(self, operation: str, arguments: Sequence[Operand]) -> Operand:
         raise NotImplementedError
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Operand) -> Operand:
         return apply("add", self, other)
 
-    def __radd__(self, other: Any) -> Any:
+    def __radd__(self, other: Operand) -> Operand:
         return apply("add", other, self)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Operand) -> Operand:
         return apply("sub", self, other)
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: Operand) -> Operand:
         return apply("sub", other, self)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Operand) -> Operand:
         return apply("mul", self, other)
 
-    def __rmul__(self, other: Any) -> Any:
+    def __rmul__(self, other: Operand) -> Operand:
         return apply("mul", other, self)
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: Operand) -> Operand:
         return apply("div", self, other)
 
-    def __rtruediv__(self, other: Any) -> Any:
+    def __rtruediv__(self, other: Operand) -> Operand:
         return apply("div", other, self)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Operand:
         return apply("neg", self)
 
 
-def apply(operation: str, first: Any, second: Any = None) -> Any:
+def apply(operation: str, first: Operand, second: Operand = None) -> Operand:
     """One operation on numbers, arrays or symbols. Zeros and ones fold away, which keeps sparsity."""
     if isinstance(first, Symbol):
         if second is None:
@@ -95,11 +97,11 @@ def apply(operation: str, first: Any, second: Any = None) -> Any:
     return _NUMPY[operation](first) if second is None else _NUMPY[operation](first, second)
 
 
-def choose(condition: Any, then: Any, otherwise: Any) -> Any:
+def choose(condition: Operand, then: Operand, otherwise: Operand) -> Operand:
     return apply("when", condition, then) + apply("when", 1.0 - condition, otherwise)
 
 
-def total(terms: Iterable[Any]) -> Any:
+def total(terms: Iterable[Operand]) -> Operand:
     """A pairwise sum, which keeps the graph shallow."""
     level = list(terms) or [0.0]
     while len(level) > 1:
@@ -115,7 +117,7 @@ class Node(Symbol):
     def __init__(self, recorder: Recorder, step: int) -> None:
         self.recorder, self.step = recorder, step
 
-    def _apply(self, operation: str, arguments: Sequence[Any]) -> Node:
+    def _apply(self, operation: str, arguments: Sequence[Operand]) -> Node:
         recorder = self.recorder
         return Node(recorder, recorder.intern((operation, *map(recorder.step_of, arguments))))
 
@@ -129,13 +131,13 @@ class Recorder:
     def intern(self, step: Step) -> int:
         return self._steps.setdefault(step, len(self._steps))
 
-    def step_of(self, value: Any) -> int:
+    def step_of(self, value: Operand) -> int:
         return value.step if value.__class__ is Node else self.intern(("const", float(value)))
 
     def input(self, position: int) -> Node:
         return Node(self, self.intern(("input", position)))
 
-    def finish(self, outputs: Iterable[Any]) -> Tape:
+    def finish(self, outputs: Iterable[Operand]) -> Tape:
         results = [self.step_of(value) for value in outputs]
         return _pruned(list(self._steps), results)
 
@@ -163,18 +165,18 @@ class Tape:
     outputs: tuple[int, ...]
 
     @staticmethod
-    def record(function: Callable[[list[Any]], Iterable[Any]], inputs: int) -> Tape:
+    def record(function: Callable[[list[Operand]], Iterable[Operand]], inputs: int) -> Tape:
         recorder = Recorder()
         return recorder.finish(function([recorder.input(n) for n in range(inputs)]))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Tape:
+    def __deepcopy__(self, memo: dict[int, Operand]) -> Tape:
         return self
 
     def __len__(self) -> int:
         return len(self.outputs)
 
-    def __call__(self, inputs: Any, operate: Callable[..., Any] = apply) -> list[Any]:
-        values: list[Any] = []
+    def __call__(self, inputs: Operand, operate: Callable[..., Operand] = apply) -> list[Operand]:
+        values: list[Operand] = []
         for step in self.steps:
             if step[0] == "input":
                 values.append(inputs[step[1]])
@@ -186,7 +188,7 @@ class Tape:
                 values.append(operate(step[0], values[step[1]], values[step[2]]))
         return [values[number] for number in self.outputs]
 
-    def evaluate(self, inputs: Sequence[Any]) -> np.ndarray:
+    def evaluate(self, inputs: Sequence[Operand]) -> np.ndarray:
         """The outputs on broadcast arrays, stacked on the first axis. Invalid operations give NaN."""
         values = np.empty((len(self), *np.broadcast_shapes(*{np.shape(value) for value in inputs})))
         with np.errstate(all="ignore"):
@@ -202,14 +204,14 @@ class Tape:
     def select(self, outputs: Iterable[int]) -> Tape:
         return _pruned(self.steps, [self.outputs[number] for number in outputs])
 
-    def to_data(self) -> dict[str, Any]:
+    def to_data(self) -> dict[str, Operand]:
         return {"steps": [list(step) for step in self.steps], "outputs": list(self.outputs)}
 
     @staticmethod
-    def from_data(data: dict[str, Any], inputs: int) -> Tape:
+    def from_data(data: dict[str, Operand], inputs: int) -> Tape:
         """Read a tape from a file. Only known operations on earlier steps pass, as it may be compiled."""
 
-        def below(number: Any, limit: int) -> int:
+        def below(number: Operand, limit: int) -> int:
             if type(number) is not int or not 0 <= number < limit:
                 raise ValueError(f"a traced function refers to {number!r}, which it does not have")
             return number

@@ -12,19 +12,20 @@ from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.types import Expression, Given, UserRule
 from pyomo_ensemble.tracing.tape import ARITHMETIC, Tape, apply, choose, total
 
 
-def _unary(node: Any, value: Any) -> Any:
+def _unary(node: Expression, value: Given) -> Expression:
     name = node.getname()
     return apply("log", value) * (1 / math.log(10)) if name == "log10" else apply(name, value)
 
 
-def _compare(strict: bool, low: Any, high: Any) -> Any:
+def _compare(strict: bool, low: Any, high: Any) -> Expression:
     return apply("lt" if strict else "le", low, high)
 
 
-def _extreme(values: Sequence[Any], sign: float) -> Any:
+def _extreme(values: Sequence[Expression], sign: float) -> Expression:
     result = values[0]
     for value in values[1:]:
         result = choose(apply("lt", sign * result, sign * value), value, result)
@@ -49,7 +50,7 @@ _HANDLERS: dict[type, Any] = {
 }
 
 
-def _handler(node: Any) -> Callable[..., Any]:
+def _handler(node: Expression) -> UserRule:
     for kind in type(node).__mro__:
         if kind in _HANDLERS:
             return _HANDLERS.setdefault(type(node), _HANDLERS[kind])
@@ -71,13 +72,13 @@ class Walker(StreamBasedExpressionVisitor):
         self._leaf, self._named = leaf, named
         self._seen: dict[int, tuple[Any, Any]] = {}
 
-    def __call__(self, expression: Any) -> Any:
+    def __call__(self, expression: Expression) -> Expression:
         return self.walk_expression(expression)
 
-    def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
+    def initializeWalker(self, expression: Expression) -> tuple[bool, Any]:
         return self.beforeChild(None, expression, 0)
 
-    def beforeChild(self, parent: Any, child: Any, position: int) -> tuple[bool, Any]:
+    def beforeChild(self, parent: Expression, child: Expression, position: int) -> tuple[bool, Any]:
         if child.__class__ in native_types:
             return False, float(child)
         if (seen := self._seen.get(id(child))) is not None:
@@ -89,14 +90,14 @@ class Walker(StreamBasedExpressionVisitor):
         self._seen[id(child)] = child, value
         return False, value
 
-    def exitNode(self, node: Any, values: list[Any]) -> Any:
+    def exitNode(self, node: Expression, values: list[Expression]) -> Expression:
         value = values[0] if node.is_named_expression_type() else _handler(node)(node, *values)
         # The node is kept so that its id is not given to another.
         self._seen[id(node)] = node, value
         return value
 
 
-_PYOMO: dict[str, Callable[..., Any]] = {
+_PYOMO: dict[str, UserRule] = {
     "div": lambda a, b: a / b,
     "pow": lambda a, b: a**b,
     "abs": abs,
@@ -107,7 +108,7 @@ _PYOMO: dict[str, Callable[..., Any]] = {
 }
 
 
-def _operate(operation: str, *arguments: Any) -> Any:
+def _operate(operation: str, *arguments: Any) -> Expression:
     if operation in ARITHMETIC:
         return ARITHMETIC[operation](*arguments)
     if all(argument.__class__ is float for argument in arguments):
@@ -115,6 +116,6 @@ def _operate(operation: str, *arguments: Any) -> Any:
     return (_PYOMO.get(operation) or getattr(pyo, operation))(*arguments)
 
 
-def to_pyomo(tape: Tape, inputs: Sequence[Any]) -> list[Any]:
+def to_pyomo(tape: Tape, inputs: Sequence[Expression]) -> list[Expression]:
     """A tape's outputs as Pyomo expressions. Numbers among the inputs are plain floats."""
     return tape(inputs, _operate)

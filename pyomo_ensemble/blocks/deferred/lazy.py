@@ -20,6 +20,7 @@ from pyomo.core.base.expression import ExpressionData, IndexedExpression, Scalar
 from pyomo.core.base.var import IndexedVar, VarData
 
 from pyomo_ensemble.common.memory import require_memory
+from pyomo_ensemble.common.types import Expression, Index
 
 _dormant = ContextVar("dormant", default=False)
 _BYTES_PER_ENTRY = 3000  # a variable, its collocation row and a solver's copies
@@ -72,7 +73,7 @@ class Lazy:
                 anonymous.construct()
             self.reset()
 
-    def _create_objects_for_deepcopy(self, *arguments: Any) -> Any:
+    def _create_objects_for_deepcopy(self, *arguments: Any) -> Expression:
         with dormant():
             return super()._create_objects_for_deepcopy(*arguments)  # type: ignore[misc]
 
@@ -87,20 +88,21 @@ class ArrayVar(Lazy, IndexedVar):
         self,
         *sets: Any,
         scales: np.ndarray,
-        limits: Callable[[tuple[Any, ...]], tuple[Any, Any]],
+        limits: Callable[[Index], tuple[Any, Any]],
         first_values: Callable[[], np.ndarray],
         per_member: bool = False,
     ) -> None:
         super().__init__(*sets)
         self.axes, self.scales, self.limits, self.per_member = sets, scales, limits, per_member
         self.first_values = first_values
+        self.unfit_for_rules = ". Use the rule's own arguments for states." if per_member else None
         self.array: np.ndarray | None = None
 
     def reset(self) -> None:
         super().reset()
         self.array = None
 
-    def position(self, index: tuple[Any, ...]) -> tuple[int, ...]:
+    def position(self, index: Index) -> tuple[int, ...]:
         return (self.axes[0].ord(index[0]) - 1, *index[1:], *[0] * (self.per_member and len(index) == 2))
 
     def read(self) -> np.ndarray:
@@ -120,11 +122,11 @@ class ArrayVar(Lazy, IndexedVar):
                 position = self.position(index)
                 entry.set_value(float(self.array[position] / self.scales[position[0]]), skip_validation=True)
 
-    def scaled_limits(self, index: tuple[Any, ...]) -> list[Any]:
+    def scaled_limits(self, index: Index) -> list[Expression]:
         scale = float(self.scales[self.position(index)[0]])
         return [None if side is None else side / scale for side in self.limits(index)]
 
-    def edited(self) -> list[Any]:
+    def edited(self) -> list[Expression]:
         """The entries that the user has fixed or given other bounds."""
         return [
             entry
@@ -134,7 +136,7 @@ class ArrayVar(Lazy, IndexedVar):
             != [None if b is None else pyo.value(b) for b in self.scaled_limits(index)]
         ]
 
-    def entry(self, index: tuple[Any, ...]) -> Any:
+    def entry(self, index: Index) -> Expression:
         if (entry := self.made.get(index)) is None:
             values = self.read() if self.array is None else self.array
             position = self.position(index)
@@ -144,11 +146,11 @@ class ArrayVar(Lazy, IndexedVar):
             entry.set_value(float(values[position] / self.scales[position[0]]), skip_validation=True)
         return entry
 
-    def unscaled(self, index: tuple[Any, ...]) -> Any:
+    def unscaled(self, index: Index) -> Expression:
         scale = float(self.scales[self.position(index)[0]])
         return self.entry(index) if scale == 1 else scale * self.entry(index)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Index) -> Expression:
         if self.pending and index.__class__ is tuple and len(index) == len(self.axes):
             plain = isinstance(index[0], str) and all(
                 isinstance(part, int | np.integer) for part in index[1:]
@@ -173,7 +175,7 @@ class LazyRows(Lazy, IndexedConstraint):
     def __init__(self, entries: Entries, doc: str | None = None) -> None:
         super().__init__(pyo.Any, doc=doc)
         self.entries = entries
-        self.relations: list[Any] = []
+        self.relations: list[Expression] = []
 
     def _fill(self) -> None:
         made = {}
@@ -200,6 +202,11 @@ class LazyRows(Lazy, IndexedConstraint):
         else:
             super().activate()
 
+    @property
+    def switched_on(self) -> bool:
+        """Whether it is active by the user's choice, whether or not anything uses it."""
+        return self._active
+
     def intact(self) -> bool:
         """Whether every row is as it was made."""
         return self.pending or (
@@ -212,19 +219,23 @@ class DeferredData(ExpressionData):
     """A named expression whose body is built on first use."""
 
     __slots__ = ()
+    unfit_for_rules = (
+        ", a measure of the ensemble. Use a Var of your own in the rule, "
+        "and a constraint that sets it equal to the measure."
+    )
     _body = ExpressionData.__dict__["_arg"]
 
     @property
-    def _arg(self) -> Any:
+    def _arg(self) -> Expression:
         if self._body is None and not _dormant.get() and self._component is not None:
             self._body = self.parent_component().body_of(self._index)
         return self._body
 
     @_arg.setter
-    def _arg(self, body: Any) -> None:
+    def _arg(self, body: Expression) -> None:
         self._body = body
 
-    def __getstate__(self) -> Any:
+    def __getstate__(self) -> Expression:
         with dormant():
             return super().__getstate__()
 
@@ -245,14 +256,14 @@ class LazyExpressions(Lazy, IndexedExpression):
         super().__init__(*sets)
         self.body_of, self.kind = body_of, kind
 
-    def entry(self, index: Any) -> Any:
+    def entry(self, index: Index) -> Expression:
         if (entry := self.made.get(index)) is None:
             body = None if self.kind is DeferredData else self.body_of(index)
             self.made[index] = entry = self.kind(expr=body, component=self)
             entry._index = index
         return entry
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Index) -> Expression:
         parts = index if index.__class__ is tuple else (index,)
         if self.pending and all(isinstance(part, str | int) for part in parts) and index in self.index_set():
             return self.entry(index)

@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.expression import ExpressionData, ScalarExpression
 
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions
-
-
-def scale_for(size: float) -> float:
-    """1 for a size that solvers handle as it is; else a power of two, which scales without rounding."""
-    return (
-        1.0 if not math.isfinite(size) or size == 0 or 1 / 20 <= size <= 20 else 2.0 ** round(math.log2(size))
-    )
+from pyomo_ensemble.common.types import Block, Expression, Given, Variable
+from pyomo_ensemble.resolution.scales import scale_for
 
 
 class ScaledData(ExpressionData):
@@ -27,10 +21,10 @@ class ScaledData(ExpressionData):
     def _parts(self) -> tuple[float, Any]:
         return (1.0, self._arg) if self._arg.is_variable_type() else self._arg.args
 
-    def _to_user(self, value: Any) -> Any:
+    def _to_user(self, value: Given) -> Expression:
         return None if value is None else value * self._parts[0]
 
-    def _to_solver(self, value: Any) -> Any:
+    def _to_solver(self, value: Given) -> Expression:
         return None if value is None else value / self._parts[0]
 
     @property
@@ -38,28 +32,28 @@ class ScaledData(ExpressionData):
         return self._to_user(self._parts[1].value)
 
     @value.setter
-    def value(self, value: Any) -> None:
+    def value(self, value: Given) -> None:
         self._parts[1].set_value(self._to_solver(value))
 
-    def set_value(self, value: Any, skip_validation: bool = False) -> None:
+    def set_value(self, value: Given, skip_validation: bool = False) -> None:
         if self._arg is None:
             super().set_value(value)
         else:
             self._parts[1].set_value(self._to_solver(value), skip_validation)
 
-    def fix(self, value: Any = None) -> None:
+    def fix(self, value: Given = None) -> None:
         self._parts[1].fix(*([] if value is None else [self._to_solver(pyo.value(value))]))
 
     def unfix(self) -> None:
         self._parts[1].unfix()
 
-    def setlb(self, value: Any) -> None:
+    def setlb(self, value: Given) -> None:
         self._parts[1].setlb(self._to_solver(value))
 
-    def setub(self, value: Any) -> None:
+    def setub(self, value: Given) -> None:
         self._parts[1].setub(self._to_solver(value))
 
-    def _set_bounds(self, bounds: Any) -> None:
+    def _set_bounds(self, bounds: Given) -> None:
         self.setlb(bounds[0])
         self.setub(bounds[1])
 
@@ -70,12 +64,12 @@ class ScaledData(ExpressionData):
 
 
 class ScaledScalar(ScaledData, ScalarExpression):
-    def __init__(self, scale: float, variable: Any) -> None:
+    def __init__(self, scale: float, variable: Variable) -> None:
         ScalarExpression.__init__(self, expr=scale * variable)
 
 
 class ScaledViews(LazyExpressions):
-    def fix(self, value: Any = None) -> None:
+    def fix(self, value: Given = None) -> None:
         for entry in self.values():
             entry.fix(value)
 
@@ -84,7 +78,7 @@ class ScaledViews(LazyExpressions):
             entry.unfix()
 
 
-def add_array(block: Any, name: str, variable: ArrayVar) -> None:
+def add_array(block: Block, name: str, variable: ArrayVar) -> None:
     """Adds the variable as `name`, or, if it is scaled, as `name_scaled` with a view as `name`."""
     if all(variable.scales == 1):
         block.add_component(name, variable)
@@ -93,7 +87,7 @@ def add_array(block: Any, name: str, variable: ArrayVar) -> None:
         block.add_component(name, ScaledViews(*variable.axes, body_of=variable.unscaled, kind=ScaledData))
 
 
-def add_scalar(block: Any, name: str, low: Any, high: Any, value: float) -> None:
+def add_scalar(block: Block, name: str, low: Any, high: Any, value: float) -> None:
     scale = scale_for(value)
     variable = pyo.Var(bounds=(low / scale, high / scale), initialize=value / scale)
     block.add_component(name if scale == 1 else f"{name}_scaled", variable)

@@ -3,85 +3,84 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
-from pyomo_ensemble.blocks.transcription import Plan
-from pyomo_ensemble.tracing.binding import Frame
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import Expression
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.walker import to_pyomo
-
-Rows = Iterator[tuple[Any, Any]]
 
 
 class NodeExpressions:
     """A traced rule as Pyomo expressions at a stage's nodes."""
 
-    def __init__(self, plan: Plan, traced: Traced, is_rate: bool = False) -> None:
-        frame = Frame(plan, [traced])
-        self.plan, self.tape, self.externals = plan, frame.tape((traced, is_rate)), frame.externals
-        self.channels = plan.channel_terms() if traced.reads("u") else None
-        self.unread = [0.0] * frame.layout.channels
+    def __init__(self, stage: DiscreteStage, traced: Traced, is_rate: bool = False) -> None:
+        binding = stage.bind([traced])
+        self.stage, self.tape, self.externals = stage, binding.tape((traced, is_rate)), binding.externals
+        self.channels = stage.channel_terms() if traced.reads("u") else None
+        self.unread = [0.0] * binding.layout.channels
         self.reads_states, self.reads_start = traced.reads("x"), traced.reads("x0")
 
-    def at(self, segment: int, rank: int, member: int) -> list[Any]:
-        plan, mesh = self.plan, self.plan.mesh
-        unread = [0.0] * len(plan.signature.states)
+    def at(self, segment: int, rank: int, member: int) -> list[Expression]:
+        stage, mesh = self.stage, self.stage.mesh
+        unread = [0.0] * len(stage.signature.states)
         inputs = [
             float(mesh.points[segment, rank]),
             *(self.unread if self.channels is None else self.channels[segment][rank]),
             *self.externals,
-            *plan.population.rule.points[member].tolist(),
-            *(plan.state_terms(int(mesh.node_of[segment, rank]), member) if self.reads_states else unread),
-            *(plan.state_terms(0, member) if self.reads_start else unread),
+            *stage.population.rule.points[member].tolist(),
+            *(stage.state_terms(int(mesh.node_of[segment, rank]), member) if self.reads_states else unread),
+            *(stage.state_terms(0, member) if self.reads_start else unread),
         ]
         return to_pyomo(self.tape, inputs)
 
-    def at_end(self, member: int) -> list[Any]:
+    def at_end(self, member: int) -> list[Expression]:
         return self.at(-1, -1, member)
 
 
-def _segments(plan: Plan) -> Iterator[tuple[int, int, str, list[Any], list[Any], float]]:
+def _segments(
+    stage: DiscreteStage,
+) -> Iterator[tuple[int, int, str, list[Expression], list[Expression], float]]:
     """(member, segment, state, its variables, its rates, the factor that makes rates scaled and local)."""
-    rates, mesh, states = NodeExpressions(plan, plan.rates, True), plan.mesh, plan.states
+    rates, mesh, states = NodeExpressions(stage, stage.rates, True), stage.mesh, stage.states
     len(states)  # the whole variable is made first, in order, or refused if it cannot fit
-    for member in range(plan.population.rule.size):
+    for member in range(stage.population.rule.size):
         for segment, nodes in enumerate(mesh.node_of.tolist()):
             at_nodes = [rates.at(segment, rank, member) for rank in range(len(nodes))]
-            for state, name in enumerate(plan.signature.states):
-                variables = [states.entry(plan.index(name, node, member)) for node in nodes]
+            for state, name in enumerate(stage.signature.states):
+                variables = [states.entry(stage.index(name, node, member)) for node in nodes]
                 factor = float(mesh.widths[segment] / 2 / states.scales[state])
                 yield member, segment, name, variables, [values[state] for values in at_nodes], factor
 
 
-def _combination(weights: list[float], variables: list[Any]) -> Any:
+def _combination(weights: list[float], variables: list[Expression]) -> Expression:
     return LinearExpression([MonomialTermExpression(pair) for pair in zip(weights, variables)])
 
 
-def collocation_rows(plan: Plan) -> Rows:
+def collocation_rows(stage: DiscreteStage) -> Rows:
     # D x - f is a multiple of L_N; row 0 gives the multiple, which leaves N equations.
-    rule = plan.mesh.rule
+    rule = stage.mesh.rule
     ratios = (rule.top_mode / rule.top_mode[0]).tolist()
     reduced = (rule.differentiation - np.outer(ratios, rule.differentiation[0])).tolist()
-    for member, segment, name, variables, rates, factor in _segments(plan):
+    for member, segment, name, variables, rates, factor in _segments(stage):
         for rank in range(1, rule.order + 1):
             residual = (
                 _combination(reduced[rank], variables)
                 - factor * rates[rank]
                 + factor * ratios[rank] * rates[0]
             )
-            yield plan.index(name, segment * rule.order + rank, member), residual == 0
+            yield stage.index(name, segment * rule.order + rank, member), residual == 0
 
 
-def relaxed_rows(plan: Plan) -> Rows:
+def relaxed_rows(stage: DiscreteStage) -> Rows:
     """The residual at every node, as a variable in units of the radius, and its norm for each member."""
-    rule, radius = plan.mesh.rule, plan.request.collocation.radius(plan.mesh.order)
+    rule, radius = stage.mesh.rule, stage.arguments.collocation.radius(stage.mesh.order)
     differentiation, squares = rule.differentiation.tolist(), {}  # type: ignore[var-annotated]
-    for member, segment, name, variables, rates, factor in _segments(plan):
+    for member, segment, name, variables, rates, factor in _segments(stage):
         for rank, weight in enumerate(rule.weights.tolist()):
-            residual = plan.stage.residual[name, segment, rank, member]
+            residual = stage.block.residual[name, segment, rank, member]
             slope = _combination(differentiation[rank], variables)
             yield (name, segment, rank, member), slope - factor * rates[rank] == radius * residual
             squares.setdefault((segment, member), []).append(weight * residual**2)
@@ -89,27 +88,27 @@ def relaxed_rows(plan: Plan) -> Rows:
         yield ("norm", segment, member), sum(terms) <= 1
 
 
-def start_rows(plan: Plan) -> Rows:
-    names, previous, states = plan.signature.states, plan.previous, plan.states
-    initial = NodeExpressions(plan, plan.initial)
-    for member in range(plan.population.rule.size):
+def start_rows(stage: DiscreteStage) -> Rows:
+    names, previous, states = stage.signature.states, stage.previous, stage.states
+    initial = NodeExpressions(stage, stage.initial)
+    for member in range(stage.population.rule.size):
         if previous is None:
-            values = dict(zip([names[state] for state in plan.started], initial.at(0, 0, member)))
+            values = dict(zip([names[state] for state in stage.started], initial.at(0, 0, member)))
         else:
             values = dict(
                 zip(previous.signature.states, previous.state_terms(previous.mesh.size - 1, member))
             )
         for name, value in values.items():
-            index = plan.index(name, 0, member)
+            index = stage.index(name, 0, member)
             yield (name, *index[2:]), states.entry(index) == value / float(states.scales[names.index(name)])
 
 
-def costates_from_duals(plan: Plan, duals: np.ndarray) -> np.ndarray:
+def costates_from_duals(stage: DiscreteStage, duals: np.ndarray) -> np.ndarray:
     """Costates, from the multipliers of the rows by (state, node after the first, member).
 
     With a Lagrangian of cost + y (D x - f), a rate's multiplier over its quadrature weight is the costate.
     """
-    mesh, rule = plan.mesh, plan.mesh.rule
-    rows = duals.reshape(len(duals), mesh.segments, mesh.order, -1) / plan.states.scales[:, None, None, None]
+    mesh, rule = stage.mesh, stage.mesh.rule
+    rows = duals.reshape(len(duals), mesh.segments, mesh.order, -1) / stage.states.scales[:, None, None, None]
     first = np.einsum("ikjm,j->ikm", rows, rule.top_mode[1:] / rule.top_mode[0])
     return np.concatenate([first[:, :, None], -rows], axis=2) / rule.weights[:, None]

@@ -7,32 +7,35 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_ensemble.blocks.rows.collocation import Rows
-from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import Block, Bounds, Expression, Rows
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.spectral.mesh import Mesh
 
 
-def coefficient_limits(plan: Plan, index: tuple[str, int]) -> tuple[Any, Any]:
-    return (None, None) if plan.polar else plan.request.bounds.get(index[0], (None, None))
+def coefficient_limits(stage: DiscreteStage, index: tuple[str, int]) -> Bounds:
+    return (None, None) if stage.polar else stage.arguments.bounds.get(index[0], (None, None))
 
 
-def _within(values: list[Any], limit: Any) -> Any:
+def _within(values: list[Expression], limit: Expression) -> Expression:
     """A bound on the Euclidean norm, as a row of size 1."""
     return (
         (-1, values[0] / limit, 1) if len(values) == 1 else sum((value / limit) ** 2 for value in values) <= 1
     )
 
 
-def amplitude_rows(plan: Plan) -> Rows:
-    variable = plan.coefficients
+def amplitude_rows(stage: DiscreteStage) -> Rows:
+    variable = stage.coefficients
     for n in variable.axes[1]:
-        yield n, _within([variable.unscaled((name, n)) for name in variable.axes[0]], plan.request.amplitude)
+        yield (
+            n,
+            _within([variable.unscaled((name, n)) for name in variable.axes[0]], stage.arguments.amplitude),
+        )
 
 
-def _slopes(plan: Plan) -> list[list[tuple[int, float]]]:
+def _slopes(stage: DiscreteStage) -> list[list[tuple[int, float]]]:
     """The coefficients of the derivative, as (function, weight) terms; for steps, from middle to middle."""
-    basis: Any = plan.basis
+    basis: Any = stage.basis
     if isinstance(basis, SplineBasis):
         return [[(n, -1 / gap), (n + 1, 1 / gap)] for n, gap in enumerate(np.diff(basis.anchors).tolist())]
     mesh = Mesh(basis.edges, basis.degree)
@@ -43,42 +46,44 @@ def _slopes(plan: Plan) -> list[list[tuple[int, float]]]:
     ]
 
 
-def slew_rows(plan: Plan) -> Rows:
-    variable, duration = plan.coefficients, plan.stage.duration
-    for names, limit in plan.request.slew.items():
-        if plan.polar:
-            names, limit = ("phase",), limit / plan.owner.request.amplitude
-        for n, terms in enumerate(_slopes(plan)):
+def slew_rows(stage: DiscreteStage) -> Rows:
+    variable, duration = stage.coefficients, stage.block.duration
+    for names, limit in stage.arguments.slew.items():
+        if stage.polar:
+            names, limit = ("phase",), limit / stage.owner.arguments.amplitude
+        for n, terms in enumerate(_slopes(stage)):
             slopes = [sum(weight * variable.unscaled((name, k)) for k, weight in terms) for name in names]
             yield (*names, n), _within(slopes, limit * duration)
 
 
-def controls_at(plan: Plan, segment: int, rank: int) -> dict[str, Any]:
-    channels = plan.channel_terms(slice(segment, segment + 1 or None))[0][rank]
-    if plan.polar:
-        channels = [plan.owner.request.amplitude * function(channels[0]) for function in (pyo.cos, pyo.sin)]
-    return dict(zip(plan.signature.controls, channels))
+def controls_at(stage: DiscreteStage, segment: int, rank: int) -> dict[str, Expression]:
+    channels = stage.channel_terms(slice(segment, segment + 1 or None))[0][rank]
+    if stage.polar:
+        channels = [
+            stage.owner.arguments.amplitude * function(channels[0]) for function in (pyo.cos, pyo.sin)
+        ]
+    return dict(zip(stage.signature.controls, channels))
 
 
-def zero_end_rows(plan: Plan) -> Rows:
-    variable = plan.coefficients
+def zero_end_rows(stage: DiscreteStage) -> Rows:
+    variable = stage.coefficients
     for name in variable.axes[0]:
         for end, n in {"start": 0, "end": len(variable.axes[1]) - 1}.items():
             if end == "start" or n:
                 yield (name, end), variable.entry((name, n)) == 0
 
 
-def continuity_rows(plan: Plan) -> Rows:
-    previous: Any = plan.previous
-    if plan.polar and previous.polar:
+def continuity_rows(stage: DiscreteStage) -> Rows:
+    previous: Block = stage.previous
+    if stage.polar and previous.polar:
         # Two rows on one phase would be dependent.
         yield (
             "phase",
-            plan.channel_terms(slice(1))[0][0][0] == previous.channel_terms(slice(-1, None))[0][-1][0],
+            stage.channel_terms(slice(1))[0][0][0] == previous.channel_terms(slice(-1, None))[0][-1][0],
         )
         return
-    before, sizes = controls_at(previous, -1, -1), plan.pilot.control_sizes.tolist()
-    for (name, value), size in zip(controls_at(plan, 0, 0).items(), sizes):
+    before, sizes = controls_at(previous, -1, -1), stage.trial.control_sizes.tolist()
+    for (name, value), size in zip(controls_at(stage, 0, 0).items(), sizes):
         if name in before:
             jump = (value - before[name]) / size
             yield name, abs(jump) < 1e-9 if isinstance(jump, float) else jump == 0

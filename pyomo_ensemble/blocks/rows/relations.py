@@ -10,23 +10,25 @@ import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.deferred.lazy import LazyRows
 from pyomo_ensemble.blocks.rows.alike import is_alike
-from pyomo_ensemble.blocks.rows.collocation import NodeExpressions, Rows
-from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.inputs import Namespace
+from pyomo_ensemble.common.types import Bounds, Expression, Index, Rows, UserRule
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.rules import Traced, relation_sides
 from pyomo_ensemble.tracing.tape import apply
 
 
-def _covered(plan: Plan, band: str | None) -> list[int]:
-    return np.flatnonzero(plan.population.domain.covers(plan.population.rule.points, band)).tolist()
+def _covered(stage: DiscreteStage, band: str | None) -> list[int]:
+    return np.flatnonzero(stage.population.domain.covers(stage.population.rule.points, band)).tolist()
 
 
 @dataclass
 class Relation:
     """The tape gives the left and right side of each part in turn, where left <= right or left == right."""
 
-    plan: Plan
+    stage: DiscreteStage
     traced: Traced
     equalities: list[bool]
     on_path: bool
@@ -36,18 +38,18 @@ class Relation:
 
     @staticmethod
     def trace(
-        plan: Plan, where: str, rule: Any, on_path: bool, band: str | None = None, **named: Any
+        stage: DiscreteStage, where: str, rule: UserRule, on_path: bool, band: str | None = None, **named: Any
     ) -> Relation:
         equalities: list[bool] = []
 
-        def outputs(relation: Any) -> list[Any]:
+        def outputs(relation: Expression) -> list[Expression]:
             parts = relation_sides(where, relation)
             equalities.extend(equal for _, _, equal in parts)
             return [side for left, right, _ in parts for side in (left, right)]
 
-        plan.population.domain.require_band(where, band)
-        traced = plan.trace(where, rule, "t x u s" if on_path else "x0 xT s", outputs)
-        return Relation(plan, traced, equalities, on_path, band, **named)
+        stage.population.domain.require_band(where, band)
+        traced = stage.trace(where, rule, "t x u s" if on_path else "x0 xT s", outputs)
+        return Relation(stage, traced, equalities, on_path, band, **named)
 
     @property
     def per_member(self) -> bool:
@@ -56,14 +58,14 @@ class Relation:
     def members(self) -> list[int]:
         if not self.per_member:
             return [0]
-        covered = _covered(self.plan, self.band)
-        return covered[:1] if any(self.equalities) and is_alike(self.plan, self.traced.tape) else covered
+        covered = _covered(self.stage, self.band)
+        return covered[:1] if any(self.equalities) and is_alike(self.stage, self.traced.tape) else covered
 
     def differences(self) -> Traced:
         """Left minus right for each part."""
         traced = self.traced
 
-        def subtract(inputs: list[Any]) -> list[Any]:
+        def subtract(inputs: list[Expression]) -> list[Expression]:
             sides = traced.tape(inputs)
             return [apply("sub", left, right) for left, right in zip(sides[::2], sides[1::2])]
 
@@ -72,22 +74,22 @@ class Relation:
 
     def points(self) -> np.ndarray:
         """Which of the mesh's points get a row: a joint twice only where the control may jump."""
-        plan, reads_controls = self.plan, self.traced.reads("u")
-        chosen = np.ones(plan.mesh.points.shape, dtype=bool)
-        steps = plan.basis is None or (isinstance(plan.basis, SplineBasis) and plan.basis.degree == 0)
+        stage, reads_controls = self.stage, self.traced.reads("u")
+        chosen = np.ones(stage.mesh.points.shape, dtype=bool)
+        steps = stage.basis is None or (isinstance(stage.basis, SplineBasis) and stage.basis.degree == 0)
         if not (reads_controls and steps):
             chosen[1:, 0] = False
-        elif plan.basis is not None and not self.traced.reads("t", "x"):
+        elif stage.basis is not None and not self.traced.reads("t", "x"):
             chosen[:] = False
-            chosen[np.isin(plan.mesh.edges[:-1].round(12), plan.basis.edges.round(12)), 0] = True
+            chosen[np.isin(stage.mesh.edges[:-1].round(12), stage.basis.edges.round(12)), 0] = True
         # A row on a start that nothing can move is degenerate; the check still looks there.
-        if plan.start_is_constant and not reads_controls and not any(map(is_free, self.traced.externals)):
+        if stage.start_is_constant and not reads_controls and not any(map(is_free, self.traced.externals)):
             chosen[0, 0] = False
         return chosen
 
     def rows(self) -> Rows:
-        plan = self.plan
-        expressions = NodeExpressions(plan, self.traced)
+        stage = self.stage
+        expressions = NodeExpressions(stage, self.traced)
         places = np.argwhere(self.points()).tolist() if self.on_path else [[]]
         for member in self.members():
             for place in places:
@@ -106,70 +108,76 @@ class RelationRows(LazyRows):
     def __init__(self, relation: Relation) -> None:
         super().__init__(relation.rows)
         self.relation = relation
-        relation.plan.relations.append(self)
+        relation.stage.relations.append(self)
 
 
-def final_rows(plan: Plan) -> Rows:
-    names, states, targets = plan.signature.states, plan.states, NodeExpressions(plan, plan.final)
-    alike = [is_alike(plan, plan.final.tape.select([rank]), n) for rank, n in enumerate(plan.ended)]
-    for rank, member in enumerate(_covered(plan, None)):
-        for state, value, once in zip(plan.ended, targets.at_end(member), alike):
+def final_rows(stage: DiscreteStage) -> Rows:
+    names, states, targets = stage.signature.states, stage.states, NodeExpressions(stage, stage.final)
+    alike = [is_alike(stage, stage.final.tape.select([rank]), n) for rank, n in enumerate(stage.ended)]
+    for rank, member in enumerate(_covered(stage, None)):
+        for state, value, once in zip(stage.ended, targets.at_end(member), alike):
             if not (once and rank):
-                index = plan.index(names[state], plan.mesh.size - 1, member)
+                index = stage.index(names[state], stage.mesh.size - 1, member)
                 yield (names[state], *index[2:]), states.entry(index) == value / float(states.scales[state])
 
 
-def state_limits(plan: Plan, index: tuple[Any, ...]) -> tuple[Any, Any]:
+def state_limits(stage: DiscreteStage, index: Index) -> Bounds:
     """No bounds on a value that is given, nor on a member far out in a distribution's tail."""
-    bounds = plan.request.bounds.get(index[0])
+    bounds = stage.arguments.bounds.get(index[0])
     if bounds is None:
         return None, None
-    state, population = plan.signature.states.index(index[0]), plan.population
-    given = (index[1] == 0 and state in plan.started and not plan.initial.externals) or (
-        index[1] == plan.mesh.size - 1 and state in plan.ended and not plan.final.externals
+    state, population = stage.signature.states.index(index[0]), stage.population
+    given = (index[1] == 0 and state in stage.started and not stage.initial.externals) or (
+        index[1] == stage.mesh.size - 1 and state in stage.ended and not stage.final.externals
     )
     covered = len(index) == 2 or population.domain.covers(population.rule.points[index[2:3],], None)[0]
     return bounds if covered and not given else (None, None)
 
 
-def bound_relations(plan: Plan, names: tuple[str, ...]) -> list[Relation]:
+def bound_relations(stage: DiscreteStage, names: tuple[str, ...]) -> list[Relation]:
     relations = []
     for name in names:
-        low, high = plan.request.bounds.get(name, (None, None))
+        low, high = stage.arguments.bounds.get(name, (None, None))
         if low is not None or high is not None:
 
             def rule(
-                t: Any, x: Any, u: Any, s: Any, name: str = name, low: Any = low, high: Any = high
-            ) -> Any:
+                t: Expression,
+                x: Namespace,
+                u: Namespace,
+                s: Namespace,
+                name: str = name,
+                low: Any = low,
+                high: Any = high,
+            ) -> Expression:
                 return low, x[name] if name in x else u[name], high
 
-            relations.append(Relation.trace(plan, plan.where, rule, True, label=f"bounds on {name}"))
+            relations.append(Relation.trace(stage, stage.where, rule, True, label=f"bounds on {name}"))
     return relations
 
 
-def stated_relations(plan: Plan) -> list[Relation]:
+def stated_relations(stage: DiscreteStage) -> list[Relation]:
     """What the stage's arguments promise about the continuum, for the check."""
-    stage, request, signature = plan.stage, plan.request, plan.signature
-    relations = bound_relations(plan, signature.states + signature.controls)
+    block, arguments, signature = stage.block, stage.arguments, stage.signature
+    relations = bound_relations(stage, signature.states + signature.controls)
 
     def in_force(name: str) -> bool:
-        rows = stage.component(name)
+        rows = block.component(name)
         return rows is None or (rows.active and rows.intact())
 
-    if request.amplitude is not None and signature.controls and in_force("amplitude_limit"):
+    if arguments.amplitude is not None and signature.controls and in_force("amplitude_limit"):
 
-        def amplitude(t: Any, x: Any, u: Any, s: Any) -> Any:
-            return pyo.sqrt(sum(value**2 for value in u)) <= request.amplitude
+        def amplitude(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> Expression:
+            return pyo.sqrt(sum(value**2 for value in u)) <= arguments.amplitude
 
-        relations.append(Relation.trace(plan, plan.where, amplitude, True, label="amplitude"))
-    for rank, state in enumerate(plan.ended if in_force("final") else []):
+        relations.append(Relation.trace(stage, stage.where, amplitude, True, label="amplitude"))
+    for rank, state in enumerate(stage.ended if in_force("final") else []):
 
-        def sides(inputs: list[Any], rank: int = rank, state: int = state) -> list[Any]:
-            return [inputs[signature.span("x")[state]], plan.final.tape(inputs)[rank]]
+        def sides(inputs: list[Expression], rank: int = rank, state: int = state) -> list[Expression]:
+            return [inputs[signature.span("x")[state]], stage.final.tape(inputs)[rank]]
 
-        tape = plan.final.tape.record(sides, signature.size + len(plan.final.externals))
-        traced, label = Traced(tape, signature, plan.final.externals), f"final {signature.states[state]}"
+        tape = stage.final.tape.record(sides, signature.size + len(stage.final.externals))
+        traced, label = Traced(tape, signature, stage.final.externals), f"final {signature.states[state]}"
         relations.append(
-            Relation(plan, traced, [True], False, None, label, float(plan.pilot.state_sizes[state]))
+            Relation(stage, traced, [True], False, None, label, float(stage.trial.state_sizes[state]))
         )
     return relations

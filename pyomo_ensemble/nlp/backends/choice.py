@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import pyomo.environ as pyo
 
-from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.common.errors import SolverError
+from pyomo_ensemble.common.types import Solver
+from pyomo_ensemble.nlp.backends.base import Backend
 from pyomo_ensemble.nlp.backends.bundled import solve_bundled, solve_reduced
 from pyomo_ensemble.nlp.backends.external import find_executable, solve_external, solver_named
 from pyomo_ensemble.nlp.ipopt.driver import MUMPS_OPTIONS
 from pyomo_ensemble.nlp.preflight import prepare_measures, require_objective_to_vary
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.results.outcome import Outcome
-
-Backend = Callable[[Survey, Session, bool], Outcome]  # the flag says that the start is near the optimum
 
 _IPOPT_FAMILY = {"mu_init": 1e-4}
 _WARM = {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
@@ -25,18 +22,18 @@ _WARM = {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
 def _ipopt_executable(path: str) -> Backend:
     from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
-    def solve(survey: Survey, session: Session, warm: bool) -> Outcome:
+    def solve(active: ActiveComponents, session: Session, warm: bool) -> Outcome:
         solver, name = IPOPT(executable=path), f"IPOPT executable {path}, in full space"
         defaults = _IPOPT_FAMILY | (_WARM if warm else {})
         try:
-            return solve_external(solver, name, defaults | MUMPS_OPTIONS, survey, session)
+            return solve_external(solver, name, defaults | MUMPS_OPTIONS, active, session)
         except SolverError:  # a build without MUMPS does not know its options
-            return solve_external(solver, name, defaults, survey, session)
+            return solve_external(solver, name, defaults, active, session)
 
     return solve
 
 
-def backend_for(solver: Any, executable: str | None = None) -> Backend:
+def backend_for(solver: Solver, executable: str | None = None) -> Backend:
     """`solver` is a name, or an object from Pyomo's SolverFactory."""
     name = solver if isinstance(solver, str) else getattr(solver, "name", None)
     if not isinstance(name, str):
@@ -48,16 +45,18 @@ def backend_for(solver: Any, executable: str | None = None) -> Backend:
         return solve_bundled if path is None else _ipopt_executable(path)
     instance = solver_named(name) if isinstance(solver, str) else solver
 
-    def solve(survey: Survey, session: Session, warm: bool) -> Outcome:
+    def solve(active: ActiveComponents, session: Session, warm: bool) -> Outcome:
         defaults = _IPOPT_FAMILY | (_WARM if warm else {}) if solver == "pounce" else {}
-        return solve_external(instance, name, defaults, survey, session)
+        return solve_external(instance, name, defaults, active, session)
 
     return solve
 
 
-def solve_once(model: pyo.Block, backend: Backend, session: Session, warm: bool) -> tuple[Survey, Outcome]:
-    survey = Survey(model)
-    survey.validate()
-    require_objective_to_vary(survey)
-    prepare_measures(survey)
-    return survey, backend(survey, session, warm)
+def solve_once(
+    model: pyo.Block, backend: Backend, session: Session, warm: bool
+) -> tuple[ActiveComponents, Outcome]:
+    active = ActiveComponents(model)
+    active.validate()
+    require_objective_to_vary(active)
+    prepare_measures(active)
+    return active, backend(active, session, warm)

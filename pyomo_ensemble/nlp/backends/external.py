@@ -14,8 +14,9 @@ from pyomo.common import Executable
 from pyomo.common.errors import ApplicationError
 from pyomo.opt import SolverStatus
 
-from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.common.errors import SolverError
+from pyomo_ensemble.common.types import Options, Solver
 from pyomo_ensemble.nlp.duals import import_suffix, read_costates
 from pyomo_ensemble.nlp.preflight import require_valid_guess
 from pyomo_ensemble.nlp.session import Session
@@ -65,10 +66,10 @@ def outcome_of(name: str, results: Any, seconds: float = 0.0) -> Outcome:
 
 
 def solve_external(
-    solver: Any, name: str, defaults: dict[str, Any], survey: Survey, session: Session
+    solver: Solver, name: str, defaults: Options, active: ActiveComponents, session: Session
 ) -> Outcome:
-    require_valid_guess(survey)
-    model, began = survey.model, time.perf_counter()
+    require_valid_guess(active)
+    model, began = active.model, time.perf_counter()
     keywords = {"tee": session.tee, "load_solutions": False, **session.keywords}
     options = defaults | session.options
     if session.remaining < float("inf"):
@@ -89,7 +90,7 @@ def solve_external(
                 SolverStatus.ok
             )  # else Pyomo refuses the last iterate, which the check needs
             model.solutions.load_from(results)
-            read_costates(survey, import_suffix(model, "dual") or {})
+            read_costates(active, import_suffix(model, "dual") or {})
         if outcome.status == "maxIterations" and session.remaining <= 0:
             outcome.status = "maxTimeLimit"
         return outcome

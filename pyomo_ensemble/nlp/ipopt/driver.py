@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_ensemble.blocks.active import Survey
+from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
-from pyomo_ensemble.blocks.deferred.views import scale_for
 from pyomo_ensemble.common.errors import ModelError, SolverError
+from pyomo_ensemble.common.types import Options
 from pyomo_ensemble.nlp.ipopt.library import (
     INVALID_OPTION,
     Iteration,
@@ -23,6 +23,7 @@ from pyomo_ensemble.nlp.ipopt.library import (
 )
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.resolution.scales import scale_for
 from pyomo_ensemble.results.outcome import Outcome
 
 # MUMPS's default ordering and scaling fill in badly when many members share a few variables.
@@ -48,13 +49,13 @@ _ENDINGS = {
 }
 
 
-def _scaling(nlp: Nlp, survey: Survey, session: Session) -> Scaling:
+def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
     """Sizes of order one for the objective, and for the user's own rows and variables."""
     if session.options.get("nlp_scaling_method") == "user-scaling":
-        factors = survey.model.component("scaling_factor") or ComponentMap()
+        factors = active.model.component("scaling_factor") or ComponentMap()
         rows = [factors.get(row, 1.0) for row in nlp.graph.rows] + [1.0] * (len(nlp.lower) - nlp.generic)
         variables = [factors.get(variable, 1.0) for variable in nlp.variables]
-        objective = 1.0 if survey.objective is None else factors.get(survey.objective, 1.0)
+        objective = 1.0 if active.objective is None else factors.get(active.objective, 1.0)
         return Scaling(objective, np.array(variables, dtype=float), np.array(rows, dtype=float))
     width = np.nan_to_num(nlp.highest - nlp.lowest, posinf=np.inf)
     own = [isinstance(variable.parent_component(), ArrayVar) for variable in nlp.variables]
@@ -84,7 +85,7 @@ def _scaling(nlp: Nlp, survey: Survey, session: Session) -> Scaling:
 
 def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
     accuracy, roomiest = min(1e-8, session.tolerance * 1e-3), 1 / scaling.rows.min(initial=1.0)
-    options: dict[str, Any] = MUMPS_OPTIONS | {
+    options: Options = MUMPS_OPTIONS | {
         "mumps_scaling": 0,
         "mumps_mem_percent": 100,
         "tol": max(accuracy, 1e-12),
@@ -110,13 +111,13 @@ def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[s
 class _Watcher:
     """Reports progress, stops on request, and remembers the best feasible iterate."""
 
-    def __init__(self, nlp: Nlp, survey: Survey, session: Session, scaling: Scaling) -> None:
-        self.nlp, self.sense, self.session, self.scaling = nlp, survey.sense, session, scaling
+    def __init__(self, nlp: Nlp, active: ActiveComponents, session: Session, scaling: Scaling) -> None:
+        self.nlp, self.sense, self.session, self.scaling = nlp, active.sense, session, scaling
         self.iterations, self.best_objective = 0, np.inf
         self.best: np.ndarray | None = None
-        self._window, self._share = _STALL_WHEN_LARGE if survey.state_values > _LARGE_MODEL else _STALL
+        self._window, self._share = _STALL_WHEN_LARGE if active.state_values > _LARGE_MODEL else _STALL
         self.stalled, self._history = False, [np.inf] * self._window
-        self._may_stall = bool(survey.plans) and "tol" not in session.options
+        self._may_stall = bool(active.stages) and "tol" not in session.options
 
     def __call__(self, iteration: Iteration) -> bool:
         nlp, self.iterations = self.nlp, iteration.number
@@ -141,13 +142,13 @@ class _Watcher:
 
 
 def run(
-    nlp: Nlp, survey: Survey, session: Session, warm: bool, defaults: dict[str, Any]
+    nlp: Nlp, active: ActiveComponents, session: Session, warm: bool, defaults: Options
 ) -> tuple[Outcome, Result]:
     began = time.perf_counter()
-    name = f"IPOPT {version()} from the casadi wheel, in {'reduced' if nlp.sequences else 'full'} space"
+    name = f"IPOPT {version()} from the casadi wheel, in {'reduced' if nlp.chains else 'full'} space"
     nlp.move_to(nlp.start)
     if not np.isfinite(values := np.append(nlp.objective, nlp.constraints[: nlp.generic])).all():
-        culprit = [survey.objective, *nlp.graph.rows][int(np.argmin(np.isfinite(values)))]
+        culprit = [active.objective, *nlp.graph.rows][int(np.argmin(np.isfinite(values)))]
         raise ModelError(
             f"{culprit.name} is not a number at the first guess. Give a guess at which it is defined."
         )
@@ -156,10 +157,10 @@ def run(
         ending = ("optimal", "had nothing to vary") if met else ("infeasible", "had nothing to vary")
         return Outcome(name, *ending), Result(0, nlp.start, np.zeros(len(nlp.lower)), np.zeros((2, nlp.size)))
     with one_blas_thread():
-        scaling = _scaling(nlp, survey, session)
-        watcher = _Watcher(nlp, survey, session, scaling)
+        scaling = _scaling(nlp, active, session)
+        watcher = _Watcher(nlp, active, session, scaling)
         # A model without stages gets IPOPT as it comes.
-        options = defaults | _options(nlp, session, scaling, warm) if survey.plans else session.options
+        options = defaults | _options(nlp, session, scaling, warm) if active.stages else session.options
         result = run_ipopt(nlp, options, scaling, watcher, session.tee)
     if result.code == INVALID_OPTION or (result.code < -13 and session.options and not watcher.iterations):
         listed = ", ".join(f"{option}={value}" for option, value in session.options.items())

@@ -20,6 +20,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pyomo_ensemble.common.errors import SolverError
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.nlp.problem import Nlp
 
 _VALUE = CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_void_p, c_void_p)
@@ -119,7 +120,7 @@ def _view(address: int, count: int, kind: Any = np.float64) -> np.ndarray:
     return np.frombuffer((ctypes.c_char * (count * np.dtype(kind).itemsize)).from_address(address), kind)
 
 
-def _set_option(problem: int, name: str, value: Any) -> bool:
+def _set_option(problem: int, name: str, value: Given) -> bool:
     text, ipopt, key = (
         ("no", "yes")[value] if isinstance(value, bool) else str(value),
         library(),

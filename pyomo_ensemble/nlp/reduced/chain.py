@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_ensemble.blocks.quantities import Quantity
-from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.memory import require_memory
+from pyomo_ensemble.common.types import KernelArgument
 from pyomo_ensemble.native.emit import LANES
 from pyomo_ensemble.native.jit import compiled
 from pyomo_ensemble.native.lanes import block_count, from_lanes, run_together, share_out, to_lanes, vectors
@@ -27,7 +28,7 @@ Call = Callable[[], None]
 
 
 @dataclass
-class Demand:
+class StageOutputs:
     """What the NLP reads of one stage. Each entry maps to its place among the NLP's outputs."""
 
     means: dict[Quantity, int] = field(default_factory=dict)
@@ -49,18 +50,18 @@ class _Rows:
     reach: np.ndarray
 
 
-class Sequence:
-    def __init__(self, demands: dict[Plan, Demand], threads: int) -> None:
+class Chain:
+    def __init__(self, outputs_of: dict[DiscreteStage, StageOutputs], threads: int) -> None:
         self.columns = Columns()
         self.elements: list[Element] = []
-        self.bodies: dict[Plan, Element] = {}
+        self.bodies: dict[DiscreteStage, Element] = {}
         self.rows: list[_Rows] = []
         self._measures: list[tuple[Element, int, np.ndarray, int | None, np.ndarray, np.ndarray]] = []
-        self.members = next(iter(demands)).population.rule.size
-        for plan, demand in demands.items():
-            self._add_stage(plan, demand)
+        self.members = next(iter(outputs_of)).population.rule.size
+        for stage, wanted in outputs_of.items():
+            self._add_stage(stage, wanted)
         self.blocks, self.width = block_count(self.members), len(self.columns)
-        sizes = [(e.shape.order * e.shape.states, len(e.shared)) for e in self.elements]
+        sizes = [(e.signature.order * e.signature.states, len(e.shared)) for e in self.elements]
         work = self.blocks * sum(segments * (size**3 / 3 + 10 * size**2) for size, segments in sizes)
         self._shares = share_out(self.blocks, max(1, min(threads, int(work // _WORK_PER_THREAD))))
         require_memory(
@@ -71,23 +72,25 @@ class Sequence:
         )
         self._gradients = [vectors(1, self.width) for _ in self._shares]
 
-    def _add_stage(self, plan: Plan, demand: Demand) -> None:
-        parent = None if plan.previous is None else self.bodies[plan.previous]
-        if parent is None and any(map(is_free, plan.initial.externals)):
-            self.elements.append(parent := Element(plan, None, plan.initial, self.columns))
-        quantities = list({**demand.means, **demand.members})
-        table = np.vstack([np.zeros((0, 5), dtype=int), *demand.rows])
-        points = np.zeros(plan.mesh.points.shape, dtype=bool)
+    def _add_stage(self, stage: DiscreteStage, wanted: StageOutputs) -> None:
+        parent = None if stage.previous is None else self.bodies[stage.previous]
+        if parent is None and any(map(is_free, stage.initial.externals)):
+            self.elements.append(parent := Element(stage, None, stage.initial, self.columns))
+        quantities = list({**wanted.means, **wanted.members})
+        table = np.vstack([np.zeros((0, 5), dtype=int), *wanted.rows])
+        points = np.zeros(stage.mesh.points.shape, dtype=bool)
         points[table[:, 0], table[:, 1]] = True
         integrals, ends = ([q for q in quantities if q.is_integral == kind] for kind in (True, False))
-        body = self.bodies[plan] = Element(
-            plan, parent, plan.rates, self.columns, integrals, demand.functions, points
+        body = self.bodies[stage] = Element(
+            stage, parent, stage.rates, self.columns, integrals, wanted.functions, points
         )
         if parent is None:
-            body.arguments["incoming"][:] = to_lanes(plan.start_values(plan.population.rule.points, None))
+            body.arguments["incoming"][:] = to_lanes(stage.start_values(stage.population.rule.points, None))
         added = [body]
         if ends:
-            added.append(Element(plan, body, state_reader(plan, range(len(body.names))), self.columns, ends))
+            added.append(
+                Element(stage, body, state_reader(stage, range(len(body.names))), self.columns, ends)
+            )
         self.elements += added
         if len(table):
             segment, rank, function, member, output = table.T
@@ -96,15 +99,17 @@ class Sequence:
         for element in added:
             for number, quantity in enumerate(element.quantities):
                 members, outputs = (
-                    np.array(list(demand.members.get(quantity, {}).items()), dtype=int).reshape(-1, 2).T
+                    np.array(list(wanted.members.get(quantity, {}).items()), dtype=int).reshape(-1, 2).T
                 )
                 self._measures.append(
-                    (element, number, quantity.weights(), demand.means.get(quantity), members, outputs)
+                    (element, number, quantity.weights(), wanted.means.get(quantity), members, outputs)
                 )
 
     def _bind(self, writer: Any, element: Element, blocks: range, **more: Any) -> Call:
-        shape = element.shape
-        kernel = compiled(writer, (shape.states, shape.local) if writer is kernels.expand else shape)
+        signature = element.signature
+        kernel = compiled(
+            writer, (signature.states, signature.local) if writer is kernels.expand else signature
+        )
         common = {"first": blocks.start, "last": blocks.stop, "columns": self.width}
         return kernel.bind(element.arguments | common | more)
 
@@ -188,8 +193,8 @@ class Sequence:
             for element, (block, slot, function, lane), outputs in picks:
                 result[np.ix_(outputs, columns)] = slopes[element][block, slot, function, :, lane]
 
-    def _spread_arguments(self, chunk: int) -> dict[Element, dict[str, Any]]:
-        spread = {e: vectors(self.width, chunk, e.shape.states) for e in self.elements}
+    def _spread_arguments(self, chunk: int) -> dict[Element, dict[str, KernelArgument]]:
+        spread = {e: vectors(self.width, chunk, e.signature.states) for e in self.elements}
         return {
             e: {
                 "chunk": chunk,
@@ -202,7 +207,7 @@ class Sequence:
     @cached_property
     def _tangents(self) -> list[tuple[list[Call], dict[Element, np.ndarray], list[Any]]]:
         spread, jobs = self._spread_arguments(1), []
-        slopes = {e: vectors(1, e.arguments["slots"], e.shape.rows, self.width) for e in self.elements}
+        slopes = {e: vectors(1, e.arguments["slots"], e.signature.rows, self.width) for e in self.elements}
         last = max(self.elements.index(rows.element) for rows in self.rows)
         for block in range(self.blocks):
             calls = [
@@ -226,7 +231,7 @@ class Sequence:
             scratch = self._spread_arguments(chunk)
             lowers.append(np.zeros((self.width, self.width)))
             for e in self.elements:
-                n, local, segments = e.shape.states, e.shape.local, len(e.shared)
+                n, local, segments = e.signature.states, e.signature.local, len(e.shared)
                 scratch[e] |= {
                     "steps": vectors(segments, chunk, n + local, n),
                     "mixed": vectors(segments, chunk, local, n),
@@ -236,8 +241,8 @@ class Sequence:
                     "lower": lowers[-1],
                 }
                 directs.append(scratch[e]["direct"])
-            parents = {e.parent for e in self.elements if e.shape.local}
-            needed = [e for e in self.elements if e.shape.local or e.is_body or e in parents]
+            parents = {e.parent for e in self.elements if e.signature.local}
+            needed = [e for e in self.elements if e.signature.local or e.is_body or e in parents]
             calls = []
             for first in share[::chunk]:
                 blocks = range(first, min(first + chunk, share.stop))
@@ -266,18 +271,20 @@ class Sequence:
         )
         return lowers[0]
 
-    def states(self, plan: Plan) -> np.ndarray:
-        body = self.bodies[plan]
+    def states(self, stage: DiscreteStage) -> np.ndarray:
+        body = self.bodies[stage]
         return from_lanes(body.path, self.members).transpose(1, 0, 2)[body.place_of]
 
-    def costates(self, seeds: np.ndarray) -> dict[Plan, np.ndarray]:
+    def costates(self, seeds: np.ndarray) -> dict[DiscreteStage, np.ndarray]:
         self._weigh(seeds)
-        kept = {e: vectors(self.blocks, *e.shared.shape[:2], e.shape.states) for e in self.bodies.values()}
+        kept = {
+            e: vectors(self.blocks, *e.shared.shape[:2], e.signature.states) for e in self.bodies.values()
+        }
         run_together(self._adjoints(self._gradients, 0, kept))
         return {
-            plan: np.moveaxis(from_lanes(kept[e], self.members), 2, 0)[e.place_of]
-            / plan.mesh.weights[:, :, None]
-            for plan, e in self.bodies.items()
+            stage: np.moveaxis(from_lanes(kept[e], self.members), 2, 0)[e.place_of]
+            / stage.mesh.weights[:, :, None]
+            for stage, e in self.bodies.items()
         }
 
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_ensemble.blocks.quantities import Quantity
-from pyomo_ensemble.blocks.transcription import Plan
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import KernelArgument, Variable
 from pyomo_ensemble.native.lanes import block_count, to_lanes, vectors
-from pyomo_ensemble.nlp.reduced.segment import Shape
-from pyomo_ensemble.tracing.binding import Frame, is_free
+from pyomo_ensemble.nlp.reduced.segment import KernelSignature
+from pyomo_ensemble.tracing.binding import Binding, is_free
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.tape import Tape
 
@@ -23,7 +24,7 @@ class Columns:
         self.variables: list[Any] = []
         self._numbers: dict[int, int] = {}
 
-    def __call__(self, variable: Any) -> int:
+    def __call__(self, variable: Variable) -> int:
         if id(variable) not in self._numbers:
             self._numbers[id(variable)] = len(self.variables)
             self.variables.append(variable)
@@ -33,9 +34,9 @@ class Columns:
         return len(self.variables)
 
 
-def state_reader(plan: Plan, states: Sequence[int]) -> Traced:
-    span = plan.signature.span("x")
-    return Traced(Tape.record(lambda v: [v[span[state]] for state in states], span.stop), plan.signature, [])
+def state_reader(stage: DiscreteStage, states: Sequence[int]) -> Traced:
+    span = stage.signature.span("x")
+    return Traced(Tape.record(lambda v: [v[span[state]] for state in states], span.stop), stage.signature, [])
 
 
 class Element:
@@ -46,7 +47,7 @@ class Element:
 
     def __init__(
         self,
-        plan: Plan,
+        stage: DiscreteStage,
         parent: Element | None,
         step: Traced,
         columns: Columns,
@@ -54,47 +55,49 @@ class Element:
         row_functions: Sequence[Traced] = (),
         points: np.ndarray | None = None,
     ) -> None:
-        self.plan, self.parent, self.quantities = plan, parent, quantities
-        self.is_body = step is plan.rates
+        self.stage, self.parent, self.quantities = stage, parent, quantities
+        self.is_body = step is stage.rates
         parts = [(step, self.is_body), *((q.traced, self.is_body) for q in quantities)]
         parts += [(traced, False) for traced in row_functions]
-        frame = Frame(plan, [traced for traced, _ in parts])
+        binding = stage.bind([traced for traced, _ in parts])
         # Linked systems may list their states in different orders; the kernels use the first stage's.
-        self.names: tuple[str, ...] = plan.signature.states if parent is None else parent.names
-        self.place_of = [self.names.index(name) for name in plan.signature.states]
-        tape, layout, mesh = self._reordered(frame.tape(*parts), frame), frame.layout, plan.mesh
+        self.names: tuple[str, ...] = stage.signature.states if parent is None else parent.names
+        self.place_of = [self.names.index(name) for name in stage.signature.states]
+        tape, layout, mesh = self._reordered(binding.tape(*parts), binding), binding.layout, stage.mesh
         order, times = (mesh.order, mesh.points) if self.is_body else (0, np.ones((1, 1)))
         self.shared = np.zeros((*times.shape, 1 + layout.channels))
         self.shared[..., 0] = times
-        self.constants = frame.constants()
+        self.constants = binding.constants()
         read = [n for n in range(layout.constants) if layout.first_constant + n in tape.reads]
-        self._free = [n for n in read if is_free(frame.externals[n])]
+        self._free = [n for n in read if is_free(binding.externals[n])]
         self.inherited = 0 if parent is None else int(parent.reach[-1])
-        self._free_columns = [columns(frame.externals[n]) for n in self._free]
+        self._free_columns = [columns(binding.externals[n]) for n in self._free]
         moving = self._number_columns(columns, len(self.names))
         moving += tuple(layout.first_constant + n for n in self._free)
-        self.shape = Shape(tape, layout, order, moving, self.column_of.shape[1], len(quantities))
+        self.signature = KernelSignature(
+            tape, layout, order, moving, self.column_of.shape[1], len(quantities)
+        )
         highest = np.append(self.inherited, self.column_of.max(axis=1, initial=-1) + 1)
         self.reach = np.maximum.accumulate(highest)
 
         chosen = np.zeros(times.shape, dtype=bool) if points is None else points
         self.slot_of = np.where(chosen, np.cumsum(chosen).reshape(chosen.shape) - 1, chosen.sum())
-        blocks, n, slots = block_count(plan.population.rule.size), layout.states, int(chosen.sum()) + 1
+        blocks, n, slots = block_count(stage.population.rule.size), layout.states, int(chosen.sum()) + 1
         self.path = vectors(blocks, len(times) * order + 1, n)
         self.values, self.weights = vectors(blocks, len(quantities)), vectors(blocks, len(quantities))
-        self.rows, self.row_weights = (vectors(blocks, slots, self.shape.rows) for _ in range(2))
+        self.rows, self.row_weights = (vectors(blocks, slots, self.signature.rows) for _ in range(2))
         self.outgoing, self.costate = vectors(blocks, n), vectors(blocks, n)
-        self.arguments: dict[str, Any] = {
+        self.arguments: dict[str, KernelArgument] = {
             "segments": len(times),
             "nodes": self.path.shape[1],
             "slots": slots,
             "inherited": self.inherited,
-            "parameters": to_lanes(plan.population.rule.points.T),
+            "parameters": to_lanes(stage.population.rule.points.T),
             "integration": np.ascontiguousarray(mesh.rule.integration),
             "halves": mesh.widths / 2,
             "quadrature": mesh.weights if self.is_body else np.ones((1, 1)),
-            "identity": np.eye(n + self.shape.local, n),
-            "sizes": plan.pilot.state_sizes[np.argsort(self.place_of)],
+            "identity": np.eye(n + self.signature.local, n),
+            "sizes": stage.trial.state_sizes[np.argsort(self.place_of)],
             "incoming": vectors(blocks, n) if parent is None else parent.outgoing,
             "costate_in": vectors(blocks, n) if parent is None else parent.costate,
             "costate_out": self.costate,
@@ -105,8 +108,8 @@ class Element:
         )
         self.arguments |= {name: getattr(self, name) for name in own.split()}
 
-    def _reordered(self, tape: Tape, frame: Frame) -> Tape:
-        first, n = frame.layout.first_state, len(self.names)
+    def _reordered(self, tape: Tape, binding: Binding) -> Tape:
+        first, n = binding.layout.first_state, len(self.names)
 
         def compose(inputs: list[Any]) -> list[Any]:
             outputs = tape([*inputs[:first], *(inputs[first + place] for place in self.place_of)])
@@ -116,13 +119,13 @@ class Element:
 
     def _number_columns(self, columns: Callable[[Any], int], states: int) -> tuple[int, ...]:
         """Sets each segment's columns, and how each moves the inputs. Gives the channels' positions."""
-        plan, (segments, nodes, _), free = self.plan, self.shared.shape, len(self._free)
+        stage, (segments, nodes, _), free = self.stage, self.shared.shape, len(self._free)
         self._spline: np.ndarray | None = None
         coefficient_columns, channels = np.zeros((segments, 0), dtype=int), 0
-        if self.is_body and plan.basis is None:
-            self.shared[..., 1:] = plan.channel_values()
-        elif self.is_body and plan.basis is not None:
-            variable, (numbers, values) = plan.coefficients, plan.basis.local(plan.mesh.points)
+        if self.is_body and stage.basis is None:
+            self.shared[..., 1:] = stage.channel_values()
+        elif self.is_body and stage.basis is not None:
+            variable, (numbers, values) = stage.coefficients, stage.basis.local(stage.mesh.points)
             table = [
                 [columns(variable.entry((name, n))) for name in variable.axes[0]] for n in variable.axes[1]
             ]

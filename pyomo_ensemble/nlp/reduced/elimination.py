@@ -6,8 +6,8 @@ A gate's columns are such groups, and cost far less one by one than as one matri
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import VECTOR, Kernel
 from pyomo_ensemble.tracing.tape import Tape
 
@@ -30,10 +30,10 @@ class Group:
         self.matrix = k.local(VECTOR, self.size, self.size)
         self.pivots, self.work = k.local(VECTOR, self.size), k.local(VECTOR, self.size)
 
-    def place(self, node: Any, state: int) -> Any:
+    def place(self, node: Operand, state: int) -> Operand:
         return (node - 1) * len(self.states) + self.states.index(state)
 
-    def _range(self, start: Any, stop: Any, reverse: bool = False) -> Iterator[Any]:
+    def _range(self, start: Operand, stop: Operand, reverse: bool = False) -> Iterator[Operand]:
         return self.k.range(start, stop, reverse=reverse, unroll=self.unroll)
 
     def factorise(self) -> None:
@@ -62,13 +62,13 @@ class Group:
 class Unknowns:
     """One node's entries of the groups' work arrays, in the order of the states."""
 
-    def __init__(self, groups: Sequence[Group], node: Any) -> None:
+    def __init__(self, groups: Sequence[Group], node: Operand) -> None:
         places = {state: (group.work, group.place(node, state)) for group in groups for state in group.states}
         self._places = [places[state] for state in sorted(places)]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Operand]:
         return (work[place] for work, place in self._places)
 
-    def store(self, values: Iterable[Any]) -> None:
+    def store(self, values: Iterable[Operand]) -> None:
         for (work, place), value in zip(self._places, values):
             work[place] = value

@@ -6,42 +6,45 @@ Each handles the blocks of members from `first` to `last` over all segments of o
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
-from pyomo_ensemble.nlp.reduced.segment import Kept, Segment, Shape, in_rows
+from pyomo_ensemble.nlp.reduced.segment import KernelSignature, NodeValues, Segment, in_rows
 from pyomo_ensemble.tracing.calculus import jacobian
 
 
-def _blocks(k: Kernel) -> Iterator[tuple[Any, Any]]:
+def _blocks(k: Kernel) -> Iterator[tuple[Operand, Operand]]:
     """Each block, with its place in the scratch arrays."""
     first = k.integer("first")
     for block in k.range(first, k.integer("last")):
         yield block, block - first
 
 
-def _add(target: Array, values: Any) -> None:
+def _add(target: Array, values: Operand) -> None:
     target[()] = [old + value for old, value in zip(target, values)]
 
 
-def sweep(k: Kernel, shape: Shape) -> None:
+def sweep(k: Kernel, signature: KernelSignature) -> None:
     """The states, each member's measures, and the rows."""
-    s, n = Segment(k, shape), shape.states
+    s, n = Segment(k, signature), signature.states
     incoming, outgoing = k.array("incoming", VECTOR, 0, n), k.array("outgoing", VECTOR, 0, n)
-    values = k.array("values", VECTOR, 0, shape.measures)
-    rows = k.array("rows", VECTOR, 0, k.integer("slots"), shape.rows)
-    functions = shape.tape.select(range(n, len(shape.tape)))
+    values = k.array("values", VECTOR, 0, signature.measures)
+    rows = k.array("rows", VECTOR, 0, k.integer("slots"), signature.rows)
+    functions = signature.tape.select(range(n, len(signature.tape)))
     for block, _ in _blocks(k):
         s.x[0] = incoming[block]
-        values[block] = [0.0] * shape.measures
+        values[block] = [0.0] * signature.measures
         for segment in k.range(s.count):
             s.enter(block, segment)
             s.advance()
             for j in s.nodes():
-                s.path[block, segment * shape.order + j] = s.x[j]
+                s.path[block, segment * signature.order + j] = s.x[j]
                 outputs = functions(s.inputs(j))
-                _add(values[block], [s.quadrature[segment, j] * value for value in outputs[: shape.measures]])
-                rows[block, s.slot_of[segment, j]] = outputs[shape.measures :]
+                _add(
+                    values[block],
+                    [s.quadrature[segment, j] * value for value in outputs[: signature.measures]],
+                )
+                rows[block, s.slot_of[segment, j]] = outputs[signature.measures :]
             s.x[0] = s.x[s.last]
         outgoing[block] = s.x[0]
 
@@ -54,11 +57,11 @@ def _take(k: Kernel, passed: Array) -> Array:
     return local
 
 
-def adjoint(k: Kernel, shape: Shape) -> None:
+def adjoint(k: Kernel, signature: KernelSignature) -> None:
     """Gradients, added to row `block * stride` of `gradient`; and the rates' multipliers if `keep`."""
-    s, n, gradient_tape = Segment(k, shape), shape.states, shape.lagrangian_gradient()
+    s, n, gradient_tape = Segment(k, signature), signature.states, signature.lagrangian_gradient()
     gradient = k.array("gradient", VECTOR, 0, k.integer("columns"))
-    kept = k.array("multipliers", VECTOR, 0, s.count, shape.order + 1, n)
+    kept = k.array("multipliers", VECTOR, 0, s.count, signature.order + 1, n)
     for block, _ in _blocks(k):
         costate = _take(k, k.array("costate_out", VECTOR, 0, n)[block])
         row = gradient[block * k.integer("stride")]
@@ -68,10 +71,10 @@ def adjoint(k: Kernel, shape: Shape) -> None:
             s.factorise()
             multipliers, inputs = s.adjoint(costate)
             _add(costate, gradient_tape.select(range(n))(inputs(0)))
-            slopes = Kept(k, gradient_tape.select(range(n, len(gradient_tape))), shape.order + 1)
+            slopes = NodeValues(k, gradient_tape.select(range(n, len(gradient_tape))), signature.order + 1)
             for j in s.nodes():
                 slopes.evaluate(j, inputs(j))
-            for local in k.range(shape.local):
+            for local in k.range(signature.local):
                 column = s.column_of[segment, local]
                 for j in s.nodes():
                     row[column] = row[column] + dot(slopes.matrix(j, 1)[0], s.directions[j, n + local])
@@ -81,11 +84,13 @@ def adjoint(k: Kernel, shape: Shape) -> None:
         _add(k.array("costate_in", VECTOR, 0, n)[block], costate)
 
 
-def condense(k: Kernel, shape: Shape) -> None:
+def condense(k: Kernel, signature: KernelSignature) -> None:
     """The backward half of the Hessian: each segment's part of the second derivative of the cost to go."""
-    s, n, local = Segment(k, shape), shape.states, shape.local
-    gradient_tape, width = shape.lagrangian_gradient(), n + len(shape.moving)
-    hessian = Kept(k, jacobian(gradient_tape, shape.layout.state_positions + shape.moving), shape.order + 1)
+    s, n, local = Segment(k, signature), signature.states, signature.local
+    gradient_tape, width = signature.lagrangian_gradient(), n + len(signature.moving)
+    hessian = NodeValues(
+        k, jacobian(gradient_tape, signature.layout.state_positions + signature.moving), signature.order + 1
+    )
     steps = k.array("steps", VECTOR, 0, k.integer("chunk"), s.columns, n)
     mixed = k.array("mixed", VECTOR, 0, k.integer("chunk"), local, n)
     direct = k.array("direct", VECTOR, 0, local, local)
@@ -112,7 +117,7 @@ def condense(k: Kernel, shape: Shape) -> None:
                 for i in k.range(n, unroll=few):
                     pulled[s.last, i] = pulled[s.last, i] + dot([curvature[i * n + c] for c in range(n)], end)
                 for b in k.range(a + 1):
-                    total[0] = 0.0 if shape.order else dot(pulled[1], moved[b, 1])
+                    total[0] = 0.0 if signature.order else dot(pulled[1], moved[b, 1])
                     for j in s.nodes():
                         total[0] = total[0] + dot(pulled[j], [*moved[b, j], *s.directions[j, b]])
                     form[a, b] = form[b, a] = total[0]
@@ -142,7 +147,7 @@ def _inherited(k: Kernel, n: int) -> tuple[Array, Array]:
     return now, reach
 
 
-def _carry(step: Array, derivative: Array, before: list[Any]) -> None:
+def _carry(step: Array, derivative: Array, before: list[Operand]) -> None:
     derivative[()] = [dot([step[c, i] for c in range(len(before))], before) for i in range(len(before))]
 
 
@@ -172,13 +177,13 @@ def expand(k: Kernel, sizes: tuple[int, int]) -> None:
                 _add(spread[column_of[segment, a], place], steps[segment, place, n + a])
 
 
-def tangent(k: Kernel, shape: Shape) -> None:
+def tangent(k: Kernel, signature: KernelSignature) -> None:
     """The rows' derivatives, by (block, slot, function, column)."""
-    s, n = Segment(k, shape), shape.states
-    functions = shape.tape.select(range(n + shape.measures, len(shape.tape)))
-    slopes = jacobian(functions, shape.layout.state_positions + shape.moving)
+    s, n = Segment(k, signature), signature.states
+    functions = signature.tape.select(range(n + signature.measures, len(signature.tape)))
+    slopes = jacobian(functions, signature.layout.state_positions + signature.moving)
     slots = k.integer("slots")
-    result = k.array("row_slopes", VECTOR, 0, slots, shape.rows, k.integer("columns"))
+    result = k.array("row_slopes", VECTOR, 0, slots, signature.rows, k.integer("columns"))
     spread, reach = _inherited(k, n)
     step, effect = k.local(VECTOR, n, n), k.local(VECTOR, s.columns)
     for block, place in _blocks(k):
@@ -187,23 +192,23 @@ def tangent(k: Kernel, shape: Shape) -> None:
             s.load()
             s.factorise()
             moved = s.sensitivities()
-            for j in k.range(shape.order + 1 if shape.rows else 0):
+            for j in k.range(signature.order + 1 if signature.rows else 0):
                 slot = s.slot_of[segment, j]
                 with k.only_if(k.at_least(slots - 2, slot)):
-                    inputs = s.inputs(j, s.path[block, segment * shape.order + j])
-                    for function, slope in enumerate(in_rows(slopes(inputs), shape.rows)):
+                    inputs = s.inputs(j, s.path[block, segment * signature.order + j])
+                    for function, slope in enumerate(in_rows(slopes(inputs), signature.rows)):
                         row = result[place, slot, function]
                         row.clear()
                         for a in k.range(s.columns):
                             effect[a] = dot(slope, [*moved[a, j], *s.directions[j, a]])
                         for column in k.range(reach[segment]):
                             row[column] = dot([effect[i] for i in range(n)], spread[column, place])
-                        for a in k.range(shape.local):
+                        for a in k.range(signature.local):
                             column = s.column_of[segment, a]
                             row[column] = row[column] + effect[n + a]
             for c in range(n):
                 step[c] = moved[c, s.last]
             for column in k.range(reach[segment]):
                 _carry(step, spread[column, place], list(spread[column, place]))
-            for a in k.range(shape.local):
+            for a in k.range(signature.local):
                 _add(spread[s.column_of[segment, a], place], moved[n + a, s.last])

@@ -9,8 +9,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
 from pyomo_ensemble.nlp.reduced.elimination import Group, Unknowns, coupled_states
 from pyomo_ensemble.tracing.binding import Layout
@@ -22,7 +22,7 @@ _NEWTON_STEPS = 40
 
 
 @dataclass(frozen=True)
-class Shape:
+class KernelSignature:
     """The tape gives the rates, then the measures' integrands, then the functions that rows read."""
 
     tape: Tape
@@ -51,7 +51,7 @@ class Shape:
         return jacobian(weighted, self.layout.state_positions + self.moving)
 
 
-class Kept:
+class NodeValues:
     """A tape's outputs at each node. Those that are constant stay numbers, so that zeros still fold."""
 
     def __init__(self, k: Kernel, tape: Tape, nodes: int) -> None:
@@ -61,17 +61,17 @@ class Kept:
         }
         self.memory = k.local(VECTOR, nodes, len(self.slots))
 
-    def evaluate(self, node: Any, inputs: list[Any]) -> None:
+    def evaluate(self, node: Operand, inputs: list[Operand]) -> None:
         for step, value in dict(zip(self.tape.outputs, self.tape(inputs))).items():
             if step in self.slots:
                 self.memory[node, self.slots[step]] = value
 
-    def matrix(self, node: Any, rows: int) -> list[list[Any]]:
+    def matrix(self, node: Operand, rows: int) -> list[list[Operand]]:
         loaded = {step: self.memory[node, slot] for step, slot in self.slots.items()}
         return in_rows([loaded.get(step, self.tape.steps[step][-1]) for step in self.tape.outputs], rows)
 
 
-def in_rows(values: list[Any], rows: int) -> list[list[Any]]:
+def in_rows(values: list[Operand], rows: int) -> list[list[Operand]]:
     width = len(values) // max(rows, 1)
     return [values[row * width : (row + 1) * width] for row in range(rows)]
 
@@ -79,10 +79,10 @@ def in_rows(values: list[Any], rows: int) -> list[list[Any]]:
 class Segment:
     """Call `enter` inside the loops over blocks and segments; the other methods then write code there."""
 
-    def __init__(self, k: Kernel, shape: Shape) -> None:
-        self.k, self.shape, layout = k, shape, shape.layout
-        n, order = self.n, self.order = shape.states, shape.order
-        self.last, self.columns = max(order, 1), n + shape.local
+    def __init__(self, k: Kernel, signature: KernelSignature) -> None:
+        self.k, self.signature, layout = k, signature, signature.layout
+        n, order = self.n, self.order = signature.states, signature.order
+        self.last, self.columns = max(order, 1), n + signature.local
         self.unroll = n * order <= _LARGEST_UNROLLED
         self.count = k.integer("segments")
         self._shared = k.array("shared", SCALAR, 0, order + 1, 1 + layout.channels)
@@ -93,30 +93,30 @@ class Segment:
         self._halves = k.array("halves", SCALAR, 0)
         self.quadrature = k.array("quadrature", SCALAR, 0, order + 1)
         self.slot_of = k.array("slot_of", INTEGER, 0, order + 1)
-        self.column_of = k.array("column_of", INTEGER, 0, shape.local)
-        self._directions = k.array("directions", SCALAR, 0, order + 1, self.columns, len(shape.moving))
+        self.column_of = k.array("column_of", INTEGER, 0, signature.local)
+        self._directions = k.array("directions", SCALAR, 0, order + 1, self.columns, len(signature.moving))
         self._identity = k.array("identity", SCALAR, self.columns, n)
-        self.by_state = jacobian(shape.rates, layout.state_positions)
+        self.by_state = jacobian(signature.rates, layout.state_positions)
         self.is_linear = self.by_state.reads.isdisjoint(layout.state_positions)
         self.groups = [Group(k, states, order, self.unroll) for states in coupled_states(self.by_state, n)]
         self.x = k.local(VECTOR, self.last + 1, n)
 
-    def enter(self, block: Any, segment: Any) -> None:
+    def enter(self, block: Operand, segment: Operand) -> None:
         self.block, self.segment, self.half = block, segment, self._halves[segment]
         self.directions = self._directions[segment]
 
-    def nodes(self, first: int = 0) -> Iterator[Any]:
+    def nodes(self, first: int = 0) -> Iterator[Operand]:
         return self.k.range(first, self.order + 1, unroll=self.unroll)
 
     def load(self) -> None:
         for j in self.nodes():
             self.x[j] = self.path[self.block, self.segment * self.order + j]
 
-    def inputs(self, j: Any, states: Any = None) -> list[Any]:
+    def inputs(self, j: Operand, states: Operand = None) -> list[Operand]:
         shared = [*self._shared[self.segment, j], *self._constants, *self._parameters[self.block]]
         return [*shared, *(self.x[j] if states is None else states)]
 
-    def unknowns(self, j: Any) -> Unknowns:
+    def unknowns(self, j: Operand) -> Unknowns:
         return Unknowns(self.groups, j)
 
     def factorise(self) -> None:
@@ -136,7 +136,7 @@ class Segment:
         for group in self.groups:
             group.solve(transposed)
 
-    def _add_integral(self, node: Any, values: list[Any]) -> None:
+    def _add_integral(self, node: Operand, values: list[Operand]) -> None:
         for j in self.nodes(1):
             factor, target = self.half * self.integration[j, node], self.unknowns(j)
             target.store([old + factor * value for old, value in zip(target, values)])
@@ -145,7 +145,7 @@ class Segment:
         """Solves for the states from x[0]. A member on which Newton's method fails becomes NaN."""
         k, x = self.k, self.x
         if not self.order:
-            x[1] = self.shape.rates(self.inputs(0))
+            x[1] = self.signature.rates(self.inputs(0))
             return
         for j in self.nodes(1):
             x[j] = x[0]
@@ -172,16 +172,16 @@ class Segment:
         for j in self.nodes(1):
             self.unknowns(j).store([0.0 if self.is_linear else a - b for a, b in zip(self.x[0], self.x[j])])
         for node in self.nodes():
-            self._add_integral(node, self.shape.rates(self.inputs(node)))
+            self._add_integral(node, self.signature.rates(self.inputs(node)))
         self.solve()
         for j in self.nodes(1):
             self.x[j] = [value + step for value, step in zip(self.x[j], self.unknowns(j))]
 
     def sensitivities(self) -> Array:
         """Derivatives of the states by (column, node, state). Columns are x[0], then the local variables."""
-        k, n, shape = self.k, self.n, self.shape
+        k, n, signature = self.k, self.n, self.signature
         result = k.local(VECTOR, self.columns, self.last + 1, n)
-        by_moving = Kept(k, jacobian(shape.rates, shape.moving), self.order + 1)
+        by_moving = NodeValues(k, jacobian(signature.rates, signature.moving), self.order + 1)
         for node in self.nodes():
             by_moving.evaluate(node, self.inputs(node))
         at_start = in_rows(self.by_state(self.inputs(0)), n)
@@ -204,20 +204,20 @@ class Segment:
                 result[column, j] = self.unknowns(j)
         return result
 
-    def adjoint(self, costate: Array) -> tuple[Array, Any]:
+    def adjoint(self, costate: Array) -> tuple[Array, Operand]:
         """Moves `costate` back over the segment, but for node 0's own term, which the caller adds.
 
         Gives the rates' multipliers by (node, state), and a function that lists a node's inputs to the
         Lagrangian.
         """
-        k, n, shape = self.k, self.n, self.shape
-        weights = k.array("weights", VECTOR, 0, shape.measures)[self.block] if shape.measures else []
-        row_weights = k.array("row_weights", VECTOR, 0, k.integer("slots"), shape.rows)
-        multipliers, gradient = k.local(VECTOR, self.order + 1, n), shape.lagrangian_gradient()
+        k, n, signature = self.k, self.n, self.signature
+        weights = k.array("weights", VECTOR, 0, signature.measures)[self.block] if signature.measures else []
+        row_weights = k.array("row_weights", VECTOR, 0, k.integer("slots"), signature.rows)
+        multipliers, gradient = k.local(VECTOR, self.order + 1, n), signature.lagrangian_gradient()
 
-        def inputs(j: Any, rates: Any = None) -> list[Any]:
+        def inputs(j: Operand, rates: Operand = None) -> list[Operand]:
             measures = [self.quadrature[self.segment, j] * weight for weight in weights]
-            rows = row_weights[self.block, self.slot_of[self.segment, j]] if shape.rows else []
+            rows = row_weights[self.block, self.slot_of[self.segment, j]] if signature.rows else []
             return [*self.inputs(j), *(multipliers[j] if rates is None else rates), *measures, *rows]
 
         if not self.order:

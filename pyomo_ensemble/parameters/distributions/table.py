@@ -11,7 +11,7 @@ from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import FileFormatError, ModelError
 from pyomo_ensemble.common.files import PathLike, text_and_encoding
 from pyomo_ensemble.common.sheets import Sheet
-from pyomo_ensemble.parameters.distributions.base import Samples
+from pyomo_ensemble.parameters.distributions.samples import Samples
 
 LARGEST_FILE = 256 * 2**20
 _WEIGHTS = ("weight", "weights")

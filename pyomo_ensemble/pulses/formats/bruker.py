@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 import time
-from typing import Any
 
 import numpy as np
 
+from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -24,7 +24,7 @@ def recognises(text: str) -> bool:
     return bool(re.search(r"^[ \t]*##[ \t]*(TITLE|JCAMP-DX|XYPOINTS|NPOINTS)[ \t]*=", text, re.I | re.M))
 
 
-def read(path: Any, text: str) -> Shape:
+def read(path: PathLike, text: str) -> Shape:
     header: dict[str, str] = {}
     line_of: dict[str, int] = {}
     key, rows, lines = "", [], common.content(text, r"\$\$|^\s*#(?!#)")

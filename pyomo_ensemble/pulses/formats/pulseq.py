@@ -9,11 +9,11 @@ import re
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.common.errors import FileFormatError
+from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -32,7 +32,7 @@ def recognises(text: str) -> bool:
     return bool(re.search(r"^[ \t]*\[(VERSION|BLOCKS)\]|^# Pulseq", text, re.I | re.M))
 
 
-def _tidied(path: Any, text: str) -> str:
+def _tidied(path: PathLike, text: str) -> str:
     """The text as pypulseq needs it, which stumbles on stray blank lines, and loops at a cut-off end."""
     lines, section, shapes = [], "", []  # type: ignore[var-annotated]
     numbered = common.content(text, "#")
@@ -83,7 +83,7 @@ def _unpacked(values: list[float]) -> int:
     return count
 
 
-def read(path: Any, text: str) -> Shape:
+def read(path: PathLike, text: str) -> Shape:
     import pypulseq
 
     tidied, sequence = _tidied(path, text), pypulseq.Sequence()

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 
+from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -18,7 +18,7 @@ def recognises(text: str) -> bool:
     return bool(re.search(r"^[ \t]*(PULSENAME|REFGRAD|AMPINT|POWERINT|ABSINT)[ \t]*:", text, re.I | re.M))
 
 
-def read(path: Any, text: str) -> Shape:
+def read(path: PathLike, text: str) -> Shape:
     header, line_of, rows, lines = {}, {}, [], text.split("\n")
     for line, words in common.content(text, r";|^\s*#"):
         if record := re.match(r"([A-Za-z_]\w*)\s*:", words):

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -15,7 +14,7 @@ def recognises(text: str) -> bool:
     return bool(rows) and common.is_row(rows[0][1]) and len(common.cells_of(rows[0][1])) == 2
 
 
-def read(path: Any, text: str) -> Shape:
+def read(path: PathLike, text: str) -> Shape:
     amplitudes, degrees = common.table(path, common.content(text, "#"), range(2, 3), "amplitude phase").T
     return common.shape_from(
         path, amplitudes, np.radians(degrees), peak=float(np.abs(amplitudes).max(initial=0.0))

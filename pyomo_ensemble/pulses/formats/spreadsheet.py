@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.common.files import csv_text
+from pyomo_ensemble.common.files import PathLike, csv_text
 from pyomo_ensemble.common.sheets import Sheet
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
@@ -23,7 +22,7 @@ def recognises(text: str) -> bool:
     return any(re.search(names, line[:500], re.I) for line in head)
 
 
-def read(path: Any, text: str) -> Shape:
+def read(path: PathLike, text: str) -> Shape:
     sheet = Sheet.parse(path, text)
     headings = {
         words[0]: (n, words[1:]) for n, key in enumerate(sheet.keys) if (words := re.findall(r"[^\W_]+", key))

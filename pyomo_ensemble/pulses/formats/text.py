@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_ensemble.common.errors import FileFormatError
+from pyomo_ensemble.common.files import PathLike
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.shape import Shape
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
@@ -34,7 +36,7 @@ def safe_title(title: str) -> str:
     )
 
 
-def fault(path: Any, line: int, message: str) -> FileFormatError:
+def fault(path: PathLike, line: int, message: str) -> FileFormatError:
     return FileFormatError(f"{path}, line {line}: {message}")
 
 
@@ -54,13 +56,13 @@ def is_row(line: str) -> bool:
     return any(_NUMBER.fullmatch(cell) for cell in cells_of(line))
 
 
-def number(path: Any, line: int, cell: str) -> float:
+def number(path: PathLike, line: int, cell: str) -> float:
     if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.lower().replace("d", "e"))):
         raise fault(path, line, f"{cell[:40]!r} is not a number. Correct it, or write the file again.")
     return value
 
 
-def table(path: Any, lines: list[tuple[int, str]], counts: range, layout: str) -> np.ndarray:
+def table(path: PathLike, lines: list[tuple[int, str]], counts: range, layout: str) -> np.ndarray:
     """Rows of as many numbers as `counts` allows; shorter rows are filled with ones."""
     rows = np.ones((len(lines), counts[-1]))
     for row, (line, text) in zip(rows, lines):
@@ -72,14 +74,14 @@ def table(path: Any, lines: list[tuple[int, str]], counts: range, layout: str) -
     return rows
 
 
-def require_count(path: Any, line: int, stated: float, found: int, key: str) -> None:
+def require_count(path: PathLike, line: int, stated: float, found: int, key: str) -> None:
     if stated != found:
         cause = "It may be cut off; copy it again." if found < stated else f"Correct {key} or the rows."
         raise fault(path, line, f"{key} says {stated:g} points, but the file has {found}. {cause}")
 
 
 def shape_from(
-    path: Any, amplitudes: np.ndarray, radians: np.ndarray, widths: Any = None, **known: Any
+    path: PathLike, amplitudes: np.ndarray, radians: np.ndarray, widths: Any = None, **known: Given
 ) -> Shape:
     widths = np.ones(len(amplitudes)) if widths is None else widths
     values, widths = (amplitudes * np.exp(1j * radians))[widths > 0], widths[widths > 0]

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 
+from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -17,7 +17,7 @@ def recognises(text: str) -> bool:
     return bool(rows) and common.is_row(rows[0]) and 2 * sum(width > 2 for width in widths) >= len(widths)
 
 
-def read(path: Any, text: str) -> Shape:
+def read(path: PathLike, text: str) -> Shape:
     rows, header = common.content(text, "#"), {}
     degrees, amplitudes, widths, gates = common.table(
         path, rows, range(3, 5), "phase amplitude duration [gate]"

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.blocks.deferred.views import scale_for
-from pyomo_ensemble.blocks.ensemble import Population
-from pyomo_ensemble.check.peaks import Peaks, climb, grid_peaks
-from pyomo_ensemble.measures.base import CVaR, Max, Min
+from pyomo_ensemble.measures.cvar import CVaR
+from pyomo_ensemble.measures.extremes import Max, Min
+from pyomo_ensemble.parameters.population import Population
+from pyomo_ensemble.resolution.scales import scale_for
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Sample, Simulator
 from pyomo_ensemble.spectral.quadrature import Rule
+from pyomo_ensemble.verdict.peaks import Peaks, climb, grid_peaks
 
 MARGIN = 0.7  # refinement aims this far inside the tolerance
 

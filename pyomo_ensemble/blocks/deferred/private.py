@@ -1,0 +1,51 @@
+"""The private attributes of Pyomo that the rest of the package needs, behind plain functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import pyomo.environ as pyo
+from pyomo.core.base.PyomoModel import ModelSolutions
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import SolverResults
+from pyomo.opt.results.solution import Solution as PyomoSolution
+
+from pyomo_ensemble.blocks.deferred.lazy import dormant
+from pyomo_ensemble.common.types import Component, Given, Index, Options
+
+
+def index_of(entry: Component) -> Index:
+    """The public `index()` would make all of a lazy component's entries."""
+    return entry._index
+
+
+def fill_parameter(parameter: Component, values: Iterable[tuple[Index, float]]) -> None:
+    """Pyomo's check of each index would be most of the time that a large model takes to build."""
+    parameter._data.update(values)
+
+
+def options_in(solver: Component, text: str) -> Options:
+    """From 'name=value name=value', as Pyomo's solvers read it."""
+    return solver._options_string_to_dict(text)
+
+
+def solution_by_symbol() -> PyomoSolution:
+    solution = PyomoSolution()
+    solution.gap, solution._cuid = None, False
+    return solution
+
+
+def attach_symbols(results: SolverResults, symbols: SymbolMap) -> None:
+    results._smap = symbols
+
+
+class StoredSolutions(ModelSolutions):
+    """Leaves unbuilt the states and rows that nobody asked for. `latest` is for `pyomo solve`'s hook."""
+
+    latest: object = None
+
+    def store_to(self, *arguments: Given, **keywords: Given) -> None:
+        for objective in self._instance().component_data_objects(pyo.Objective, active=True):
+            pyo.value(objective, exception=False)  # builds what it reads
+        with dormant():
+            super().store_to(*arguments, **keywords)

@@ -1,0 +1,26 @@
+"""A smooth control."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.controls.base import ControlShape
+from pyomo_ensemble.spectral.bases import Basis, SplineBasis
+
+
+class Spline(ControlShape):
+    """A B-spline with a knot at each segment's edge, or with `segments` equal pieces of its own.
+
+    Limits on its coefficients hold at every instant.
+    """
+
+    def __init__(self, degree: int = 2, segments: int | None = None) -> None:
+        self.degree = inputs.whole(f"{type(self).__name__}: degree", degree, 0)
+        self.segments = inputs.optional_whole(f"{type(self).__name__}: segments", segments)
+
+    def basis(self, edges: np.ndarray, order: int) -> Basis:
+        return SplineBasis(edges, self.degree)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(degree={self.degree})"

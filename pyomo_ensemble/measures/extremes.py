@@ -1,0 +1,36 @@
+"""The worst cases."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_ensemble.common.types import Expression
+from pyomo_ensemble.measures.base import Measure, MeasureTerms
+
+
+class Extreme(Measure):
+    """A level that no member passes."""
+
+    has_variables = True
+
+    def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
+        return float(self.side * (self.side * values[covered]).max())
+
+    def expression(self, terms: MeasureTerms) -> Expression:
+        return terms.level
+
+    def rows(self, terms: MeasureTerms) -> Rows:
+        for member in np.flatnonzero(terms.covered()).tolist():
+            yield member, self.side * (terms.of_member(member) - terms.level) <= 0
+
+
+class Max(Extreme):
+    """The largest value over the continuum, to minimise or to bound from above."""
+
+    side, name = 1, "max"
+
+
+class Min(Extreme):
+    """The smallest value over the continuum, to maximise or to bound from below."""
+
+    side, name = -1, "min"

@@ -1,0 +1,121 @@
+"""A control with its figures, which can be played without the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.types import Given, Json
+from pyomo_ensemble.controls.waveform import Part, Waveform
+from pyomo_ensemble.parameters.domain import broadcast_points
+from pyomo_ensemble.results.findings import Check, time_in
+from pyomo_ensemble.results.outcome import Outcome
+from pyomo_ensemble.simulation.records import StageRecord
+from pyomo_ensemble.simulation.simulator import Simulator
+from pyomo_ensemble.tracing.tape import Tape
+
+
+@dataclass(eq=False, repr=False)
+class Design:
+    """A control, with the NLP's `objective` and the independent `check`. It needs no model."""
+
+    objective: float | None
+    check: Check
+    solver: Outcome
+    _records: list[StageRecord]
+    _objective_tape: Tape | None
+    maximise: bool = False
+    variables: dict[str, float | None] = field(default_factory=dict)  # the model's own, by name
+    units: Json | None = None
+    starts: list[float | None] = field(default_factory=list)  # each start's simulated objective
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        return tuple(record.name for record in self._records)
+
+    @property
+    def settings(self) -> dict[str, dict[str, Any]]:
+        """Each stage's duration, mesh, members and control."""
+        return {record.name: {"duration": record.duration, **record.settings} for record in self._records}
+
+    def _chain(self, stage: str | None = None) -> list[StageRecord]:
+        """From the first stage through `stage` to the last that follows without a fork."""
+        by_name = {record.name: record for record in self._records}
+        if stage is not None and stage not in by_name:
+            raise ModelError(unknown_name("The solution", "stage", stage, by_name))
+        chain = [by_name[stage or self.stages[0]]]
+        while chain[0].previous is not None:
+            chain.insert(0, by_name[chain[0].previous])
+        while len(following := [r for r in self._records if r.previous == chain[-1].name]) == 1:
+            chain += following
+        return chain
+
+    def _chains(self) -> list[list[StageRecord]]:
+        followed = {record.previous for record in self._records}
+        return [self._chain(name) for name in self.stages if name not in followed]
+
+    def waveform_of(self, stage: str) -> Waveform:
+        """The controls of the chain that holds this stage."""
+        return Waveform([Part(r.name, r.controls, r.duration, r.curve) for r in self._chain(stage)])
+
+    @property
+    def waveform(self) -> Waveform:
+        """The controls of the chain of stages."""
+        ends = [chain[-1].name for chain in self._chains()]
+        waveforms, times = [self.waveform_of(name) for name in ends], np.linspace(0, 1, 257)
+        samples = [(w.duration, w(times * w.duration).tolist()) for w in waveforms]
+        if not ends or any(sample != samples[0] for sample in samples):
+            raise ModelError(
+                f"The solution has {len(ends)} chains of stages with different controls, ending in "
+                f"{', '.join(ends) or 'none'}. Choose one: solution.waveform_of(name), or --stage."
+            )
+        return waveforms[0]
+
+    def simulate(
+        self, times: ArrayLike = None, /, *, stage: str | None = None, **parameters: Given
+    ) -> dict[str, np.ndarray]:
+        """Each state by integration, at `times` and parameter values, which are broadcast together.
+
+        Without `times`, at the end. With `stage`, the chain ends with that stage.
+        """
+        chain = self._chain(stage or self._chains()[0][-1].name)
+        chain = chain[: [record.name for record in chain].index(stage) + 1] if stage else chain
+        starts = np.array([record.start_time for record in chain])
+        end = starts[-1] + chain[-1].duration
+        points, times = broadcast_points(
+            "simulate", chain[0].domain, parameters, end if times is None else times
+        )
+        if not ((times >= starts[0] - 1e-9 * end) & (times <= end * (1 + 1e-9))).all():
+            raise ModelError(f"simulate: the stages cover times from {starts[0]:g} to {end:g}. Stay within.")
+        distinct, member = np.unique(points, axis=0, return_inverse=True)
+        owner = np.clip(np.searchsorted(starts, times.ravel(), side="right") - 1, 0, None)
+        wanted = {
+            record: np.unique(
+                np.clip((times.ravel()[owner == n] - starts[n]) / record.duration, 0, 1), return_inverse=True
+            )
+            for n, record in enumerate(chain)
+        }
+        runs = Simulator(chain, 1e-10).run(distinct, {record: pair[0] for record, pair in wanted.items()})
+        states = {name: np.empty(times.size) for name in chain[0].states}
+        for n, record in enumerate(chain):
+            for name, path in zip(record.states, runs[record].path):
+                states[name][owner == n] = path[wanted[record][1], member.ravel()[owner == n]]
+        return {name: values.reshape(times.shape)[()] for name, values in states.items()}
+
+    def __str__(self) -> str:
+        stages = [
+            f"Stage {name!r}: duration {time_in(self.units, s['duration'], 8)}, "
+            f"{s['segments']} segments of order {s['order']}, "
+            f"{s['members']} member{'s' * (s['members'] > 1)}, control {s['control']}"
+            for name, s in self.settings.items()
+        ]
+        return "\n".join([str(self.solver), *stages, self.check.summary(self.units), *self.notes])
+
+    def __repr__(self) -> str:
+        check = self.check
+        return f"{type(self).__name__}(objective={self.objective}, simulated={check.objective}, passed={check.passed})"

@@ -1,0 +1,76 @@
+"""From a solved stage to the plain data that the simulator plays."""
+
+from __future__ import annotations
+
+import pyomo.environ as pyo
+
+from pyomo_ensemble.blocks.rows.relations import Relation
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.controls.waveform import Waveform
+from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
+
+
+def record_stage(
+    stage: DiscreteStage, relations: list[Relation], labels: dict[int, str], linked: bool
+) -> StageRecord:
+    rules = [
+        stage.rates,
+        stage.initial,
+        *(q.traced for q in stage.quantities),
+        *(r.traced for r in relations),
+    ]
+    binding, arguments, (start_time, duration, _) = (
+        stage.bind(rules, polar=False),
+        stage.arguments,
+        stage.clock_values(),
+    )
+    measures = [
+        MeasureRecord(
+            labels.get(id(q.value), q.block.name),
+            binding.tape((q.traced, q.is_integral)),
+            q.is_integral,
+            q.measure,
+            q.band,
+        )
+        for q in stage.quantities
+    ]
+    limits = [
+        LimitRecord(r.label, tape.select([2 * part, 2 * part + 1]), equal, r.on_path, r.band, r.size)
+        for r in relations
+        for tape in [binding.tape((r.traced, False))]
+        for part, equal in enumerate(r.equalities)
+    ]
+    as_given = stage.block.start.active and stage.block.start.intact()
+    started = stage.started if as_given else []
+    known = (linked and as_given) or len(started) == len(stage.signature.states)
+    shared = None if arguments.owner is None else f"shared with {arguments.owner.name}"
+    return StageRecord(
+        name=stage.block.name,
+        ensemble="" if arguments.ensemble is None else arguments.ensemble.name,
+        previous=arguments.previous.name if linked else None,
+        states=stage.signature.states,
+        controls=stage.signature.controls,
+        start_time=start_time,
+        duration=duration,
+        curve=stage.curve(),
+        mesh=stage.mesh,
+        domain=stage.population.domain,
+        members=stage.population.rule,
+        constants=binding.constants(),
+        sizes=stage.trial.state_sizes,
+        rates=binding.tape((stage.rates, True)),
+        started=started,
+        initial=binding.tape((stage.initial, False)).select(range(len(started))),
+        member_starts=None if known else stage.states.read()[:, 0].copy(),
+        measures=measures,
+        limits=limits,
+        settings={
+            "segments": stage.mesh.segments,
+            "order": stage.mesh.order,
+            "members": stage.population.rule.size,
+            "parameter_orders": dict(stage.population.sampling.orders),
+            "control": shared
+            or ("fixed waveform" if isinstance(arguments.control, Waveform) else repr(arguments.control)),
+            "amplitude": None if arguments.amplitude is None else float(pyo.value(arguments.amplitude)),
+        },
+    )
