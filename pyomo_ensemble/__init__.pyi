@@ -1,7 +1,6 @@
 from . import pulses as pulses
 from . import systems as systems
 from .blocks.ensemble import Ensemble as Ensemble
-from .blocks.rows.schemes import Relaxed as Relaxed
 from .blocks.stage import Stage as Stage
 from .common.errors import EnsembleError as EnsembleError
 from .common.errors import FileFormatError as FileFormatError
@@ -30,6 +29,7 @@ from .solution import Solution as Solution
 from .solution import load as load
 from .solving.jobs import check as check
 from .solving.jobs import solve as solve
+from .spectral.schemes import Relaxed as Relaxed
 from .studies.convergence import convergence as convergence
 from .studies.diagnosis import diagnose as diagnose
 from .studies.sweeps import shortest as shortest

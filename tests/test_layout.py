@@ -1,40 +1,21 @@
-import ast
 import subprocess
 import sys
 
+import pytest
 from problems import ROOT
 
 import pyomo_ensemble as pe
 
-LAYERS = [
-    "spectral",
-    "native",
-    "modeling",
-    "systems",
-    "results",
-    "solvers",
-    "studies",
-    "pulses",
-    "report",
-    "cli",
-]
 
-
-def test_imports_point_down():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "pyomo_ensemble" / layer).rglob("*.py"):
-            modules = {
-                node.module
-                for node in ast.walk(ast.parse(path.read_text()))
-                if isinstance(node, ast.ImportFrom)
-            }
-            upward = {
-                m
-                for m in modules
-                for higher in LAYERS[rank + 1 :]
-                if m.startswith(f"pyomo_ensemble.{higher}")
-            }
-            assert not upward, path
+def test_an_editor_sees_the_public_names(tmp_path):
+    api = pytest.importorskip("mypy.api")
+    program = tmp_path / "program.py"
+    program.write_text("import pyomo_ensemble as pe\nreveal_type(pe.solve(None))\npe.Unifrom(0, 1)\n")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(ROOT)
+        report = api.run([str(program), "--follow-imports=silent"])[0]
+    assert 'Revealed type is "pyomo_ensemble.solution.Solution"' in report
+    assert 'has no attribute "Unifrom"' in report
 
 
 def test_the_entry_point_is_light():

@@ -10,13 +10,13 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_ensemble.blocks.ensemble import Ensemble
-from pyomo_ensemble.blocks.rows.schemes import Relaxed
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Block, Expression, Given
 from pyomo_ensemble.controls.base import ControlShape
 from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
+from pyomo_ensemble.spectral.schemes import Relaxed
 from pyomo_ensemble.systems.system import System
 
 SHORTEST = 1e-6  # of a free duration's upper limit, where the lower limit is 0

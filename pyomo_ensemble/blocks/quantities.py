@@ -19,7 +19,7 @@ from pyomo_ensemble.blocks.deferred.lazy import (
 )
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
 from pyomo_ensemble.blocks.transcription import DiscreteStage
-from pyomo_ensemble.common.types import Block, Expression, Index, Model, Rows
+from pyomo_ensemble.common.types import Block, Expression, Index, IndexedRows, Model
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.tracing.rules import Traced
@@ -81,7 +81,8 @@ class Quantity:
             body_of=self._of_member,
             kind=DeferredData,
         )
-        block.mean = self.mean = DeferredExpression(self._mean)
+        self.mean: Expression = DeferredExpression(self._mean)
+        block.mean = self.mean
         if measure.has_variables:
             block.level = self.level = pyo.Var(initialize=0.0)
             block.excess = self.excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0.0)
@@ -178,7 +179,7 @@ class Quantity:
         self.settle()
         return self.measure.expression(self)
 
-    def level_rows(self) -> Rows:
+    def level_rows(self) -> IndexedRows:
         return self.measure.rows(self)
 
 

@@ -11,10 +11,11 @@ from pyomo_ensemble.blocks.deferred.lazy import Lazy
 from pyomo_ensemble.blocks.ensemble import publish
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.memory import require_memory
-from pyomo_ensemble.common.types import Model, UserRule
+from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.parameters.domain import interpolation_over
 from pyomo_ensemble.parameters.population import Sampling
 from pyomo_ensemble.spectral.mesh import Mesh, merge
+from pyomo_ensemble.spectral.quadrature import Rule
 
 _BYTES_PER_STATE = 40  # the array, the solver's copy in lanes, and passing copies
 
@@ -54,7 +55,7 @@ def require_room(stage: DiscreteStage, segments: int, order: int, members: int) 
 def _reset(stage: DiscreteStage) -> None:
     stage.costates = None
     for component in [*stage.block.component_objects(descend_into=False), *stage.relations]:
-        if isinstance(component, Lazy) and component.is_constructed():
+        if component.is_constructed() and isinstance(component, Lazy):
             component.reset()
     if stage.arguments.collocation is not None:
         stage.block.residual.clear()
@@ -123,7 +124,7 @@ def _refit(stage: DiscreteStage, coefficients: np.ndarray, knots: np.ndarray | N
     stage.coefficients.store(coefficients)
 
 
-def _carry_states(stage: DiscreteStage, states: np.ndarray, old: Mesh, rule: UserRule) -> None:
+def _carry_states(stage: DiscreteStage, states: np.ndarray, old: Mesh, rule: Rule) -> None:
     if rule is not stage.population.rule:
         states = states @ interpolation_over(stage.population.domain, rule, stage.population.rule.points).T
     stage.states.store(

@@ -15,7 +15,6 @@ from pyomo_ensemble.blocks.assembly import assemble
 from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.rows.relations import Relation, RelationRows
-from pyomo_ensemble.blocks.rows.schemes import Relaxed
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Expression, Given, UserRule
@@ -23,6 +22,7 @@ from pyomo_ensemble.controls.spline import Spline
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.parameters.domain import broadcast_points, interpolation_over
+from pyomo_ensemble.spectral.schemes import Relaxed
 from pyomo_ensemble.systems.system import System
 
 

@@ -16,7 +16,7 @@ from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
-from pyomo_ensemble.common.types import Block, Expression, Given, Index, UserRule
+from pyomo_ensemble.common.types import Block, Component, Expression, Given, Index, UserRule
 from pyomo_ensemble.controls.guesses import ControlGuess
 from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
@@ -47,8 +47,8 @@ class DiscreteStage:
         system = arguments.system
         self.signature = Signature(system.controls, self.population.domain.names, system.states)
         self.depth: int = 0 if arguments.previous is None else arguments.previous._discrete.depth + 1
-        self.quantities: list[Expression] = []
-        self.relations: list[Expression] = []
+        self.quantities: list[Any] = []  # which are built on this class
+        self.relations: list[Component] = []
         where = f"{self.where}: the dynamics"
         self.rates = self.trace(where, system.dynamics, "t x u s", partial(ordered_rates, where, system))
         self.started, self.initial = self._by_state("initial", arguments.initial if self.depth == 0 else None)

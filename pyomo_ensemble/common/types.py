@@ -14,9 +14,9 @@ Model: TypeAlias = BlockData  # a whole model, or the block of one that is solve
 Block: TypeAlias = BlockData
 Component: TypeAlias = PyomoComponent  # or one entry of an indexed component
 Variable: TypeAlias = VarData
-Expression: TypeAlias = NumericValue | float  # a number, a Var, a Param, or arithmetic on those
+Expression: TypeAlias = NumericValue  # a number, a Var, a Param, or arithmetic on those
 Index: TypeAlias = Any  # of a Pyomo component: a name, a number or a tuple of those
-Rows: TypeAlias = Iterator[tuple[Index, Expression]]  # constraints, each with its index
+IndexedRows: TypeAlias = Iterator[tuple[Index, Expression]]  # constraints, each with its index
 Bounds: TypeAlias = tuple[Expression | None, Expression | None]
 
 UserRule: TypeAlias = Callable[..., Any]  # of (t, x, u, s), or of some of those

@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from pyomo_ensemble.common.types import Expression, Variable
+from pyomo_ensemble.common.types import Expression, IndexedRows, Variable
 
 
 class MeasureTerms(Protocol):
@@ -45,7 +45,7 @@ class Measure(ABC):
     def expression(self, terms: MeasureTerms) -> Expression:
         """The same, in the NLP."""
 
-    def rows(self, terms: MeasureTerms) -> Rows:
+    def rows(self, terms: MeasureTerms) -> IndexedRows:
         """The constraints that tie its variables to the members."""
         return iter(())
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression
+from pyomo_ensemble.common.types import Expression, IndexedRows
 from pyomo_ensemble.measures.base import Measure, MeasureTerms
 
 
@@ -43,7 +43,7 @@ class CVaR(Measure):
             weight / (1 - self.alpha) * terms.excess[member] for member, weight in weighted
         )
 
-    def rows(self, terms: MeasureTerms) -> Rows:
+    def rows(self, terms: MeasureTerms) -> IndexedRows:
         for member, _ in terms.weighted():
             yield member, terms.of_member(member) - terms.level - terms.excess[member] <= 0
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ensemble.common.types import Expression
+from pyomo_ensemble.common.types import Expression, IndexedRows
 from pyomo_ensemble.measures.base import Measure, MeasureTerms
 
 
@@ -19,7 +19,7 @@ class Extreme(Measure):
     def expression(self, terms: MeasureTerms) -> Expression:
         return terms.level
 
-    def rows(self, terms: MeasureTerms) -> Rows:
+    def rows(self, terms: MeasureTerms) -> IndexedRows:
         for member in np.flatnonzero(terms.covered()).tolist():
             yield member, self.side * (terms.of_member(member) - terms.level) <= 0
 

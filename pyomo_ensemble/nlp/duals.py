@@ -31,7 +31,7 @@ def read_costates(active: ActiveComponents, duals: Any) -> None:
             stage.costates = costates_from_duals(stage, table[:, 1:])
 
 
-def load(nlp: Nlp, active: ActiveComponents, result: Result) -> None:
+def load_duals(nlp: Nlp, active: ActiveComponents, result: Result) -> None:
     signed = -active.sense * result.multipliers
     duals = ComponentMap(zip(nlp.graph.rows, signed.tolist()))
     if not nlp.chains:

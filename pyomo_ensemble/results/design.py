@@ -77,7 +77,7 @@ class Design:
         return waveforms[0]
 
     def simulate(
-        self, times: ArrayLike = None, /, *, stage: str | None = None, **parameters: Given
+        self, times: ArrayLike | None = None, /, *, stage: str | None = None, **parameters: Given
     ) -> dict[str, np.ndarray]:
         """Each state by integration, at `times` and parameter values, which are broadcast together.
 
@@ -117,5 +117,5 @@ class Design:
         return "\n".join([str(self.solver), *stages, self.check.summary(self.units), *self.notes])
 
     def __repr__(self) -> str:
-        check = self.check
-        return f"{type(self).__name__}(objective={self.objective}, simulated={check.objective}, passed={check.passed})"
+        figures = f"objective={self.objective}, simulated={self.check.objective}, passed={self.check.passed}"
+        return f"{type(self).__name__}({figures})"

@@ -1,4 +1,4 @@
-"""One spin in the rotating binding. `u` turns it about +y and `v` about +x, right-handedly."""
+"""One spin in the rotating frame. `u` turns it about +y and `v` about +x, right-handedly."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class Rotation(System):
             np.append(np.cos(half), np.sin(half) * direction("The rotation's axis", axis)).round(15).tolist()
         )
 
-        def rule(x: Namespace, s: Namespace = None) -> Expression:
+        def rule(x: Namespace, s: Namespace | None = None) -> Expression:
             overlap = sum(weight * x[name] for weight, name in zip(target, self.states))
             return overlap if phase else overlap**2
 

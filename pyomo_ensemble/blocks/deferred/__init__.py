@@ -1,1 +1,1 @@
-"""Pyomo entries that are made on wanted; the only place that touches Pyomo's private attributes."""
+"""Pyomo entries that are made on demand; the only place that touches Pyomo's private attributes."""

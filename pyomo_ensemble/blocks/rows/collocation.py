@@ -8,7 +8,7 @@ import numpy as np
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
 from pyomo_ensemble.blocks.transcription import DiscreteStage
-from pyomo_ensemble.common.types import Expression
+from pyomo_ensemble.common.types import Expression, IndexedRows
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.walker import to_pyomo
 
@@ -59,7 +59,7 @@ def _combination(weights: list[float], variables: list[Expression]) -> Expressio
     return LinearExpression([MonomialTermExpression(pair) for pair in zip(weights, variables)])
 
 
-def collocation_rows(stage: DiscreteStage) -> Rows:
+def collocation_rows(stage: DiscreteStage) -> IndexedRows:
     # D x - f is a multiple of L_N; row 0 gives the multiple, which leaves N equations.
     rule = stage.mesh.rule
     ratios = (rule.top_mode / rule.top_mode[0]).tolist()
@@ -74,7 +74,7 @@ def collocation_rows(stage: DiscreteStage) -> Rows:
             yield stage.index(name, segment * rule.order + rank, member), residual == 0
 
 
-def relaxed_rows(stage: DiscreteStage) -> Rows:
+def relaxed_rows(stage: DiscreteStage) -> IndexedRows:
     """The residual at every node, as a variable in units of the radius, and its norm for each member."""
     rule, radius = stage.mesh.rule, stage.arguments.collocation.radius(stage.mesh.order)
     differentiation, squares = rule.differentiation.tolist(), {}  # type: ignore[var-annotated]
@@ -88,7 +88,7 @@ def relaxed_rows(stage: DiscreteStage) -> Rows:
         yield ("norm", segment, member), sum(terms) <= 1
 
 
-def start_rows(stage: DiscreteStage) -> Rows:
+def start_rows(stage: DiscreteStage) -> IndexedRows:
     names, previous, states = stage.signature.states, stage.previous, stage.states
     initial = NodeExpressions(stage, stage.initial)
     for member in range(stage.population.rule.size):

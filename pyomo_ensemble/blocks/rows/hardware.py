@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.transcription import DiscreteStage
-from pyomo_ensemble.common.types import Block, Bounds, Expression, Rows
+from pyomo_ensemble.common.types import Block, Bounds, Expression, IndexedRows
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.spectral.mesh import Mesh
 
@@ -24,7 +24,7 @@ def _within(values: list[Expression], limit: Expression) -> Expression:
     )
 
 
-def amplitude_rows(stage: DiscreteStage) -> Rows:
+def amplitude_rows(stage: DiscreteStage) -> IndexedRows:
     variable = stage.coefficients
     for n in variable.axes[1]:
         yield (
@@ -46,7 +46,7 @@ def _slopes(stage: DiscreteStage) -> list[list[tuple[int, float]]]:
     ]
 
 
-def slew_rows(stage: DiscreteStage) -> Rows:
+def slew_rows(stage: DiscreteStage) -> IndexedRows:
     variable, duration = stage.coefficients, stage.block.duration
     for names, limit in stage.arguments.slew.items():
         if stage.polar:
@@ -65,7 +65,7 @@ def controls_at(stage: DiscreteStage, segment: int, rank: int) -> dict[str, Expr
     return dict(zip(stage.signature.controls, channels))
 
 
-def zero_end_rows(stage: DiscreteStage) -> Rows:
+def zero_end_rows(stage: DiscreteStage) -> IndexedRows:
     variable = stage.coefficients
     for name in variable.axes[0]:
         for end, n in {"start": 0, "end": len(variable.axes[1]) - 1}.items():
@@ -73,7 +73,7 @@ def zero_end_rows(stage: DiscreteStage) -> Rows:
                 yield (name, end), variable.entry((name, n)) == 0
 
 
-def continuity_rows(stage: DiscreteStage) -> Rows:
+def continuity_rows(stage: DiscreteStage) -> IndexedRows:
     previous: Block = stage.previous
     if stage.polar and previous.polar:
         # Two rows on one phase would be dependent.

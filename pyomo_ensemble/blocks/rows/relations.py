@@ -13,7 +13,7 @@ from pyomo_ensemble.blocks.rows.alike import is_alike
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.inputs import Namespace
-from pyomo_ensemble.common.types import Bounds, Expression, Index, Rows, UserRule
+from pyomo_ensemble.common.types import Bounds, Expression, Index, IndexedRows, UserRule
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.rules import Traced, relation_sides
@@ -87,7 +87,7 @@ class Relation:
             chosen[0, 0] = False
         return chosen
 
-    def rows(self) -> Rows:
+    def rows(self) -> IndexedRows:
         stage = self.stage
         expressions = NodeExpressions(stage, self.traced)
         places = np.argwhere(self.points()).tolist() if self.on_path else [[]]
@@ -111,7 +111,7 @@ class RelationRows(LazyRows):
         relation.stage.relations.append(self)
 
 
-def final_rows(stage: DiscreteStage) -> Rows:
+def final_rows(stage: DiscreteStage) -> IndexedRows:
     names, states, targets = stage.signature.states, stage.states, NodeExpressions(stage, stage.final)
     alike = [is_alike(stage, stage.final.tape.select([rank]), n) for rank, n in enumerate(stage.ended)]
     for rank, member in enumerate(_covered(stage, None)):

@@ -12,7 +12,7 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Options
 from pyomo_ensemble.native.lanes import thread_count
-from pyomo_ensemble.nlp import duals
+from pyomo_ensemble.nlp.duals import load_duals
 from pyomo_ensemble.nlp.ipopt.driver import run
 from pyomo_ensemble.nlp.ipopt.library import (
     Result,
@@ -132,4 +132,4 @@ def _load(nlp: Nlp, active: ActiveComponents, result: Result) -> None:
             for stage in chain.bodies:
                 stage.states.store(chain.states(stage))
         StaleFlagManager.mark_all_as_stale(delayed=True)
-        duals.load(nlp, active, result)
+        load_duals(nlp, active, result)

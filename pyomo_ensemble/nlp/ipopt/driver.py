@@ -23,7 +23,7 @@ from pyomo_ensemble.nlp.ipopt.library import (
 )
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.session import Session
-from pyomo_ensemble.resolution.scales import scale_for
+from pyomo_ensemble.resolution.scales import PLAIN_SIZES, scale_for
 from pyomo_ensemble.results.outcome import Outcome
 
 # MUMPS's default ordering and scaling fill in badly when many members share a few variables.
@@ -31,6 +31,13 @@ MUMPS_OPTIONS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
 # A solve has stalled when this many iterations gain less than this share of the tolerance.
 _STALL, _STALL_WHEN_LARGE = (100, 1 / 20), (50, 1 / 4)
 _LARGE_MODEL = 500_000  # state values, at which a crawl takes minutes
+_NUDGE = 0.1  # of a variable's size: far enough to leave a stationary point, near enough to be alike
+# A function's slope may exceed its size by this much before it is scaled down; less slows the first steps.
+_STEEP_OBJECTIVE, _STEEP_ROW = 10, 5
+_ROUNDING = 1e-30  # a function this small is zero, and has no size
+_FEASIBLE = 1e-7  # the excess of a scaled row at which an iterate is worth keeping
+_SETTLED_BARRIER, _SETTLED_DUALS = 1e-7, 1e-4  # below these, IPOPT is polishing and not searching
+
 _ENDINGS = {
     0: ("optimal", "optimal"),
     1: ("optimal", "optimal to the acceptable level"),
@@ -57,12 +64,13 @@ def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
         variables = [factors.get(variable, 1.0) for variable in nlp.variables]
         objective = 1.0 if active.objective is None else factors.get(active.objective, 1.0)
         return Scaling(objective, np.array(variables, dtype=float), np.array(rows, dtype=float))
+    small, big = PLAIN_SIZES
     width = np.nan_to_num(nlp.highest - nlp.lowest, posinf=np.inf)
     own = [isinstance(variable.parent_component(), ArrayVar) for variable in nlp.variables]
-    spans = np.where(width < 1 / 20, np.maximum(width, np.abs(nlp.start)), np.maximum(np.abs(nlp.start), 1.0))
+    spans = np.where(width < small, np.maximum(width, np.abs(nlp.start)), np.maximum(np.abs(nlp.start), 1.0))
     sizes = np.array([1.0 if ours else scale_for(span) for ours, span in zip(own, spans)])
     # At an optimum the objective and its gradient may both vanish; a nearby point shows its size.
-    nudge = 0.1 * sizes * np.random.default_rng(0).uniform(-1, 1, nlp.size)
+    nudge = _NUDGE * sizes * np.random.default_rng(0).uniform(-1, 1, nlp.size)
     with np.errstate(all="ignore"):
         nlp.move_to(np.clip(nlp.start + nudge, nlp.lowest, nlp.highest))
         nearby = np.nan_to_num(np.abs(np.append(nlp.objective, nlp.constraints)), posinf=0.0)
@@ -75,10 +83,11 @@ def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
     values = np.abs(np.append(nlp.objective, nlp.constraints))
     limits = np.nan_to_num(np.abs([nlp.lower, nlp.upper]), posinf=0.0).max(axis=0)
     largest = np.nan_to_num(np.max([values, nearby, steepest, np.append(0.0, limits)], axis=0), posinf=1.0)
-    large = np.nan_to_num(np.append(max(values[0], steepest[0] / 10), steepest[1:] / 5), posinf=1.0)
-    scales = (
-        np.where(large > 20, large, np.where((largest > 1e-30) & (largest < 1 / 20), largest, 1.0)) ** -1.0
+    large = np.nan_to_num(
+        np.append(max(values[0], steepest[0] / _STEEP_OBJECTIVE), steepest[1:] / _STEEP_ROW), posinf=1.0
     )
+    tiny = (largest > _ROUNDING) & (largest < small)
+    scales = 1 / np.select([large > big, tiny], [large, largest], 1.0)
     bulk = nlp.working.scales[nlp.working.chosen]
     return Scaling(float(scales[0]), 1 / sizes, np.append(scales[1 : 1 + nlp.generic], bulk))
 
@@ -126,19 +135,22 @@ class _Watcher:
         self.session.progress(f"iteration {iteration.number}: objective {self.sense * nlp.objective:.8g}")
         # Along a flat valley of equally good controls, IPOPT can crawl for thousands of iterations.
         self._history.append(self.best_objective * self.scaling.objective)
-        gain, settled = self._history[-1 - self._window] - self._history[-1], iteration.barrier < 1e-7
+        gain, settled = (
+            self._history[-1 - self._window] - self._history[-1],
+            iteration.barrier < _SETTLED_BARRIER,
+        )
         self.stalled = (
             self._may_stall
             and settled
             and gain < self.session.tolerance * self._share
-            and iteration.dual_violation < 1e-4
+            and iteration.dual_violation < _SETTLED_DUALS
         )
         return not (self.session.must_stop or self.stalled)
 
     def is_feasible(self) -> bool:
         nlp = self.nlp
         excess = np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) * self.scaling.rows
-        return bool(max(excess.max(initial=0.0), nlp.working.excess(nlp.y).max(initial=0.0)) <= 1e-7)
+        return bool(max(excess.max(initial=0.0), nlp.working.excess(nlp.y).max(initial=0.0)) <= _FEASIBLE)
 
 
 def run(
@@ -153,7 +165,7 @@ def run(
             f"{culprit.name} is not a number at the first guess. Give a guess at which it is defined."
         )
     if not (nlp.highest > nlp.lowest).any():
-        met = bool((np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) <= 1e-7).all())
+        met = bool((np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) <= _FEASIBLE).all())
         ending = ("optimal", "had nothing to vary") if met else ("infeasible", "had nothing to vary")
         return Outcome(name, *ending), Result(0, nlp.start, np.zeros(len(nlp.lower)), np.zeros((2, nlp.size)))
     with one_blas_thread():

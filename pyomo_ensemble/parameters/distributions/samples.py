@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +16,7 @@ from pyomo_ensemble.spectral.quadrature import Rule, gauss_from_samples, thin
 class Samples(Distribution):
     """Values with weights (equal if left out). The design may use a few; the check uses them all."""
 
-    def __init__(self, values: Any, weights: ArrayLike = None, order: int | None = None) -> None:
+    def __init__(self, values: ArrayLike, weights: ArrayLike | None = None, order: int | None = None) -> None:
         where = type(self).__name__
         try:
             points = np.array(values, dtype=float)
