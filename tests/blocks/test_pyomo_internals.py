@@ -6,8 +6,8 @@ import pyomo.environ as pyo
 import pytest
 from problems import ROOT
 from pyomo.core.base.expression import ExpressionData
+from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import OptSolver, SolverResults
-from pyomo.opt.results.solution import Solution
 
 from pyomo_ensemble.blocks.deferred import private
 
@@ -22,7 +22,7 @@ def sample():
 
 
 def loads_through_a_symbol_map(m):
-    results, solution, symbols = SolverResults(), private.solution_by_symbol(), pyo.SymbolMap()
+    results, solution, symbols = SolverResults(), private.solution_by_symbol(), SymbolMap()
     symbols.addSymbol(m.x[2], "v")
     solution.variable["v"] = {"Value": 7.0}
     results.solution.insert(solution)
@@ -58,7 +58,7 @@ ASSUMPTIONS = {
         "reads options",
         lambda m: OptSolver._options_string_to_dict("a=1") == {"a": 1},
     ),
-    "_cuid": ("says how a solution names its variables", lambda m: Solution()._cuid is True),
+    "_cuid": ("says how a solution names its variables", loads_through_a_symbol_map),
     "_smap": ("maps a result's symbols to variables", loads_through_a_symbol_map),
 }
 
