@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_ensemble.blocks.quantities import Quantity
+from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
+from pyomo_ensemble.blocks.quantities import Quantity, stage_of, visit_user_expressions
 from pyomo_ensemble.blocks.regridding import stages_of
 from pyomo_ensemble.blocks.rows.relations import RelationRows
 from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.understood import require_live_sources, require_live_stage, require_understood
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression, Model
+from pyomo_ensemble.common.types import Component, Expression, Model, Variable
 
 
 class ActiveComponents:
@@ -48,8 +51,35 @@ class ActiveComponents:
     def state_values(self) -> int:
         return sum(p.mesh.size * p.population.rule.size * len(p.signature.states) for p in self.stages)
 
-    def validate(self) -> None:
+    @cached_property
+    def mentioned(self) -> list[tuple[Component, Expression]]:
+        """Each leaf and each of our terms in the user's objective and constraints, with where it stands."""
+        found: list[tuple[Component, Expression]] = []
+        kinds = (pyo.Objective, pyo.Constraint)
+        visit_user_expressions(self.model, lambda node, entry: found.append((entry, node)), kinds, True)
+        return found
+
+    def variables(self) -> list[Variable]:
+        """The variables that take part, other than states and those that limits over the continuum stand
+        for.
+        """
+        nodes = [node for _, node in self.mentioned]
         for stage in self.stages:
+            nodes += [leaf for traced in stage.rules for leaf in traced.leaves]
+        own = [n for n in nodes if n.is_variable_type() and not isinstance(n.parent_component(), ArrayVar)]
+        edited = [e for stage in self.stages if stage.basis is not None for e in stage.coefficients.edited()]
+        return list({id(variable): variable for variable in own + edited}.values())
+
+    def validate(self, ordered_sets: bool = True) -> None:
+        """Raises unless the solve and the check would cover all that the model says."""
+        require_understood(self.model, ordered_sets)
+        for entry, node in self.mentioned:
+            if (stage := stage_of(node)) is not None:
+                require_live_stage(entry.name, stage, self.model)
+        for rows in (rows for rows in self.constraints if isinstance(rows, RelationRows)):
+            require_live_stage(rows.name, rows.relation.stage, self.model)
+        for stage in self.stages:
+            require_live_sources(stage, self.model)
             stage.require_single_start()
             if not stage.clock_values()[1] > 0:
                 raise ModelError(

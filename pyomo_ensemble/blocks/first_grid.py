@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,9 @@ from pyomo_ensemble.blocks.quantities import root_of
 from pyomo_ensemble.blocks.regridding import regrid, require_room, stages_of
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.spectral.mesh import Mesh, merge, split, uniform_edges
+
+_STIFF_SEGMENT = 20.0  # e-foldings, beyond which a segment hardly damps
+_LAYER_GROWTH = 3.0
 
 
 def first_mesh(stage: DiscreteStage) -> tuple[Mesh, np.ndarray]:
@@ -30,10 +34,17 @@ def first_mesh(stage: DiscreteStage) -> tuple[Mesh, np.ndarray]:
         mesh_edges = merge(edges, uniform_edges(segments))
     else:
         mesh_edges = split(edges, np.ceil(np.diff(edges) * trial.segments() - 1e-9))
-    count = len(mesh_edges) - 1
     order = arguments.order or trial.order(round(1 / np.diff(mesh_edges).max()), degree)
-    require_room(stage, count, order, stage.population.rule.size)
+    if not segments:
+        mesh_edges = stage.resolving(_with_initial_layer(mesh_edges, trial.decay), order)
+    require_room(stage, len(mesh_edges) - 1, order, stage.population.rule.size)
     return Mesh(mesh_edges, order), edges
+
+
+def _with_initial_layer(edges: np.ndarray, decay: float) -> np.ndarray:
+    """Ever longer segments for a stiff start, which collocation would carry on undamped over a long one."""
+    count = math.ceil(math.log(max(decay * edges[1] / _STIFF_SEGMENT, 1.0), _LAYER_GROWTH))
+    return merge(edges, edges[1] / _LAYER_GROWTH ** np.arange(1.0, count + 3 if count else 1))
 
 
 def fit_ensemble_to(stage: DiscreteStage) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, Lazy, LazyRows
-from pyomo_ensemble.blocks.quantities import visit_user_expressions
+from pyomo_ensemble.blocks.quantities import stage_of, visit_user_expressions
 from pyomo_ensemble.blocks.regridding import stages_of, tied_groups
 from pyomo_ensemble.blocks.transcription import DiscreteStage
-from pyomo_ensemble.common.types import Expression, Model
+from pyomo_ensemble.common.types import Component, Expression, Model
 
 
 class Pins:
@@ -57,9 +57,6 @@ class Pins:
         if members_too and stage.arguments.ensemble is not None:
             self.ensembles.setdefault(stage.arguments.ensemble, reason)
 
-    def _note(self, node: Expression) -> None:
-        component = node.parent_component() if hasattr(node, "parent_component") else None
-        if isinstance(component, Lazy):
-            block = node.parent_block()
-            stage = block._discrete if "_discrete" in block.__dict__ else block._quantity.stage
+    def _note(self, node: Expression, entry: Component) -> None:
+        if isinstance(node.parent_component(), Lazy) and (stage := stage_of(node)) is not None:
             self._pin(stage, f"the model refers to {node.name}", True)

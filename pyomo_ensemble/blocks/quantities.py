@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
 from pyomo.core.base.block import ScalarBlock
 
 from pyomo_ensemble.blocks.deferred.lazy import (
@@ -19,11 +19,10 @@ from pyomo_ensemble.blocks.deferred.lazy import (
 )
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
 from pyomo_ensemble.blocks.transcription import DiscreteStage
-from pyomo_ensemble.common.types import Block, Expression, Index, IndexedRows, Model
+from pyomo_ensemble.common.types import Block, Component, Expression, IndexedRows, Model
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.tracing.rules import Traced
-from pyomo_ensemble.tracing.walker import Walker
 
 
 def root_of(block: Block) -> Expression:
@@ -33,26 +32,41 @@ def root_of(block: Block) -> Expression:
 
 
 def visit_user_expressions(
-    model: Model, visit: Callable[[Any], None], kinds: Index, active: bool | None
+    model: Model, visit: Callable[[Expression, Component], None], kinds: tuple[type, ...], active: bool | None
 ) -> None:
-    """Shows `visit` each leaf and each of our named expressions in what the user wrote."""
+    """Shows `visit` each leaf and each of our named expressions in what the user wrote, with where it
+    stands.
+    """
+    seen: set[int] = set()
+    for block in model.block_data_objects(active=active):
+        for component in block.component_objects(kinds, descend_into=False):
+            if isinstance(component, Lazy | DeferredData):
+                continue
+            for entry in (entry for entry in component.values() if not active or entry.active):
+                waiting = list(entry.args) if hasattr(entry, "args") else [entry.expr]
+                while waiting:
+                    node = waiting.pop()
+                    if node.__class__ in native_types or id(node) in seen:
+                        continue
+                    seen.add(id(node))
+                    if node.is_expression_type() and not _is_ours(node):
+                        waiting += node.args
+                    elif hasattr(node, "parent_component"):
+                        visit(node, entry)
 
-    def leaf(node: Expression) -> float:
-        visit(node)
-        return 1.0
 
-    def named(node: Expression) -> float | None:
-        ours = isinstance(node, DeferredData) or isinstance(node.parent_component(), Lazy)
-        return leaf(node) if ours else None
+def _is_ours(node: Expression) -> bool:
+    return node.is_named_expression_type() and (
+        isinstance(node, DeferredData) or isinstance(node.parent_component(), Lazy)
+    )
 
-    walk = Walker(leaf, named)
-    with np.errstate(all="ignore"):
-        for block in model.block_data_objects(active=active):
-            for component in block.component_objects(kinds, descend_into=False):
-                if not isinstance(component, Lazy | DeferredData):
-                    for entry in component.values():
-                        if (not active or entry.active) and entry.expr is not None:
-                            walk(entry.expr)
+
+def stage_of(node: Expression) -> DiscreteStage | None:
+    """The stage whose state, control or measure this is."""
+    if not isinstance(node, DeferredData) and not isinstance(node.parent_component(), Lazy):
+        return None
+    block = node.parent_block()
+    return block._discrete if "_discrete" in block.__dict__ else block._quantity.stage
 
 
 class Quantity:
@@ -149,7 +163,7 @@ class Quantity:
         found: list[bool] = []
         kinds = (pyo.Objective, pyo.Constraint)
         visit_user_expressions(
-            root_of(self.block), lambda node: found.append(node is self.value), kinds, True
+            root_of(self.block), lambda node, _: found.append(node is self.value), kinds, True
         )
         return any(found)
 

@@ -28,7 +28,10 @@ from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh
 from pyomo_ensemble.systems.system import ordered_rates
 from pyomo_ensemble.tracing.binding import Binding, is_free
+from pyomo_ensemble.tracing.features import ExplicitFunctions, time_edges
 from pyomo_ensemble.tracing.rules import Signature, Traced, trace, trace_values
+
+_FEATURE_SHARE = 1e-4  # of an explicit function's variation, which a segment may miss
 
 
 class DiscreteStage:
@@ -100,7 +103,7 @@ class DiscreteStage:
 
     @property
     def start_is_constant(self) -> bool:
-        return not (self.depth or self.free_start or any(map(is_free, self.initial.externals)))
+        return not (self.depth or self.free_start or any(map(is_free, self.initial.leaves)))
 
     def trace(
         self, where: str, rule: UserRule, arguments: str, outputs: Any = lambda result: [result]
@@ -110,6 +113,21 @@ class DiscreteStage:
     def bind(self, traces: Iterable[Traced], *, polar: bool = True) -> Binding:
         """The channels are the controls, or their phase if the stage designs that and `polar` allows it."""
         return Binding(self.signature, self.clock, traces, polar and self.polar)
+
+    @property
+    def rules(self) -> list[Traced]:
+        """All that is traced of the stage and in force."""
+        relations = [
+            rows.relation.traced for rows in self.relations if rows.parent_block() is not None and rows.active
+        ]
+        return [
+            self.clock,
+            self.rates,
+            self.initial,
+            self.final,
+            *(q.traced for q in self.quantities),
+            *relations,
+        ]
 
     def control_guess(self) -> ControlGuess:
         arguments = self.arguments
@@ -145,6 +163,17 @@ class DiscreteStage:
             control=self.control_guess() if self.arguments.designed else self.curve(),
             earlier_spreads=0.0 if previous is None else previous.trial.spreads,
         )
+
+    def resolving(self, edges: np.ndarray, order: int) -> np.ndarray:
+        """A mesh's edges, with more around each narrow feature in time that its rules have."""
+        rules = self.rules
+        binding = self.bind(rules)
+        functions = ExplicitFunctions(
+            [binding.tape((rule, False)) for rule in rules if rule.reads("t")],
+            binding.layout,
+            binding.constants(),
+        )
+        return time_edges(functions, self.population.domain.box, edges, order, _FEATURE_SHARE)
 
     def _by_state(self, argument: str, given: Given) -> tuple[list[int], Traced]:
         where, states = f"{self.where}: {argument}", self.signature.states

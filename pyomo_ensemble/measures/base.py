@@ -55,5 +55,14 @@ class Measure(ABC):
         """The level, and the excess by member, that these values give."""
         return self.of(values, weights, covered), {}
 
+    def influence(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """By member: the integrand whose quadrature error is the measure's."""
+        return values
+
+    def size(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray, swing: float) -> float:
+        """What a gap in it is judged against. `swing` is how far the states can move a member's value."""
+        typical = weights[weights > 0] @ np.abs(values[weights > 0]) / weights[weights > 0].sum()
+        return max(abs(self.of(values, weights, covered)), float(typical), swing)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -32,6 +32,10 @@ class CVaR(Measure):
         level = self._threshold(values, weights)
         return level + float(weights @ np.maximum(values - level, 0)) / (1 - self.alpha)
 
+    def influence(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        level = self._threshold(values[weights != 0], weights[weights != 0])
+        return np.maximum(values - level, 0) / (1 - self.alpha)
+
     def expression(self, terms: MeasureTerms) -> Expression:
         weighted = terms.weighted()
         if min(weight for _, weight in weighted) < 0:

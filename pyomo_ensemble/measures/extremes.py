@@ -16,6 +16,12 @@ class Extreme(Measure):
     def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
         return float(self.side * (self.side * values[covered]).max())
 
+    def influence(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.zeros_like(values)
+
+    def size(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray, swing: float) -> float:
+        return max(abs(self.of(values, weights, covered)), swing)
+
     def expression(self, terms: MeasureTerms) -> Expression:
         return terms.level
 

@@ -78,6 +78,10 @@ class Array:
     def __iter__(self) -> Iterator[Operand]:
         return (self[position] for position in range(self.shape[0]))
 
+    def by_lane(self) -> Array:
+        """The same vectors as scalars, with the lanes as a last axis."""
+        return Array(self.kernel, SCALAR, self.pointer, (*self.shape, LANES), self.offset * LANES)
+
     def clear(self) -> None:
         flat = Array(self.kernel, self.kind, self.pointer, (0,), self.offset)
         for position in self.kernel.range(math.prod(self.shape)):
@@ -104,20 +108,33 @@ class Kernel:
         self.arguments[name] = "ptr noalias"
         return Array(self, kind, f"%arg.{name}", shape)
 
-    def local(self, kind: str, *shape: int) -> Array:
-        pointer, entries = self._fresh(), max(math.prod(shape), 1)
-        if entries <= _LARGEST_ON_STACK:
+    def local(self, kind: str, *shape: Operand) -> Array:
+        """Scratch memory. An axis's length is a number, or an integer argument."""
+        pointer = self._fresh()
+        entries = max(math.prod(length for length in shape if not isinstance(length, Value)), 1)
+        given = [length for length in shape if isinstance(length, Value)]
+        if entries <= _LARGEST_ON_STACK and not given:
             self._prologue.append(f"{pointer} = alloca [{entries} x {kind}], align 64")
-        else:
-            self._declarations["declare noalias ptr @malloc(i64)\ndeclare void @free(ptr)"] = None
-            self._declarations["declare ptr @llvm.ptrmask.p0.i64(ptr, i64)"] = None
-            self._prologue += [
-                f"{pointer}.raw = call ptr @malloc(i64 {8 * LANES * entries + 64})",
-                f"{pointer}.past = getelementptr i8, ptr {pointer}.raw, i64 63",
-                f"{pointer} = call ptr @llvm.ptrmask.p0.i64(ptr {pointer}.past, i64 -64)",
-            ]
-            self._epilogue.append(f"call void @free(ptr {pointer}.raw)")
+            return Array(self, kind, pointer, shape)
+        self._declarations["declare noalias ptr @malloc(i64)\ndeclare void @free(ptr)"] = None
+        self._declarations["declare ptr @llvm.ptrmask.p0.i64(ptr, i64)"] = None
+        size = str(8 * LANES * entries)
+        for axis, length in enumerate(given):
+            self._prologue.append(f"{pointer}.by{axis} = mul i64 {size}, {length.name}")
+            size = f"{pointer}.by{axis}"
+        self._prologue += [
+            f"{pointer}.bytes = add i64 {size}, 64",
+            f"{pointer}.raw = call ptr @malloc(i64 {pointer}.bytes)",
+            f"{pointer}.past = getelementptr i8, ptr {pointer}.raw, i64 63",
+            f"{pointer} = call ptr @llvm.ptrmask.p0.i64(ptr {pointer}.past, i64 -64)",
+        ]
+        self._epilogue.append(f"call void @free(ptr {pointer}.raw)")
         return Array(self, kind, pointer, shape)
+
+    def is_set(self, flag: str) -> Value:
+        """A condition on an integer array's first entry, which another thread may change."""
+        self.arguments[flag] = "ptr"
+        return self.at_least(self.assign(INTEGER, f"load volatile i64, ptr %arg.{flag}, align 8"), 1)
 
     def range(
         self, start: Operand, stop: Operand = None, *, reverse: bool = False, unroll: bool = False

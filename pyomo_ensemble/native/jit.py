@@ -21,6 +21,7 @@ import llvmlite.binding as llvm
 import numpy as np
 import platformdirs
 
+from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.files import write_atomically
 from pyomo_ensemble.common.types import KernelArgument
 from pyomo_ensemble.native.emit import INTEGER, Kernel
@@ -71,6 +72,7 @@ def compiled(writer: Writer, specification: Hashable) -> Compiled:
             if digest.decode() == hashlib.sha256(payload).hexdigest():
                 arguments, machine_code = payload.split(b"\n", 1)
                 return Compiled(json.loads(arguments), machine_code)
+        require_time()
         _announce()
         kernel = Kernel()
         writer(kernel, specification)
@@ -101,7 +103,9 @@ def _store(path: Path, payload: bytes) -> None:
 def _fingerprint(module: str) -> str:
     """Changes with the processor, LLVM and the code that writes kernels."""
     digest = hashlib.sha256(repr((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode())
-    for folder in (Path(__file__).parent, Path(str(sys.modules[module].__file__)).parent):
+    package = Path(__file__).parents[1]
+    writer = Path(str(sys.modules[module].__file__)).parent
+    for folder in (package / "native", package / "tracing", package / "spectral", writer):
         for source in sorted(folder.glob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()

@@ -9,7 +9,7 @@ from pyomo_ensemble.blocks.active import ActiveComponents, active_rows
 from pyomo_ensemble.blocks.deferred.lazy import Lazy
 from pyomo_ensemble.blocks.quantities import Quantity, quantity_of, visit_user_expressions
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression
+from pyomo_ensemble.common.types import Component, Expression
 from pyomo_ensemble.parameters.domain import describe_place
 from pyomo_ensemble.tracing.binding import is_free, present_value
 from pyomo_ensemble.tracing.walker import Walker
@@ -45,7 +45,7 @@ def require_valid_guess(active: ActiveComponents) -> None:
 def require_objective_to_vary(active: ActiveComponents) -> None:
     found: list[bool] = []
 
-    def note(node: Expression) -> None:
+    def note(node: Expression, entry: Component) -> None:
         found.append(node.is_named_expression_type() or is_free(node))
 
     visit_user_expressions(active.model, note, (pyo.Objective,), True)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.parameters.distributions.base import Distribution
 from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.parameters.grids import Factors, Sobol, SparseGrid, TensorGrid, nominal_size
+from pyomo_ensemble.parameters.panels import DESIGN_NODES, Panels
 from pyomo_ensemble.spectral.quadrature import Rule, tensor
 
 _FIRST_ORDER = 4  # until a stage's dynamics say more
@@ -29,10 +30,21 @@ class Sampling:
     orders: Mapping[str, int]
     sobol_points: int = 256
     extra: np.ndarray | None = None  # members without weight, for worst cases
+    cells: Mapping[str, np.ndarray] = field(
+        default_factory=dict
+    )  # of panels, in place of a parameter's order
 
     def matches(self, other: Sampling) -> bool:
-        same_grid = (self.orders, self.sobol_points) == (other.orders, other.sobol_points)
-        return same_grid and np.array_equal(self.extra, other.extra)  # type: ignore[arg-type]
+        same_grid = (self.orders, self.sobol_points, set(self.cells)) == (
+            other.orders,
+            other.sobol_points,
+            set(other.cells),
+        )
+        pairs = [
+            (self.extra, other.extra),
+            *((self.cells[name], other.cells.get(name)) for name in self.cells),
+        ]
+        return same_grid and all(np.array_equal(*pair) for pair in pairs)  # type: ignore[arg-type]
 
 
 class Population:
@@ -59,8 +71,27 @@ class Population:
         self.needed = dict.fromkeys(names, 0)  # what the dynamics call for, whatever the user gave
         self.resample(Sampling(dict.fromkeys(names, _FIRST_ORDER if len(names) < 5 else 1) | self.given))
 
-    def _with(self, orders: Mapping[str, int]) -> Factors:
-        return [(part, [orders[name] for name in group]) for group, part in self.factors]
+    @property
+    def continuous(self) -> dict[str, Distribution]:
+        """The parameters that vary over a continuum, and not over a list of values."""
+        return {
+            group[0]: part for group, part in self.factors if any(low < high for low, high in part.intervals)
+        }
+
+    def _with(self, orders: Mapping[str, int], without: Container[str] = ()) -> Factors:
+        return [
+            (part, [orders[name] for name in group])
+            for group, part in self.factors
+            if group[0] not in without
+        ]
+
+    def _combined(self, panels: Mapping[str, Panels], rest: Rule) -> Rule:
+        """The panels' tensor grid with a rule over the other parameters, which varies fastest."""
+        if not panels:
+            return rest
+        names = [*panels, *(name for name in self.domain.names if name not in panels)]
+        rule = tensor([*(part.rule for part in panels.values()), rest])
+        return Rule(rule.points[:, [names.index(name) for name in self.domain.names]], rule.weights)
 
     def _grid_for(self, orders: Mapping[str, int]) -> Any:
         if self.grid is not None:
@@ -70,11 +101,17 @@ class Population:
         return SparseGrid() if many and chosen and len(self.factors) == len(orders) else TensorGrid()
 
     def rule_for(self, sampling: Sampling) -> Rule:
-        grid, factors = self._grid_for(sampling.orders), self._with(sampling.orders)
-        if isinstance(grid, Sobol):
-            rule = grid.rule(factors, grid.members or sampling.sobol_points)
-        else:
-            rule = grid.rule(factors)
+        grid = self._grid_for(sampling.orders)
+        panels = {
+            name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()
+        }
+        others = self._with(sampling.orders, panels)
+        rest = (
+            grid.rule(others, grid.members or sampling.sobol_points)
+            if isinstance(grid, Sobol)
+            else grid.rule(others)
+        )
+        rule = self._combined(panels, rest)
         return rule if sampling.extra is None else rule.with_probes(sampling.extra)
 
     def resample(self, sampling: Sampling) -> None:
@@ -89,24 +126,34 @@ class Population:
             for name, order in orders.items()
         }
 
-    def check_rule(self, density: float) -> Rule:
+    def check_rule(self, density: float, panels: Mapping[str, Panels]) -> Rule:
         """Parameter values that the design did not see, edges and corners among them."""
-        factors = self._with(self.check_orders(density))
-        if isinstance(self.grid, Sobol):
-            return self.grid.check_rule(factors, self.grid.members or self.sampling.sobol_points)
-        sparse = isinstance(self._grid_for(self.sampling.orders), SparseGrid)
-        return (SparseGrid() if sparse else TensorGrid()).check_rule(factors)
+        factors = self._with(self.check_orders(density), panels)
+        if panels.keys() == self.continuous.keys():
+            rest = tensor([part.check_rule(orders) for part, orders in factors])
+        elif isinstance(self.grid, Sobol):
+            rest = self.grid.check_rule(factors, self.grid.members or self.sampling.sobol_points)
+        else:
+            sparse = isinstance(self._grid_for(self.sampling.orders), SparseGrid)
+            rest = (SparseGrid() if sparse else TensorGrid()).check_rule(factors)
+        return self._combined(panels, rest)
 
-    def finer_along(self, group: tuple[str, ...], density: float) -> Rule:
-        """The design's rule with one parameter, or one table, resolved."""
-        orders = self.check_orders(density)
-        if isinstance(self._grid_for(self.sampling.orders), TensorGrid):
-            design = self._with(self.sampling.orders)
-            return tensor(
-                [
-                    part.check_rule([orders[name] for name in names]) if names == group else part.rule(own)
-                    for (names, part), (_, own) in zip(self.factors, design)
-                ]
-            )
-        finer = {**self.sampling.orders, **{name: orders[name] for name in group}}
-        return self.rule_for(replace(self.sampling, orders=finer, extra=None))
+    def finer_along(self, group: tuple[str, ...], density: float, panels: Mapping[str, Panels]) -> Rule:
+        """The design's rule with one parameter, or one table, resolved as the check has it."""
+        sampling, orders = self.sampling, self.check_orders(density)
+        grid = self._grid_for(sampling.orders)
+        own = {
+            name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()
+        }
+        own |= {name: panels[name] for name in group if name in panels and not isinstance(grid, Sobol)}
+        finer = {**sampling.orders, **{name: orders[name] for name in group}}
+        if isinstance(grid, Sobol):
+            return self.rule_for(replace(sampling, extra=None))
+        if isinstance(grid, SparseGrid):
+            return self._combined(own, grid.rule(self._with(finer, own)))
+        rules = [
+            (part.check_rule if names == group else part.rule)([finer[name] for name in names])
+            for names, part in self.factors
+            if names[0] not in own
+        ]
+        return self._combined(own, tensor(rules))

@@ -82,6 +82,8 @@ class Check:
 
     @property
     def verdict(self) -> str:
+        if not self.points:
+            return "NOT CHECKED: the control has not been simulated."
         extent = f" at {self.points:,} parameter values" if self.points > 1 else ""
         word = "passed" if self.passed else "FAILED"
         return f"Check {word}: simulated independently{extent}, tolerance {self.tolerance:g}."
@@ -104,8 +106,8 @@ class Check:
         return self.summary()
 
     def summary(self, units: LabUnits = None) -> str:
-        rows = [("", "NLP", "simulated", ""), *self.rows(units)]
-        width = max(len(row[0]) for row in rows)
+        rows = [("", "NLP", "simulated", ""), *self.rows(units)] if self.findings else []
+        width = max((len(row[0]) for row in rows), default=0)
         table = [
             f"  {label:<{width}} {nlp:>14} {simulated:>14}  {remark}".rstrip()
             for label, nlp, simulated, remark in rows

@@ -48,9 +48,7 @@ def rescore(solution: Design, curves: Mapping[str, Curve], stretch: float = 1.0)
                 values[m] = m.measure.of(sample.values[m], weights, covered)
             for limit in (limit for limit in stage.limits if limit in sample.values):
                 worst = sample.values[limit][domain.covers(rule.points, limit.band)].max()
-                excess[limit.label] = max(
-                    excess.get(limit.label, 0.0), worst / max(1.0, sample.sides[limit].min())
-                )
+                excess[limit.label] = max(excess.get(limit.label, 0.0), worst / (limit.size or 1.0))
     ordered, tape = (
         [np.float64(values[m]) for stage in stages for m in stage.measures],
         solution._objective_tape,

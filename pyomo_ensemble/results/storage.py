@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +45,8 @@ def _plain(value: Given) -> Any:
 
 def _stage_to_data(stage: StageRecord) -> Json:
     samples = stage.samples if stage.samples.size <= _LARGEST_SAMPLE else stage.members
-    return vars(stage) | {
+    stored = {entry.name: getattr(stage, entry.name) for entry in fields(stage) if entry.name != "matrices"}
+    return stored | {
         "curve": {"edges": stage.curve.edges, "chebyshev": stage.curve.coefficients},
         "mesh": {"edges": stage.mesh.edges, "order": stage.mesh.order},
         "members": stage.members._asdict(),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -10,10 +11,15 @@ from pyomo_ensemble.common.types import Json
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.spectral.curves import Curve
-from pyomo_ensemble.spectral.mesh import Mesh
+from pyomo_ensemble.spectral.mesh import Mesh, split
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.tracing.binding import Layout
+from pyomo_ensemble.tracing.features import ExplicitFunctions, time_edges
+from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.tape import Tape
+
+_SAMPLES_PER_NODE, _LEAST_SAMPLES = 6, 384  # of a path limit; the second over the whole stage
+_FEATURE_DEGREE, _FEATURE_SHARE = 5, 1e-6  # what one step of the integrator can follow, and may miss
 
 
 @dataclass(eq=False)
@@ -33,7 +39,10 @@ class LimitRecord:
     is_equality: bool
     on_path: bool
     band: str | None
-    size: float
+    size: float = 0.0  # what the check judged its excess against
+
+
+Checked = MeasureRecord | LimitRecord
 
 
 @dataclass(eq=False)
@@ -60,6 +69,7 @@ class StageRecord:
     measures: list[MeasureRecord]
     limits: list[LimitRecord]
     settings: Json
+    matrices: Matrices | None = None  # if there are any, `rates` gives their coefficients
     samples: Rule = field(init=False)  # what the check integrated over
 
     def __post_init__(self) -> None:
@@ -68,6 +78,40 @@ class StageRecord:
     @property
     def layout(self) -> Layout:
         return Layout(len(self.controls), len(self.constants), len(self.domain.names), len(self.states))
+
+    @cached_property
+    def explicit_functions(self) -> ExplicitFunctions:
+        tapes = [
+            self.rates,
+            self.initial,
+            *(m.tape for m in self.measures),
+            *(limit.tape for limit in self.limits),
+        ]
+        return ExplicitFunctions(tapes, self.layout, self.constants)
+
+    def resolving(self, edges: np.ndarray) -> np.ndarray:
+        """These times, with more around each narrow feature in time."""
+        return time_edges(self.explicit_functions, self.domain.box, edges, _FEATURE_DEGREE, _FEATURE_SHARE)
+
+    @cached_property
+    def breaks(self) -> np.ndarray:
+        """Times that no step of the integrator may cross."""
+        return self.resolving(np.array([0.0, 1.0]))
+
+    @cached_property
+    def dense_times(self) -> np.ndarray:
+        """Where path limits are looked at, by (cell, sample). Cells lie within segments, and include
+        both ends.
+        """
+        samples = _SAMPLES_PER_NODE * self.mesh.order
+        edges = self.resolving(split(self.mesh.edges, np.ceil(self.mesh.widths * _LEAST_SAMPLES / samples)))
+        times = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, samples + 1)
+        times[:, -1] = edges[1:]
+        return times
+
+    def controls_at(self, times: np.ndarray) -> np.ndarray:
+        """By (row, time, control), for rows of times that each lie within one piece."""
+        return self.curve(times, times.mean(axis=1, keepdims=True))
 
     def reads_members(self, tape: Tape) -> bool:
         return max(tape.reads, default=0) >= self.layout.first_parameter

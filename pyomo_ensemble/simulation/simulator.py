@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.parameters.domain import interpolation_over
 from pyomo_ensemble.simulation.integrator import integrate
-from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
+from pyomo_ensemble.simulation.records import Checked, LimitRecord, MeasureRecord, StageRecord
+from pyomo_ensemble.spectral.mesh import merge
 from pyomo_ensemble.tracing.tape import Tape
 
-_SAMPLES_PER_NODE = 6
 _BATCH_VALUES = 4_000_000
+_SMALL_MOVE = 0.1  # of a size
 
 
 @dataclass
@@ -33,12 +32,10 @@ def _with_integrals(stage: StageRecord, measures: Sequence[MeasureRecord]) -> Ta
     return Tape.record(lambda values: [output for tape in tapes for output in tape(values)], inputs)
 
 
-def _at(
-    stage: StageRecord, tape: Tape, time: float, points: np.ndarray, states: Any, start: Given = ()
-) -> np.ndarray:
-    return stage.layout.evaluate(
-        tape, time, np.zeros(len(stage.controls)), stage.constants, points, states, start
-    )[:, 0]
+def _at(stage: StageRecord, tape: Tape, time: float, points: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """By (output, member)."""
+    controls = stage.curve(np.array([time]))
+    return stage.layout.evaluate(tape, time, controls, stage.constants, points, states)[:, 0]
 
 
 class Simulator:
@@ -62,7 +59,7 @@ class Simulator:
     def _control_integral(self, stage: StageRecord, measure: MeasureRecord) -> float:
         """Gauss quadrature on ever smaller pieces, until two results agree."""
         nodes, weights = np.polynomial.legendre.leggauss(min(stage.curve.degree + 6, 80))
-        edges, values = stage.curve.edges, [np.inf]
+        edges, values = merge(stage.curve.edges, stage.breaks), [np.inf]
         while len(values) < 3 or (
             len(edges) < 20_000 and abs(values[-1] - values[-2]) > self.accuracy * abs(values[-1])
         ):
@@ -95,26 +92,40 @@ class Simulator:
                 self._integrals[stage],
                 len(stage.states),
             )
-            sized = np.abs(
-                np.nan_to_num(
-                    [_at(stage, m.tape, 0.5, points, start + stage.sizes[:, None]) for m in measures]
-                )
+            extended = np.vstack([start, np.zeros((len(measures), len(points)))])
+            path = self._path(stage, points, extended, np.append(times.get(stage, []), 1.0)).transpose(
+                1, 0, 2
             )
-            path = integrate(
-                self._rates[stage],
-                stage.curve,
-                stage.constants,
-                points.T,
-                np.vstack([start, np.zeros((len(measures), len(points)))]),
-                np.append(times.get(stage, []), 1.0),
-                sizes=np.append(stage.sizes, [min(size.max() or 1.0, 1.0) for size in sized]),
-                accuracy=self.accuracy,
-                threads=self.threads,
-            ).transpose(1, 0, 2)
             runs[stage] = Run(
                 start, path[:count, -1], path[:count, :-1], dict(zip(measures, path[count:, -1]))
             )
         return runs
+
+    def _path(
+        self, stage: StageRecord, points: np.ndarray, start: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
+        """States and then integrals, by (time, state, member)."""
+        return integrate(
+            self._rates[stage],
+            stage.curve,
+            stage.constants,
+            points.T,
+            start,
+            times,
+            sizes=np.append(stage.sizes, self._integral_sizes(stage, points, start[: len(stage.states)])),
+            matrices=stage.matrices,
+            breaks=stage.breaks,
+            accuracy=self.accuracy,
+            threads=self.threads,
+        )
+
+    def _integral_sizes(self, stage: StageRecord, points: np.ndarray, start: np.ndarray) -> list[float]:
+        """On the small side, since an integral's own value takes over as it grows."""
+        moved = start + _SMALL_MOVE * stage.sizes[:, None]
+        rates = [
+            np.abs(np.nan_to_num(_at(stage, m.tape, 0.5, points, moved))) for m in self._integrals[stage]
+        ]
+        return [_SMALL_MOVE * float(np.median(rate) or rate.max() or 1.0) for rate in rates]
 
     def measure_values(
         self, stage: StageRecord, measure: MeasureRecord, points: np.ndarray, run: Run
@@ -127,15 +138,17 @@ class Simulator:
             else _at(stage, measure.tape, 1.0, points, run.end)[0]
         )
 
-    def sample(self, points: np.ndarray) -> Sample:
-        """Each member's measures, and how far it breaks each limit."""
+    def sample(self, points: np.ndarray, by_cell: bool = False) -> Sample:
+        """Each member's measures, and how far it breaks each limit; if `by_cell`, in each cell of time
+        too.
+        """
         times = {
-            stage: dense_times(stage).ravel()
+            stage: stage.dense_times.ravel()
             for stage in self.stages
             if any(limit.on_path and stage.reads_members(limit.tape) for limit in stage.limits)
         }
         per_member = sum(len(stage.states) * (len(times.get(stage, ())) + 2) for stage in self.stages)
-        batch, sample = max(64, _BATCH_VALUES // per_member), Sample()
+        batch, sample = max(64, _BATCH_VALUES // per_member), Sample(by_cell={} if by_cell else None)
         for first in range(0, len(points), batch):
             some = points[first : first + batch]
             for stage, run in self.run(some, times).items():
@@ -147,41 +160,37 @@ class Simulator:
         return sample
 
 
-def dense_times(stage: StageRecord) -> np.ndarray:
-    """By (segment, sample), with both ends of each segment."""
-    mesh = stage.mesh
-    times = mesh.edges[:-1, None] + mesh.widths[:, None] * np.linspace(
-        0, 1, _SAMPLES_PER_NODE * mesh.order + 1
-    )
-    times[:, -1] = mesh.edges[1:]
-    return times
+def limit_excess(
+    stage: StageRecord, limit: LimitRecord, times: np.ndarray, points: np.ndarray, run: Run | None
+) -> np.ndarray:
+    """By (time, member), at rows of times that each lie in one piece. Without a run, it reads no state."""
+    states = ((), ()) if run is None else (run.path if limit.on_path else run.end, run.start)
+    controls = stage.controls_at(times)
+    left, right = stage.layout.evaluate(limit.tape, times.ravel(), controls, stage.constants, points, *states)
+    return np.abs(left - right) if limit.is_equality else left - right
 
 
 @dataclass
 class Sample:
-    values: dict[Any, np.ndarray] = field(default_factory=dict)  # by measure or limit, for each member
-    when: dict[LimitRecord, np.ndarray] = field(default_factory=dict)
-    by_segment: dict[LimitRecord, np.ndarray] = field(default_factory=dict)  # excess by (segment, member)
-    sides: dict[LimitRecord, np.ndarray] = field(default_factory=dict)  # the largest left and right
+    """Arrays have members last."""
 
-    def extend(self, key: Any, values: np.ndarray, table: dict[Any, np.ndarray] | None = None) -> None:
+    values: dict[Checked, np.ndarray] = field(
+        default_factory=dict
+    )  # a measure's, or a limit's largest excess
+    by_cell: dict[Checked, np.ndarray] | None = None
+
+    def extend(
+        self, key: Checked, values: np.ndarray, table: dict[Checked, np.ndarray] | None = None
+    ) -> None:
         table = self.values if table is None else table
         table[key] = np.concatenate([table[key], values], axis=-1) if key in table else values
 
     def add_limit(self, stage: StageRecord, limit: LimitRecord, points: np.ndarray, run: Run | None) -> None:
-        """Without a run, the limit is on the controls alone."""
-        times = dense_times(stage) if limit.on_path else np.ones((1, 1))
-        controls = stage.curve(times, times.mean(axis=1, keepdims=True))
-        states = () if run is None else (run.path if limit.on_path else run.end, run.start)
-        sides = stage.layout.evaluate(
-            limit.tape, times.ravel(), controls, stage.constants, points, *(states or [()])
-        )
-        excess = np.abs(sides[0] - sides[1]) if limit.is_equality else sides[0] - sides[1]
+        times = stage.dense_times if limit.on_path else np.ones((1, 1))
+        excess = limit_excess(stage, limit, times, points, run)
         self.extend(limit, excess.max(axis=0))
-        self.extend(limit, times.ravel()[excess.argmax(axis=0)], self.when)
-        self.extend(limit, excess.reshape(*times.shape, -1).max(axis=1), self.by_segment)
-        largest = np.abs(np.nan_to_num(sides, posinf=0.0, neginf=0.0)).max(axis=(1, 2))
-        self.sides[limit] = np.maximum(self.sides.get(limit, 0.0), largest)
+        if self.by_cell is not None:
+            self.extend(limit, excess.reshape(*times.shape, -1).max(axis=1), self.by_cell)
 
 
 def by_ensemble(stages: Sequence[StageRecord]) -> list[list[StageRecord]]:

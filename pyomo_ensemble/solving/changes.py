@@ -72,7 +72,9 @@ def _refine_time(
     if stage in pins.stages:
         change.notes.append(f"The grid of {stage.where} is kept, since {pins.stages[stage]}.")
     elif arguments.segments is None and parts.sum() <= MOST_SEGMENTS:
-        change.meshes[stage] = finer = Mesh(_graded(mesh.edges, parts), mesh.order)
+        change.meshes[stage] = finer = Mesh(
+            stage.resolving(_graded(mesh.edges, parts), mesh.order), mesh.order
+        )
         if isinstance(arguments.control, Lagrange):
             change.knots[stage] = finer.edges
         elif with_control and _control_is_ours(stage) and stage.basis is not None:
@@ -118,10 +120,18 @@ def _refine_members(stage: DiscreteStage, blames: list[Blame], pins: Pins, chang
                 f"The order of {name!r} is kept as you set it ({population.given[name]}); "
                 "leave it out to have it refined."
             )
+        cells = sorted({name for blame in blames for name in blame.cells} - set(population.given))
+        for name in cells:
+            edges = merge(*(blame.cells[name].ravel() for blame in blames if name in blame.cells))
+            if np.array_equal(np.column_stack([edges[:-1], edges[1:]]), sampling.cells.get(name, ())):
+                edges = split(edges, 2)
+            sampling = replace(
+                sampling, cells={**sampling.cells, name: np.column_stack([edges[:-1], edges[1:]])}
+            )
         least = 1 if len(population.domain.varying) > 3 else 2
         raised = {
             n: sampling.orders[n] + max(least, sampling.orders[n] // 3)
-            for n in averaged - set(population.given)
+            for n in averaged - set(population.given) - set(cells)
         }
         sampling = replace(sampling, orders={**sampling.orders, **raised}) if raised else sampling
     if sampling is not population.sampling and population.rule_for(sampling).size > MOST_MEMBERS:
@@ -150,7 +160,7 @@ def repairs(active: ActiveComponents, blames: list[Blame]) -> Change:
         for owner, marks in wanted.items():
             parts[owner] = np.maximum(parts.get(owner, 1), marks)
     # A finer control would only push against a path limit between the new nodes.
-    with_control = not any(blame.segments is not None for blame in blames)
+    with_control = any(b.needs_control for b in blames) or not any(b.segments is not None for b in blames)
     for stage, marks in parts.items():
         if marks.max() > 1:
             _refine_time(stage, marks, with_control, pins, change)

@@ -169,5 +169,6 @@ def check(model: pyo.Block, *, tolerance: float = 1e-4, solver: Outcome | None =
         active_in(model),
         solver or Outcome("The model's own values", "optimal", "taken as they are"),
     )
+    active.validate()
     found = audit(active, outcome, inputs.positive("The tolerance", tolerance))
     return solution_of(model, Attempt(outcome, found, active.sense))

@@ -80,7 +80,7 @@ def best_start(
             attempt, snapshot = result
             objectives[number] = attempt.audit.check.objective
             # Among starts that are equal to within the tolerance, one that passed the check wins.
-            handicap = 0.0 if attempt.audit.check.passed else session.tolerance * max(1.0, abs(attempt.cost))
+            handicap = 0.0 if attempt.audit.check.passed else session.tolerance * attempt.audit.objective_size
             rank = (attempt.rank[0], attempt.cost + handicap, number)
             best = (rank, attempt, snapshot) if best is None or rank < best[0] else best
             session.progress(f"start {done} of {starts}: best objective {best[1].audit.check.objective}")

@@ -20,6 +20,7 @@ from pyomo_ensemble.solving.snapshots import Snapshot
 from pyomo_ensemble.verdict.audit import Audit, audit
 
 ROUNDS = 40
+_CHECK_GRACE = 2.0  # seconds past the time limit, in which the last design may still be checked
 _LARGE_MODEL, _LARGEST_ENRICHED = 3000, 30_000  # state values, in full space
 
 
@@ -33,12 +34,17 @@ class Attempt:
     @property
     def cost(self) -> float:
         """The simulated objective, to minimise."""
+        if not self.audit.check.points:
+            return math.inf
         return float(np.nan_to_num(self.sense * (self.audit.check.objective or 0.0), nan=np.inf))
 
     @property
     def rank(self) -> tuple[bool, float]:
         """A design that keeps its limits comes first; then the simulated objective decides."""
-        return any(f.kind == "constraint" and not f.passed for f in self.audit.check.findings), self.cost
+        check = self.audit.check
+        return not check.points or any(
+            f.kind == "constraint" and not f.passed for f in check.findings
+        ), self.cost
 
 
 class Refiner:
@@ -49,16 +55,14 @@ class Refiner:
         self.for_full_space = backend is not solve_reduced
 
     def attempt(self, warm: bool) -> Attempt:
-        self.active, outcome = solve_once(self.model, self.backend, self.session, warm)
-        self.iterations, self.seconds = (
-            self.iterations + (outcome.iterations or 0),
-            self.seconds + outcome.seconds,
+        session = self.session
+        self.active, outcome = solve_once(self.model, self.backend, session, warm)
+        self.iterations += outcome.iterations or 0
+        self.seconds += outcome.seconds
+        found = audit(
+            self.active, outcome, session.tolerance, session.threads, session.remaining + _CHECK_GRACE
         )
-        return Attempt(
-            outcome,
-            audit(self.active, outcome, self.session.tolerance, self.session.threads),
-            self.active.sense,
-        )
+        return Attempt(outcome, found, self.active.sense)
 
     def _apply(self, change: Change, warm: bool) -> Attempt:
         self.used += 1
@@ -131,9 +135,8 @@ class Refiner:
         return attempt
 
     def _enough(self, attempt: Attempt) -> float:
-        """The least gain that is worth a finer control. An objective in small units is judged by its size."""
-        is_relative = abs(attempt.cost) > 1 or _has_small_units(self.active)
-        return self.session.tolerance * (abs(attempt.cost) if is_relative else 1.0)
+        """The least gain that is worth a finer control."""
+        return self.session.tolerance * attempt.audit.objective_size
 
     def refine(self, attempt: Attempt, is_repaired: bool) -> Attempt:
         """Repairs and enriches. A large full space is solved once more, on a grid found in reduced space."""
@@ -166,11 +169,3 @@ class Refiner:
             why = "Ctrl-C" if self.session.interrupted else "the time limit"
             attempt.notes.append(f"Stopped by {why}; this is the best design so far.")
         return attempt
-
-
-def _has_small_units(active: ActiveComponents) -> bool:
-    objective_is_time = any(
-        stage.clock_values()[1] < 1 / 20 and isinstance(stage.arguments.duration, tuple)
-        for stage in active.stages
-    )
-    return objective_is_time or any(math.prod(stage.states.scales.clip(max=1)) < 1 for stage in active.stages)

@@ -87,3 +87,9 @@ def merge(*edge_sets: np.ndarray) -> np.ndarray:
     merged = edges[np.append(True, np.diff(edges) > 1e-13)]
     merged[-1] = edges[-1]
     return merged
+
+
+def halved(cells: np.ndarray) -> np.ndarray:
+    """Both halves of each cell, by (cell, end)."""
+    middles = cells.mean(axis=1)
+    return np.column_stack([cells[:, 0], middles, middles, cells[:, 1]]).reshape(-1, 2)

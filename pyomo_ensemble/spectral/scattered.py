@@ -9,6 +9,22 @@ import numpy as np
 from pyomo_ensemble.spectral.lgl import barycentric
 from pyomo_ensemble.spectral.quadrature import Rule, chebyshev_products, simplex_indices, to_unit_box
 
+_MAGNIFICATION = 1e3  # of errors in the values, past which one polynomial through all nodes is useless
+_NEIGHBOURS = 6
+
+
+def _lagrange(nodes: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """By (target, node): through all the nodes, or, where they cluster as panels do, through the nearest."""
+    with np.errstate(all="ignore"):
+        matrix = barycentric(nodes, targets)
+    unsound = ~(np.abs(matrix).sum(axis=1) < _MAGNIFICATION)
+    firsts = np.clip(np.searchsorted(nodes, targets) - _NEIGHBOURS // 2, 0, max(len(nodes) - _NEIGHBOURS, 0))
+    matrix[unsound] = 0.0
+    for first in np.unique(firsts[unsound]):
+        rows, near = unsound & (firsts == first), slice(first, first + _NEIGHBOURS)
+        matrix[rows, near] = barycentric(nodes[near], targets[rows])
+    return matrix
+
 
 def interpolation(rule: Rule, points: np.ndarray) -> np.ndarray:
     """Takes values at the rule's points to values at `points`.
@@ -22,7 +38,7 @@ def interpolation(rule: Rule, points: np.ndarray) -> np.ndarray:
         matrix = np.zeros((len(points), rule.size))
         matrix[:, weighted] = 1.0
         for (nodes, which), targets in zip(axes, points.T):
-            matrix[:, weighted] *= barycentric(nodes, targets)[:, which]
+            matrix[:, weighted] *= _lagrange(nodes, targets)[:, which]
         return matrix
     varying = np.ptp(rule.points, axis=0) > 0
     unit = to_unit_box(np.vstack([rule.points, points]))[:, varying]

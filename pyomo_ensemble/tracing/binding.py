@@ -78,8 +78,10 @@ class Binding:
     """
 
     def __init__(self, signature: Signature, clock: Traced, traces: Iterable[Traced], polar: bool) -> None:
-        self.clock, self.polar = clock, polar
-        leaves = {id(leaf): leaf for traced in (self.clock, *traces) for leaf in traced.externals}
+        self.clock, self.polar = clock.flattened(), polar
+        self._flat = {id(traced): (traced, traced.flattened()) for traced in traces}
+        flat = [self.clock, *(flat for _, flat in self._flat.values())]
+        leaves = {id(leaf): leaf for traced in flat for leaf in traced.externals}
         self.externals = list(leaves.values())
         channels = 1 if self.polar else len(signature.controls)
         self.layout = Layout(channels, len(leaves), len(signature.parameters), len(signature.states))
@@ -90,6 +92,7 @@ class Binding:
     def tape(self, *parts: tuple[Traced, bool]) -> Tape:
         """The outputs of each rule in turn; one that is marked as a rate is multiplied by the duration."""
         layout = self.layout
+        parts = tuple((self._flat[id(traced)][1], is_rate) for traced, is_rate in parts)
 
         def compose(inputs: Sequence[Expression]) -> list[Expression]:
             constants = dict(zip(map(id, self.externals), inputs[layout.first_constant :]))

@@ -16,7 +16,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpres
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace, is_number, number
-from pyomo_ensemble.common.types import Expression, Given, UserRule
+from pyomo_ensemble.common.types import Expression, Given, Operand, UserRule
 from pyomo_ensemble.tracing.tape import Recorder, Tape
 from pyomo_ensemble.tracing.walker import Walker
 
@@ -45,7 +45,7 @@ class Signature:
 
 @dataclass
 class Traced:
-    """`externals` are the model's own variables and mutable parameters that the tape reads."""
+    """`externals` are the model's own variables, mutable parameters and named expressions that it reads."""
 
     tape: Tape
     signature: Signature
@@ -56,6 +56,35 @@ class Traced:
 
     def __len__(self) -> int:
         return len(self.tape)
+
+    def flattened(self, where: str = "A named expression in a rule") -> Traced:
+        """With each named expression replaced by what it holds at present."""
+        if not any(node.is_named_expression_type() for node in self.externals):
+            return self
+        recorder, size = Recorder(), self.signature.size
+        leaves: list[Expression] = []
+
+        def leaf(node: Expression) -> Operand:
+            return _external(where, node, leaves, recorder, size)
+
+        walk = Walker(leaf, partial(_require_usable, where))
+        inputs = [*map(recorder.input, range(size)), *map(walk, self.externals)]
+        return Traced(recorder.finish(self.tape(inputs)), self.signature, leaves)
+
+    @property
+    def leaves(self) -> list[Expression]:
+        """The variables and mutable parameters that it reads at present."""
+        return self.flattened().externals
+
+
+def _external(
+    where: str, node: Expression, externals: list[Expression], recorder: Recorder, first: int
+) -> Operand:
+    if not node.is_component_type() and not hasattr(node, "parent_component"):
+        return float(pyo.value(node))  # a unit
+    _require_usable(where, node)
+    externals.append(node)
+    return recorder.input(first + len(externals) - 1)
 
 
 def trace(
@@ -88,20 +117,23 @@ def trace(
     except (TypeError, PyomoException) as error:
         raise _explained(where, error) from error
 
-    recorder, externals = Recorder(), []
+    recorder = Recorder()
+    externals: list[Expression] = []
     positions = {id(variable): position for position, variable in placeholders.items()}
 
-    def leaf(node: Expression) -> Expression:
+    def leaf(node: Expression) -> Operand:
         if id(node) in positions:
             return recorder.input(positions[id(node)])
-        if not node.is_component_type() and not hasattr(node, "parent_component"):
-            return float(pyo.value(node))  # a unit
-        _require_usable(where, node)
-        externals.append(node)
-        return recorder.input(signature.size + len(externals) - 1)
+        return _external(where, node, externals, recorder, signature.size)
 
-    walk = Walker(leaf, partial(_require_usable, where))
-    return Traced(recorder.finish([walk(result) for result in results]), signature, externals)
+    def named(node: Expression) -> Operand:
+        # One that is on a model may change later, and so stays an input.
+        return None if node.parent_component() is None or node.parent_block() is None else leaf(node)
+
+    walk = Walker(leaf, named)
+    traced = Traced(recorder.finish([walk(result) for result in results]), signature, externals)
+    traced.flattened(where)  # names at once what cannot stand in a rule
+    return traced
 
 
 def _require_usable(where: str, node: Expression) -> None:

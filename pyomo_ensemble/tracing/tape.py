@@ -201,6 +201,36 @@ class Tape:
         """The positions of the inputs that the outputs depend on."""
         return frozenset(step[1] for step in self.steps if step[0] == "input")
 
+    @cached_property
+    def sources(self) -> list[frozenset[int]]:
+        """By step: the positions of the inputs that it depends on."""
+        sources: list[frozenset[int]] = []
+        for operation, *arguments in self.steps:
+            if operation in ("input", "const"):
+                sources.append(frozenset(arguments if operation == "input" else ()))
+            else:
+                sources.append(frozenset().union(*(sources[number] for number in arguments)))
+        return sources
+
+    @cached_property
+    def curved_steps(self) -> list[int]:
+        """The steps that no polynomial of low degree describes, and that may thus hold a narrow feature."""
+
+        def is_curved(step: Step) -> bool:
+            if step[0] == "div":
+                return self.steps[step[2]][0] != "const"
+            return step[0] not in ("input", "const", *ARITHMETIC)
+
+        return [number for number, step in enumerate(self.steps) if is_curved(step)]
+
+    def is_curved_in(self, positions: Iterable[int]) -> bool:
+        wanted = set(positions)
+        return any(not wanted.isdisjoint(self.sources[number]) for number in self.curved_steps)
+
+    def of_steps(self, steps: Sequence[int]) -> Tape:
+        """The tape with these steps as its outputs."""
+        return _pruned(self.steps, steps)
+
     def select(self, outputs: Iterable[int]) -> Tape:
         return _pruned(self.steps, [self.outputs[number] for number in outputs])
 

@@ -11,6 +11,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
+from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Expression, Given, UserRule
 from pyomo_ensemble.tracing.tape import ARITHMETIC, Tape, apply, choose, total
@@ -73,12 +74,15 @@ class Walker(StreamBasedExpressionVisitor):
         self._seen: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, expression: Expression) -> Expression:
+        require_time()
         return self.walk_expression(expression)
 
     def initializeWalker(self, expression: Expression) -> tuple[bool, Any]:
         return self.beforeChild(None, expression, 0)
 
     def beforeChild(self, parent: Expression, child: Expression, position: int) -> tuple[bool, Any]:
+        if child is None:
+            raise ModelError(f"{parent.name} has no value. Give it one before it is used.")
         if child.__class__ in native_types:
             return False, float(child)
         if (seen := self._seen.get(id(child))) is not None:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.measures.cvar import CVaR
-from pyomo_ensemble.measures.extremes import Max, Min
+from pyomo_ensemble.measures.extremes import Extreme, Max, Min
 from pyomo_ensemble.parameters.population import Population
-from pyomo_ensemble.resolution.scales import scale_for
 from pyomo_ensemble.results.findings import Finding
-from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
-from pyomo_ensemble.simulation.simulator import Sample, Simulator
+from pyomo_ensemble.simulation.records import Checked, LimitRecord, MeasureRecord, StageRecord
+from pyomo_ensemble.simulation.simulator import Sample, Simulator, limit_excess
+from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.quadrature import Rule
+from pyomo_ensemble.verdict.cubature import Cubature, Doubt
 from pyomo_ensemble.verdict.peaks import Peaks, climb, grid_peaks
+from pyomo_ensemble.verdict.sizes import allowed_excess, motions, sizing_members
 
 MARGIN = 0.7  # refinement aims this far inside the tolerance
+_PEAKS, _PEAKS_OF_A_MEAN = 24, 3  # that are climbed
+_CLIMBS, _CLOSINGS = 3, 4  # rounds of a climb; times that the grid closes in on a peak
+_CLOSE_LOOK = 8  # times as many instants, for a limit's worst member
 
 
 @dataclass
@@ -32,41 +36,78 @@ class Blame:
     drifted: bool = False  # the limit is broken on the nodes too, so the states themselves are off
     parameters: list[str] = field(default_factory=list)
     members: np.ndarray | None = None  # worst cases that the NLP lacks
+    cells: dict[str, np.ndarray] = field(default_factory=dict)  # of panels that would resolve a parameter
+    needs_control: bool = False  # an equality is broken between the points where the control can meet it
 
 
 class Continuum:
     def __init__(
-        self, simulator: Simulator, population: Population, tolerance: float, density: float
+        self,
+        simulator: Simulator,
+        population: Population,
+        tolerance: float,
+        density: float,
+        strictness: float,
     ) -> None:
+        """`strictness` is the factor by which the model magnifies the measures' gaps."""
         self.simulator, self.population, self.tolerance = simulator, population, tolerance
-        self.domain, self.members = population.domain, population.rule
+        self.domain, self.members, self.density = population.domain, population.rule, density
         self.measures = {measure: stage for stage in simulator.stages for measure in stage.measures}
         self.limits = {limit: stage for stage in simulator.stages for limit in stage.limits}
-        if any(isinstance(measure.measure, CVaR) for measure in self.measures):
-            density *= 1 + 4 / max(len(self.domain.varying), 1) ** 2  # its integrand has a kink
-        self.density, self.rule = density, population.check_rule(density)
-        self.points = np.vstack([self.members.points, self.rule.points])
-        self.sample = simulator.sample(self.points)
-        self._finer: dict[tuple[str, ...], tuple[Rule, Sample]] = {}
-        self.peaks = self._find_peaks()
+        self.sample = simulator.sample(self.members.points, by_cell=True)
+        self._sizing = sizing_members(self.domain, self.members)
+        self._motions = motions(simulator, self._sizing)
+        self._swings = {
+            m: self._motions[stage].swing(m, self._sized(m)) for m, stage in self.measures.items()
+        }
+        self._finer: dict[tuple[str, ...], Rule] = {}
+        self.grid = Cubature(
+            simulator, population, density, lambda *measured: tolerance * self._size(*measured) / strictness
+        )
+        for _ in range(_CLOSINGS):
+            self.peaks = self._find_peaks()
+            tops = [(m, search) for m in self.grid.measures for search in self.peaks.get(m, ())]
+            if not any(self.grid.include(m, top.points[0], top.sign * top.values[0]) for m, top in tops):
+                break
 
-    def _find_peaks(self) -> dict[Any, list[Peaks]]:
-        peaks: dict[Any, list[Peaks]] = {}
-        for key, values in self.sample.values.items():
-            stage = self.measures.get(key) or self.limits[key]
-            is_limit = isinstance(key, LimitRecord)
-            side = 1 if is_limit else key.measure.side or np.sign(key.pull)
-            count = 24 if is_limit or isinstance(key.measure, Max | Min) else 3
-            if is_limit or (stage.reads_members(key.tape) and self.domain.varying):
-                signs = [side] if side else [1, -1]
+    @property
+    def rule(self) -> Rule:
+        return self.grid.rule
+
+    def _sized(self, key: Checked) -> np.ndarray:
+        inside = self.domain.in_band(self._sizing, key.band)
+        return inside if inside.any() else ~inside
+
+    def _size(self, measure: MeasureRecord, rule: Rule, values: np.ndarray) -> float:
+        weights, covered = (
+            self.domain.weights(rule, measure.band),
+            self.domain.covers(rule.points, measure.band),
+        )
+        size = measure.measure.size(values, weights, covered, self._swings[measure])
+        return size if 0 < size < math.inf else self._swings[measure] or 1.0
+
+    def size(self, measure: MeasureRecord) -> float:
+        return self._size(measure, self.rule, self.grid.values[measure])
+
+    def _find_peaks(self) -> dict[Checked, list[Peaks]]:
+        peaks: dict[Checked, list[Peaks]] = {}
+        points = np.vstack([self.members.points, self.grid.tried])
+        for key, at_members in self.sample.values.items():
+            values = np.append(at_members, self.grid.sample.values[key])
+            if isinstance(key, LimitRecord):
+                peaks[key] = [grid_peaks(self.domain, key, 1, points, values, _PEAKS)]
+            elif self.measures[key].reads_members(key.tape) and self.domain.varying:
+                side = key.measure.side or np.sign(key.pull)
+                count = _PEAKS if isinstance(key.measure, Extreme) else _PEAKS_OF_A_MEAN
                 peaks[key] = [
-                    grid_peaks(self.domain, key, sign, self.points, values, count) for sign in signs
+                    grid_peaks(self.domain, key, sign, points, values, count)
+                    for sign in ([side] if side else [1, -1])
                 ]
         climb(
             self.simulator,
             [search for searches in peaks.values() for search in searches],
             self.rule.points,
-            3,
+            _CLIMBS,
         )
         return peaks
 
@@ -76,18 +117,19 @@ class Continuum:
             values, self.domain.weights(rule, band), self.domain.covers(rule.points, band)
         )
 
-    def at_members(self, key: Any) -> np.ndarray:
-        return self.sample.values[key][: self.members.size]
+    def at_members(self, key: Checked) -> np.ndarray:
+        return self.sample.values[key]
 
     def simulated(self, measure: MeasureRecord) -> float:
         if isinstance(measure.measure, Max | Min) and measure in self.peaks:
             return float(self.peaks[measure][0].sign * self.peaks[measure][0].values[0])
-        return self._measured(measure, self.rule, self.sample.values[measure][self.members.size :])
+        return self._measured(measure, self.rule, self.grid.values[measure])
 
     def measure_finding(self, measure: MeasureRecord, nlp: float) -> Finding:
         simulated = self.simulated(measure)
-        allowed = self.tolerance * max(1.0, min(abs(simulated), abs(nlp)))
-        finding = Finding(measure.label, measure.measure.name, abs(simulated - nlp), allowed, nlp, simulated)
+        allowed, doubt = self.tolerance * self.size(measure), self.grid.doubts.get(measure, Doubt()).error
+        error = doubt if doubt > allowed else abs(simulated - nlp)
+        finding = Finding(measure.label, measure.measure.name, error, allowed, nlp, simulated)
         finding.stage = self.measures[measure].name
         if measure in self.peaks:
             worst, *other = self.peaks[measure]
@@ -97,16 +139,6 @@ class Continuum:
             )
             finding.best = float(-other[0].values[0]) if other else None
         return finding
-
-    def aim(self, measure: MeasureRecord, finding: Finding) -> float:
-        """The tolerance is absolute below 1, which says little of a quantity in small units."""
-        stage = self.measures[measure]
-        sizes = [*stage.sizes, *([stage.duration] if measure.is_integral else [])]
-        if all(scale_for(size) >= 1 for size in sizes):
-            return MARGIN * finding.allowed
-        return (
-            MARGIN * finding.allowed * min(1.0, np.abs(np.nan_to_num(self.at_members(measure))).max() or 1.0)
-        )
 
     def blame_measure(self, measure: MeasureRecord, finding: Finding, aim: float) -> Blame:
         at_members = self._measured(measure, self.members, self.at_members(measure))
@@ -125,13 +157,27 @@ class Continuum:
         for group, _ in self.population.factors:
             if any(self.domain.names.index(name) in self.domain.varying for name in group):
                 if group not in self._finer:
-                    rule = self.population.finer_along(group, self.density)
-                    self._finer[group] = rule, self.simulator.sample(rule.points)
-                rule, sample = self._finer[group]
-                errors[group] = abs(self._measured(measure, rule, sample.values[measure]) - at_members)
+                    self._finer[group] = self.population.finer_along(group, self.density, self.grid.panels)
+                values = self.grid.values_at(self._finer[group].points)[measure]
+                errors[group] = np.nan_to_num(
+                    abs(self._measured(measure, self._finer[group], values) - at_members)
+                )
         enough = min(max(errors.values()), max(aim / 2 / len(errors), max(errors.values()) / 30))
         blame.parameters = [name for group, error in errors.items() if error >= enough for name in group]
+        for name in blame.parameters:
+            if self._needs_panels(name):
+                panels = self.grid.panels[name]
+                marginal = self.grid.terms(measure, name).sum(axis=2) / panels.weights
+                blame.cells[name] = panels.coarsest(
+                    marginal, aim / 4, self.population.sampling.cells.get(name)
+                )
         return blame
+
+    def _needs_panels(self, name: str) -> bool:
+        """Whether a higher order would be a slow way to resolve this parameter."""
+        sampling = self.population.sampling
+        slow = sampling.orders[name] > 2 * self.population.needed[name] + 2
+        return name in self.grid.panels and (slow or name in self.grid.uneven or name in sampling.cells)
 
     def _blame_members(self, blame: Blame, peaks: Peaks, level: float) -> Blame:
         blame.members = peaks.points[peaks.values > level]
@@ -142,52 +188,63 @@ class Continuum:
         ]
         return blame
 
+    def _close_look(self, limit: LimitRecord, point: np.ndarray) -> tuple[float, float]:
+        """One member's largest excess over the path, and when it is."""
+        stage = self.limits[limit]
+        ends = stage.dense_times[:, [0, -1]]
+        times = np.linspace(
+            ends[:, 0], ends[:, 1], _CLOSE_LOOK * (stage.dense_times.shape[1] - 1) + 1, axis=1
+        )
+        run = self.simulator.run(point, {stage: times.ravel()})[stage] if limit in self.peaks else None
+        excess = np.nan_to_num(limit_excess(stage, limit, times, point, run), nan=np.inf, posinf=np.inf)[:, 0]
+        return float(excess.max()), float(stage.start_time + times.ravel()[excess.argmax()] * stage.duration)
+
     def check_limit(self, limit: LimitRecord) -> tuple[Finding, Blame | None]:
-        stage: StageRecord = self.limits[limit]
-        sample, place, covered = self.sample, {}, self.domain.covers(self.members.points, limit.band)
+        """The limit's largest excess over all members and times, and its cause if that misses the aim."""
+        stage = self.limits[limit]
+        given, span = self._motions[stage].limit_and_span(limit, self._sized(limit))
+        allowed = allowed_excess(self.tolerance, given, span, limit.is_equality)
+        finding, limit.size = (
+            Finding(limit.label, "constraint", 0.0, allowed, stage=stage.name),
+            allowed / self.tolerance,
+        )
         if limit in self.peaks:
-            peaks = self.peaks[limit][0]
-            excess, place = float(peaks.values[0]), self.domain.place(peaks.points[0])
-            broken = limit.on_path and excess > 0
-            when = self.simulator.sample(peaks.points[:1]).when[limit][0] if broken else None
+            sample, covered = self.sample, self.domain.covers(self.members.points, limit.band)
+            point, excess = self.peaks[limit][0].points[:1], float(self.peaks[limit][0].values[0])
+            finding.place = self.domain.place(point[0])
         else:
-            sample, covered = Sample(), np.ones(1, dtype=bool)
-            sample.add_limit(stage, limit, np.zeros((1, 0)), None)
-            excess, when = float(sample.values[limit][0]), sample.when[limit][0]
-        sides = sample.sides[limit]
-        size = limit.size or (sides[sides > 0].min() if sides.any() else 1.0)
-        size = sides.max() if size < 1e-3 * sides.max() and not limit.size else size
-        finding = Finding(
-            limit.label, "constraint", max(excess, 0.0), self.tolerance * max(1.0, size), stage=stage.name
-        )
-        finding.place, finding.time = (
-            place,
-            None if when is None else float(stage.start_time + when * stage.duration),
-        )
-        # A side that is zero at the optimum, such as a difference, has no size of its own.
-        aim = MARGIN * self.tolerance * max(size, 0.0 if sides.all() else min(1.0, stage.sizes.min()))
+            sample, covered, point = Sample(by_cell={}), np.ones(1, dtype=bool), np.zeros((1, 0))
+            sample.add_limit(stage, limit, point, None)
+            excess = float(np.nan_to_num(sample.values[limit][0], nan=np.inf))
+        if limit.on_path and excess > 1e-3 * allowed:
+            excess, finding.time = self._close_look(limit, point)
+        finding.error, aim = max(excess, 0.0), MARGIN * allowed
         if excess <= aim:
             return finding, None
+        by_cell = np.nan_to_num((sample.by_cell or {})[limit][:, covered], nan=1e3 * aim)
+        return finding, self._blame_limit(limit, finding, by_cell.max(axis=1, initial=-np.inf), covered)
+
+    def _blame_limit(
+        self, limit: LimitRecord, finding: Finding, by_cell: np.ndarray, covered: np.ndarray
+    ) -> Blame:
+        """`by_cell` is the largest excess of the design's own members in each cell of time."""
+        stage, aim, at_members = self.limits[limit], MARGIN * finding.allowed, max(by_cell.max(), 0.0)
         blame = Blame(stage.name, limit.label, not finding.passed)
-        by_segment = np.nan_to_num(
-            sample.by_segment[limit][:, : len(covered)][:, covered], nan=1e3 * aim
-        ).max(axis=1)
-        if by_segment.max() > aim / 2:
-            blame.time_excess = max(float(by_segment.max() / aim), 1.0)
-            blame.segments = by_segment / aim if limit.on_path else None
+        if at_members > aim / 2:
+            blame.time_excess = max(float(at_members / aim), 1.0)
+            blame.needs_control = limit.is_equality and limit.on_path
             blame.drifted = limit in self.peaks and self._excess_on_nodes(stage, limit, covered) > aim / 3
-        if limit in self.peaks and excess - max(by_segment.max(), 0.0) > aim / 2:
-            self._blame_members(blame, self.peaks[limit][0], max(by_segment.max(), 0.0) + aim / 4)
+            if limit.on_path:
+                blame.segments = np.zeros(stage.mesh.segments)
+                np.maximum.at(
+                    blame.segments, locate(stage.mesh.edges, stage.dense_times.mean(axis=1))[0], by_cell / aim
+                )
+        if limit in self.peaks and finding.error - at_members > aim / 2:
+            self._blame_members(blame, self.peaks[limit][0], at_members + aim / 4)
             blame.members = None if limit.is_equality else blame.members
-        return finding, blame
+        return blame
 
     def _excess_on_nodes(self, stage: StageRecord, limit: LimitRecord, covered: np.ndarray) -> float:
-        points, times = self.members.points[covered], stage.mesh.points
+        points, times = self.members.points[covered], stage.mesh.points if limit.on_path else np.ones((1, 1))
         run = self.simulator.run(points, {stage: times.ravel()})[stage]
-        controls = stage.curve(times, times.mean(axis=1, keepdims=True))
-        left, right = stage.layout.evaluate(
-            limit.tape, times.ravel(), controls, stage.constants, points, run.path, run.start
-        )
-        return float(
-            np.nan_to_num(np.abs(left - right) if limit.is_equality else left - right, nan=np.inf).max()
-        )
+        return float(np.nan_to_num(limit_excess(stage, limit, times, points, run), nan=np.inf).max())

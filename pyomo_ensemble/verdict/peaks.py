@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.parameters.domain import Domain
+from pyomo_ensemble.simulation.records import Checked
 from pyomo_ensemble.simulation.simulator import Simulator
 
 _STENCIL = np.array([-1, -2 / 3, -1 / 3, 1 / 3, 2 / 3, 1])
@@ -18,7 +18,7 @@ _STENCIL = np.array([-1, -2 / 3, -1 / 3, 1 / 3, 2 / 3, 1])
 class Peaks:
     """The highest local maxima of `sign` times a measure's or a limit's values, highest first."""
 
-    key: Any
+    key: Checked
     sign: float
     points: np.ndarray
     values: np.ndarray
@@ -36,7 +36,7 @@ def _spacing(domain: Domain, points: np.ndarray) -> np.ndarray:
 
 
 def grid_peaks(
-    domain: Domain, key: Any, sign: float, points: np.ndarray, values: np.ndarray, count: int
+    domain: Domain, key: Checked, sign: float, points: np.ndarray, values: np.ndarray, count: int
 ) -> Peaks:
     """Points that have no higher one nearby. A member that failed to integrate is the worst of all."""
     covered = domain.covers(points, key.band)

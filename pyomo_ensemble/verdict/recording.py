@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import pyomo.environ as pyo
 
-from pyomo_ensemble.blocks.rows.relations import Relation
+from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.rows.relations import Relation, stated_relations
 from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
 
@@ -35,7 +37,7 @@ def record_stage(
         for q in stage.quantities
     ]
     limits = [
-        LimitRecord(r.label, tape.select([2 * part, 2 * part + 1]), equal, r.on_path, r.band, r.size)
+        LimitRecord(r.label, tape.select([2 * part, 2 * part + 1]), equal, r.on_path, r.band)
         for r in relations
         for tape in [binding.tape((r.traced, False))]
         for part, equal in enumerate(r.equalities)
@@ -74,3 +76,26 @@ def record_stage(
             "amplitude": None if arguments.amplitude is None else float(pyo.value(arguments.amplitude)),
         },
     )
+
+
+def measure_labels(model: Model) -> dict[int, str]:
+    """The user's names for measures."""
+    expressions = [c for c in model.component_objects(pyo.Expression) if not hasattr(c, "body_of")]
+    named = [*expressions, *model.component_objects(pyo.Objective, active=True)]
+    return {id(entry.expr): entry.name for component in named[::-1] for entry in component.values()}
+
+
+def relations_in_force(active: ActiveComponents, stage: DiscreteStage) -> list[Relation]:
+    prefix = f"{stage.block.name}: " if len(active.stages) > 1 else ""
+    variables = [stage.states, *([stage.coefficients] if stage.basis is not None else [])]
+    rebounded = {
+        f"bounds on {e.index()[0]}" for variable in variables for e in variable.edited() if not e.fixed
+    }
+    relations = [relation for relation in stated_relations(stage) if relation.label not in rebounded]
+    for relation in relations:
+        relation.label = prefix + relation.label
+    for rows in active.relations(stage):
+        if not rows.local_name.startswith("control_bound_"):
+            rows.relation.label = rows.name
+            relations.append(rows.relation)
+    return relations

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -19,6 +19,7 @@ from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.base.expression import ExpressionData, IndexedExpression, ScalarExpression
 from pyomo.core.base.var import IndexedVar, VarData
 
+from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import Expression, Index
 
@@ -180,6 +181,7 @@ class LazyRows(Lazy, IndexedConstraint):
     def _fill(self) -> None:
         made = {}
         for index, relation in self.entries():
+            require_time()
             if isinstance(relation, bool | np.bool_):
                 if relation:
                     continue
@@ -215,7 +217,36 @@ class LazyRows(Lazy, IndexedConstraint):
         )
 
 
-class DeferredData(ExpressionData):
+class Term(ExpressionData):
+    """A named expression that stays itself in a larger one.
+
+    Pyomo's in-place operators would take its body, which belongs to one grid and hides what it measures.
+    """
+
+    __slots__ = ()
+
+    def __iadd__(self, other: Expression) -> Expression:
+        return self + other
+
+    def __isub__(self, other: Expression) -> Expression:
+        return self - other
+
+    def __imul__(self, other: Expression) -> Expression:
+        return self * other
+
+    def __itruediv__(self, other: Expression) -> Expression:
+        return self / other
+
+    def __ipow__(self, other: Expression) -> Expression:
+        return self**other
+
+    def create_node_with_local_data(
+        self, values: Sequence[Expression], classtype: type | None = None
+    ) -> Expression:
+        return self if values[0] is self._arg else super().create_node_with_local_data(values, ExpressionData)
+
+
+class DeferredData(Term):
     """A named expression whose body is built on first use."""
 
     __slots__ = ()
@@ -252,7 +283,7 @@ class DeferredExpression(DeferredData, ScalarExpression):
 class LazyExpressions(Lazy, IndexedExpression):
     """Named expressions over sets, from a function of the index."""
 
-    def __init__(self, *sets: Any, body_of: Callable[[Any], Any], kind: type = ExpressionData) -> None:
+    def __init__(self, *sets: Any, body_of: Callable[[Any], Any], kind: type = Term) -> None:
         super().__init__(*sets)
         self.body_of, self.kind = body_of, kind
 

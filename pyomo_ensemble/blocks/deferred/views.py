@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.expression import ExpressionData, ScalarExpression
+from pyomo.core.base.expression import ScalarExpression
 
-from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions
+from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions, Term
 from pyomo_ensemble.common.types import Block, Expression, Given, Variable
 from pyomo_ensemble.resolution.scales import scale_for
 
 
-class ScaledData(ExpressionData):
+class ScaledData(Term):
     """The product of a scale and a variable, which can be fixed, bounded and set like the variable."""
 
     __slots__ = ()

@@ -34,7 +34,6 @@ class Relation:
     on_path: bool
     band: str | None = None
     label: str = ""
-    size: float = 0.0  # of what it compares, if that is known
 
     @staticmethod
     def trace(
@@ -83,7 +82,7 @@ class Relation:
             chosen[:] = False
             chosen[np.isin(stage.mesh.edges[:-1].round(12), stage.basis.edges.round(12)), 0] = True
         # A row on a start that nothing can move is degenerate; the check still looks there.
-        if stage.start_is_constant and not reads_controls and not any(map(is_free, self.traced.externals)):
+        if stage.start_is_constant and not reads_controls and not any(map(is_free, self.traced.leaves)):
             chosen[0, 0] = False
         return chosen
 
@@ -177,7 +176,5 @@ def stated_relations(stage: DiscreteStage) -> list[Relation]:
 
         tape = stage.final.tape.record(sides, signature.size + len(stage.final.externals))
         traced, label = Traced(tape, signature, stage.final.externals), f"final {signature.states[state]}"
-        relations.append(
-            Relation(stage, traced, [True], False, None, label, float(stage.trial.state_sizes[state]))
-        )
+        relations.append(Relation(stage, traced, [True], False, None, label))
     return relations

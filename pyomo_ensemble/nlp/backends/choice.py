@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import time
+
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.common.deadline import OutOfTime, time_limit
 from pyomo_ensemble.common.errors import SolverError
 from pyomo_ensemble.common.types import Solver
 from pyomo_ensemble.nlp.backends.base import Backend
@@ -15,6 +18,7 @@ from pyomo_ensemble.nlp.preflight import prepare_measures, require_objective_to_
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.results.outcome import Outcome
 
+_SOLVER_GRACE = 1.0  # seconds past the time limit, in which a solver may hand in its iterate
 _IPOPT_FAMILY = {"mu_init": 1e-4}
 _WARM = {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
 
@@ -56,7 +60,13 @@ def solve_once(
     model: pyo.Block, backend: Backend, session: Session, warm: bool
 ) -> tuple[ActiveComponents, Outcome]:
     active = ActiveComponents(model)
-    active.validate()
+    active.validate(ordered_sets=backend not in (solve_reduced, solve_bundled))
     require_objective_to_vary(active)
-    prepare_measures(active)
-    return active, backend(active, session, warm)
+    began = time.perf_counter()
+    try:
+        with time_limit(session.remaining + _SOLVER_GRACE):
+            prepare_measures(active)
+            return active, backend(active, session, warm)
+    except OutOfTime:
+        message = "reached the time limit while the problem was set up"
+        return active, Outcome("The solver", "maxTimeLimit", message, None, time.perf_counter() - began)

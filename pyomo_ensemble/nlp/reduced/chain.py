@@ -74,7 +74,7 @@ class Chain:
 
     def _add_stage(self, stage: DiscreteStage, wanted: StageOutputs) -> None:
         parent = None if stage.previous is None else self.bodies[stage.previous]
-        if parent is None and any(map(is_free, stage.initial.externals)):
+        if parent is None and any(map(is_free, stage.initial.leaves)):
             self.elements.append(parent := Element(stage, None, stage.initial, self.columns))
         quantities = list({**wanted.means, **wanted.members})
         table = np.vstack([np.zeros((0, 5), dtype=int), *wanted.rows])

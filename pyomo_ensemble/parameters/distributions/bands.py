@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.parameters.distributions.base import Distribution
+from pyomo_ensemble.parameters.distributions.base import PiecewiseUniform
 from pyomo_ensemble.parameters.distributions.uniform import Uniform, fixed_at
 from pyomo_ensemble.spectral.quadrature import Rule
 
 
-class Bands(Distribution):
+class Bands(PiecewiseUniform):
     """Named ranges of one parameter, of equal weight. Measures and constraints pick one by `band=`."""
 
     def __init__(self, **bands: Uniform | float) -> None:

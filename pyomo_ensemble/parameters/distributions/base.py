@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -10,6 +11,9 @@ import numpy as np
 from pyomo_ensemble.spectral.quadrature import Rule
 
 TAIL = 0.0013498980316301  # the mass beyond three standard deviations of a normal distribution
+
+
+_FIRST_SCORE = 4.75  # leaves a millionth of the mass on each side, which the check extends into at need
 
 
 class Distribution(ABC):
@@ -38,6 +42,24 @@ class Distribution(ABC):
         """The values below which these shares of the mass lie."""
 
     @property
+    def spans(self) -> np.ndarray:
+        """By (span, end): the coordinate that panels divide. This one is the standard normal score."""
+        return np.array([[-_FIRST_SCORE, _FIRST_SCORE]])
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether some mass lies beyond the spans."""
+        return True
+
+    def value_at(self, coordinates: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtr
+
+        return self.quantile(ndtr(coordinates))
+
+    def density_at(self, coordinates: np.ndarray) -> np.ndarray:
+        return np.exp(-(coordinates**2) / 2) / math.sqrt(2 * math.pi)
+
+    @property
     def bands(self) -> dict[str, tuple[float, float]]:
         return {}
 
@@ -48,6 +70,25 @@ class Distribution(ABC):
 
     def __deepcopy__(self, memo: dict[int, object]) -> Distribution:
         return self
+
+
+class PiecewiseUniform(Distribution):
+    """Uniform on each of its intervals, which have equal weight. Its coordinate is the share of the mass."""
+
+    @property
+    def spans(self) -> np.ndarray:
+        edges = np.linspace(0, 1, len(self.intervals) + 1)
+        return np.column_stack([edges[:-1], edges[1:]])
+
+    @property
+    def has_tails(self) -> bool:
+        return False
+
+    def value_at(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.quantile(coordinates)
+
+    def density_at(self, coordinates: np.ndarray) -> np.ndarray:
+        return np.ones_like(coordinates)
 
 
 def without_far_tails(rule: Rule) -> Rule:

@@ -33,3 +33,6 @@ class Normal(Distribution):
         from scipy.special import ndtri
 
         return self.mean + self.std * ndtri(levels)
+
+    def value_at(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.mean + self.std * coordinates

@@ -48,3 +48,15 @@ class Random(Distribution):
 
     def quantile(self, levels: np.ndarray) -> np.ndarray:
         return self.distribution.ppf(levels)
+
+    def value_at(self, coordinates: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtr
+
+        # Each tail from its own side, where a small mass keeps its digits.
+        tails, upper = ndtr(-np.abs(coordinates)), coordinates > 0
+        values = np.empty_like(tails)
+        values[upper], values[~upper] = (
+            self.distribution.isf(tails[upper]),
+            self.distribution.ppf(tails[~upper]),
+        )
+        return values

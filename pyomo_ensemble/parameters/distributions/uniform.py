@@ -9,12 +9,12 @@ import numpy as np
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Given
-from pyomo_ensemble.parameters.distributions.base import Distribution
+from pyomo_ensemble.parameters.distributions.base import PiecewiseUniform
 from pyomo_ensemble.spectral.lgl import lobatto
 from pyomo_ensemble.spectral.quadrature import Rule, gauss_legendre
 
 
-class Uniform(Distribution):
+class Uniform(PiecewiseUniform):
     """Uniform from `low` to `high`, on `order + 1` LGL nodes."""
 
     def __init__(self, low: float, high: float, order: int | None = None) -> None:
