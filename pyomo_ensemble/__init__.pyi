@@ -29,6 +29,8 @@ from .solution import Solution as Solution
 from .solution import load as load
 from .solving.jobs import check as check
 from .solving.jobs import solve as solve
+from .spectral.schemes import Gauss as Gauss
+from .spectral.schemes import Lobatto as Lobatto
 from .spectral.schemes import Relaxed as Relaxed
 from .studies.convergence import convergence as convergence
 from .studies.diagnosis import diagnose as diagnose

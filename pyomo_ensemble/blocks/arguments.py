@@ -16,7 +16,7 @@ from pyomo_ensemble.common.types import Block, Expression, Given
 from pyomo_ensemble.controls.base import ControlShape
 from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
-from pyomo_ensemble.spectral.schemes import Relaxed
+from pyomo_ensemble.spectral.schemes import Relaxed, Scheme
 from pyomo_ensemble.systems.system import System
 
 SHORTEST = 1e-6  # of a free duration's upper limit, where the lower limit is 0
@@ -48,6 +48,21 @@ class StageArguments:
         """Whether the stage has control variables of its own."""
         return isinstance(self.control, ControlShape) and bool(self.system.controls)
 
+    @property
+    def relaxed(self) -> bool:
+        return isinstance(self.collocation, Relaxed)
+
+    @property
+    def norm_limits(self) -> dict[tuple[str, ...], Expression]:
+        """The amplitude of each group of controls that has one."""
+        if isinstance(self.amplitude, Mapping):
+            return dict(self.amplitude)
+        return (
+            {}
+            if self.amplitude is None or not self.system.controls
+            else {self.system.controls: self.amplitude}
+        )
+
     def present_bounds(self, name: str) -> tuple[float, float]:
         """Infinite where a side is open."""
         low, high = self.bounds.get(name, (None, None))
@@ -55,7 +70,8 @@ class StageArguments:
 
     def control_limits(self) -> np.ndarray:
         """(low, high) by control, from its bounds and the amplitude."""
-        peak = np.inf if self.amplitude is None else pyo.value(self.amplitude)
+        peaks = {name: pyo.value(limit) for names, limit in self.norm_limits.items() for name in names}
+        peak = np.array([peaks.get(name, np.inf) for name in self.system.controls])[:, None]
         sides = [self.present_bounds(name) for name in self.system.controls]
         return np.clip(np.reshape(sides, (-1, 2)), -peak, peak)
 
@@ -151,7 +167,9 @@ class StageArguments:
             if self.control.duration is None:
                 raise ModelError(f"{where}: the waveform does not state its duration. Give one.")
             self.duration = self.control.duration
-        elif isinstance(self.duration, tuple | list) or np.size(self.duration) > 1:
+        elif isinstance(self.duration, tuple | list) or (
+            isinstance(self.duration, np.ndarray) and self.duration.size > 1
+        ):
             low, high = inputs.limits(f"{where}: duration", self.duration)
             if low is None or high is None or pyo.value(low) < 0 or pyo.value(high) <= 0:
                 raise ModelError(
@@ -168,8 +186,10 @@ class StageArguments:
         self.bounds = {
             name: inputs.limits(f"{where}: the bound on {name}", pair) for name, pair in bounds.items()
         }
+        if isinstance(self.amplitude, Mapping):
+            self._validate_drives(where)
         for name in ("amplitude", "energy"):
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None and not isinstance(getattr(self, name), Mapping):
                 setattr(self, name, inputs.positive(f"{where}: {name}", getattr(self, name)))
         if isinstance(self.slew, Mapping):
             rates = inputs.by_name(f"{where}: slew", "control", self.slew, system.controls)
@@ -182,6 +202,20 @@ class StageArguments:
             self.slew = (
                 {} if self.slew is None else {system.controls: inputs.positive(f"{where}: slew", self.slew)}
             )
+
+    def _validate_drives(self, where: str) -> None:
+        drives, seen = {}, set()
+        for given, limit in self.amplitude.items():
+            names = inputs.names(f"{where}: amplitude", given)
+            inputs.by_name(f"{where}: amplitude", "control", dict.fromkeys(names), self.system.controls)
+            for name in seen.intersection(names):
+                raise ModelError(f"{where}: amplitude has {name!r} in two drives. Use a path limit for one.")
+            seen.update(names)
+            drives[names] = inputs.positive(f"{where}: the amplitude of {', '.join(names)}", limit)
+        whole = [limit for names, limit in drives.items() if len(names) == len(self.system.controls)]
+        self.amplitude = whole[0] if whole else drives
+        if isinstance(self.control, Phase) and not whole:
+            raise ModelError(f"{where}: with Phase(), give amplitude as one number for both controls.")
 
     def _validate_start(self, where: str) -> None:
         if isinstance(self.initial, tuple | list) and any(
@@ -227,9 +261,9 @@ class StageArguments:
                 "as D x cannot hold the top Legendre mode. Leave collocation out for the square system, "
                 "or use Relaxed(c, alpha), the paper's Problem 2."
             )
-        if self.collocation is not None and not isinstance(self.collocation, Relaxed):
+        if self.collocation is not None and not isinstance(self.collocation, Relaxed | Scheme):
             raise ModelError(
-                f"{where}: collocation is {self.collocation!r}. Leave it out, or give Relaxed(c, alpha)."
+                f"{where}: collocation is {self.collocation!r}. Give Lobatto(), Gauss() or Relaxed(c, alpha)."
             )
 
 

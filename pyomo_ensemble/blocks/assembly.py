@@ -20,7 +20,6 @@ from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Block, Expression
 from pyomo_ensemble.controls.guesses import as_phase
 from pyomo_ensemble.resolution.scales import scale_for
-from pyomo_ensemble.resolution.trial import run_trial
 
 
 def assemble(block: Block, arguments: StageArguments) -> DiscreteStage:
@@ -31,7 +30,7 @@ def assemble(block: Block, arguments: StageArguments) -> DiscreteStage:
     if not stage.clock_values()[1] > 0:
         raise ModelError(f"{where}: duration is {stage.clock_values()[1]:g} at present. It must be positive.")
     _require_ends_within_bounds(stage)
-    stage.trial = run_trial(stage.trial_problem())
+    stage.trial = stage.try_out()
     fit_ensemble_to(stage)
     stage.mesh, control_edges = first_mesh(stage)
     block.state_names = pyo.Set(initialize=stage.signature.states)
@@ -80,6 +79,8 @@ def _require_ends_within_bounds(stage: DiscreteStage) -> None:
     ):
         for state, values in zip(states, [] if traced.externals else stage.values_of(traced, points)):
             name = stage.signature.states[state]
+            if name not in stage.arguments.bounds and np.isfinite(values).all():
+                continue
             low, high = (
                 pyo.value(b) if b is not None else None
                 for b in stage.arguments.bounds.get(name, (None, None))
@@ -130,11 +131,11 @@ def _control_at(stage: DiscreteStage, index: tuple[str, int]) -> Expression:
 
 def _add_constraints(stage: DiscreteStage) -> None:
     block, arguments = stage.block, stage.arguments
-    if arguments.collocation is not None:
+    if arguments.relaxed:
         block.residual = pyo.Var(pyo.Any, dense=False, initialize=0.0)
     has_variables = stage.basis is not None
     wanted: dict[str, Expression] = {
-        "collocation": collocation.relaxed_rows if arguments.collocation else collocation.collocation_rows,
+        "collocation": collocation.relaxed_rows if arguments.relaxed else collocation.collocation_rows,
         "start": collocation.start_rows,
         "final": stage.ended and relations.final_rows,
         "amplitude_limit": arguments.amplitude is not None

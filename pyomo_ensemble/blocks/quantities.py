@@ -84,6 +84,7 @@ class Quantity:
         )
         self.where, self.per_member = stage.where, traced.reads("x", "s")
         self._expressions: NodeExpressions | None = None
+        self.time: Traced | None = None  # of a value within the stage
         self.block = block = ScalarBlock()
         kind = "integral" if is_integral else "terminal"
         number = sum(other.is_integral == is_integral for other in stage.quantities)
@@ -99,7 +100,9 @@ class Quantity:
         block.mean = self.mean
         if measure.has_variables:
             block.level = self.level = pyo.Var(initialize=0.0)
-            block.excess = self.excess = pyo.Var(pyo.Any, dense=False, bounds=(0, None), initialize=0.0)
+            block.excess = self.excess = pyo.Var(
+                pyo.Any, dense=False, bounds=(measure.least_excess, None), initialize=0.0
+            )
             block.rows = _LevelRows(self)
         if not isinstance(measure, Mean):
             block.measured = DeferredExpression(self._measured)

@@ -45,9 +45,7 @@ def require_room(stage: DiscreteStage, segments: int, order: int, members: int) 
     require_memory(
         f"{stage.where}, with {segments:,} segments of order {order} and {members:,} members ({values:,} "
         "state values),",
-        values * _BYTES_PER_STATE
-        + segments * (order + 1) * 200
-        + 64 * (order * len(stage.signature.states)) ** 2,
+        values * _BYTES_PER_STATE + segments * (order + 1) * 200,
         "Use fewer segments or members, or a lower order",
     )
 
@@ -57,7 +55,7 @@ def _reset(stage: DiscreteStage) -> None:
     for component in [*stage.block.component_objects(descend_into=False), *stage.relations]:
         if component.is_constructed() and isinstance(component, Lazy):
             component.reset()
-    if stage.arguments.collocation is not None:
+    if stage.arguments.relaxed:
         stage.block.residual.clear()
     for quantity in stage.quantities:
         quantity.reset()

@@ -22,7 +22,7 @@ from pyomo_ensemble.controls.spline import Spline
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.parameters.domain import broadcast_points, interpolation_over
-from pyomo_ensemble.spectral.schemes import Relaxed
+from pyomo_ensemble.spectral.schemes import Relaxed, Scheme
 from pyomo_ensemble.systems.system import System
 
 
@@ -33,16 +33,17 @@ class Stage(ScalarBlock):
     initial: values by state name, a function of `s` that returns them, or the previous stage.
     final: hard end values by state name, for every member.
     bounds: `{name: (low, high)}` for states and controls; `None` leaves a side open.
-    amplitude: a bound on the Euclidean norm of the controls, at every instant.
+    amplitude: a bound on the controls' Euclidean norm at every instant, or one for each tuple of names.
     control: `Spline()`, `Steps()`, `Lagrange()` or `Phase()`; `None` for a delay; a `Waveform` to play
         as it is; or a stage whose control and duration this one shares.
     segments, order: `segments` pieces of `order + 1` LGL nodes. Left out, they are chosen and refined.
-    guess: by control name, a number or a function of `t`; `"duration"` too; or an earlier solution.
+    guess: for a control or a state by name, a number, a function of `t` or an array of equal steps;
+        `"duration"` too; or an earlier solution.
     slew: a bound on the norm of the controls' rate of change, or on each control's by name.
     zero_ends: the controls start and end at zero.
     energy: a bound on the time integral of the controls' squared norm.
     continuous: the controls start where the previous stage's end.
-    collocation: `Relaxed(c, alpha)` for the paper's Problem 2.
+    collocation: `Lobatto()`, `Gauss()` (the default for matrices), or the paper's `Relaxed(c, alpha)`.
 
     The block holds `duration`, `nodes`, `time[node]`, `u[name, node]`, `coefficient[name, function]` and
     `x[name, node, member]`, which without an ensemble is `x[name, node]`.
@@ -66,7 +67,7 @@ class Stage(ScalarBlock):
         zero_ends: bool = False,
         energy: Given = None,
         continuous: bool = False,
-        collocation: Relaxed | None = None,
+        collocation: Scheme | Relaxed | None = None,
     ) -> None:
         super().__init__()
         self._arguments = StageArguments(

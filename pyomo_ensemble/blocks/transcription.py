@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,16 +21,22 @@ from pyomo_ensemble.controls.guesses import ControlGuess
 from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.parameters.population import Population
-from pyomo_ensemble.resolution.trial import TrialProblem, TrialSimulation, probes
+from pyomo_ensemble.resolution.matrix_trial import run_matrix_trial
+from pyomo_ensemble.resolution.trial import TrialProblem, TrialSimulation, probes, run_trial
 from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.spectral.bases import Basis
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh
+from pyomo_ensemble.spectral.schemes import Gauss, Lobatto, Scheme
+from pyomo_ensemble.systems.matrix_system import MatrixSystem
 from pyomo_ensemble.systems.system import ordered_rates
 from pyomo_ensemble.tracing.binding import Binding, is_free
 from pyomo_ensemble.tracing.features import ExplicitFunctions, time_edges
+from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.rules import Signature, Traced, trace, trace_values
+from pyomo_ensemble.tracing.tape import Tape
 
+_MOST_WRITTEN_OUT = 16  # states of a system of matrices; so few run faster as straight code
 _FEATURE_SHARE = 1e-4  # of an explicit function's variation, which a segment may miss
 
 
@@ -53,9 +59,36 @@ class DiscreteStage:
         self.quantities: list[Any] = []  # which are built on this class
         self.relations: list[Component] = []
         where = f"{self.where}: the dynamics"
-        self.rates = self.trace(where, system.dynamics, "t x u s", partial(ordered_rates, where, system))
+        self.matrices: Matrices | None = None  # if there are any, `dynamics` gives their coefficients
+        if isinstance(system, MatrixSystem):
+            self.dynamics = self._coefficients = self.trace(where, system.coefficients, "t x u s", list)
+            self.matrices = system.matrices
+            if len(system.states) <= _MOST_WRITTEN_OUT:
+                self.dynamics, self.matrices = self.rates, None
+        else:
+            self.dynamics = self.trace(
+                where, system.dynamics, "t x u s", partial(ordered_rates, where, system)
+            )
         self.started, self.initial = self._by_state("initial", arguments.initial if self.depth == 0 else None)
         self.ended, self.final = self._by_state("final", arguments.final)
+
+    @cached_property
+    def rates(self) -> Traced:
+        """Each state's rate, written out."""
+        matrices, dynamics, states = self.matrices, self.dynamics, self.signature.span("x")
+        if matrices is None:
+            return dynamics
+        inputs = self.signature.size + len(dynamics.externals)
+        tape = Tape.record(
+            lambda v: matrices.expanded(dynamics.tape(v), v[states.start : states.stop]), inputs
+        )
+        return Traced(tape, self.signature, dynamics.externals)
+
+    @property
+    def scheme(self) -> Scheme:
+        if isinstance(self.arguments.collocation, Scheme):
+            return self.arguments.collocation
+        return Gauss() if isinstance(self.arguments.system, MatrixSystem) else Lobatto()
 
     @property
     def where(self) -> str:
@@ -102,6 +135,14 @@ class DiscreteStage:
         return [] if self.depth else [n for n in range(len(self.signature.states)) if n not in self.started]
 
     @property
+    def arrival(self) -> Traced:
+        """This stage's start as a rule of the previous stage's end."""
+        assert self.previous is not None
+        before = self.previous.signature
+        positions = [before.span("x")[before.states.index(name)] for name in self.signature.states]
+        return Traced(Tape.record(lambda v: [v[n] for n in positions], before.size), before, [])
+
+    @property
     def start_is_constant(self) -> bool:
         return not (self.depth or self.free_start or any(map(is_free, self.initial.leaves)))
 
@@ -122,7 +163,7 @@ class DiscreteStage:
         ]
         return [
             self.clock,
-            self.rates,
+            self.dynamics,
             self.initial,
             self.final,
             *(q.traced for q in self.quantities),
@@ -135,15 +176,21 @@ class DiscreteStage:
             self.where,
             self.signature.controls,
             arguments.control_limits(),
-            None if arguments.amplitude is None else pyo.value(arguments.amplitude),
+            {names: pyo.value(limit) for names, limit in arguments.norm_limits.items()},
             arguments.guess if isinstance(arguments.guess, Mapping) else {},
             arguments.guessed_waveform(self.where, self.block.name),
             self.times,
             self.depth,
         )
 
-    def trial_problem(self) -> TrialProblem:
-        binding, previous = self.bind([self.rates], polar=False), self.previous
+    def try_out(self) -> TrialSimulation:
+        system = self.arguments.system
+        if isinstance(system, MatrixSystem):
+            return run_matrix_trial(self._trial_problem(self._coefficients), system.matrices)
+        return run_trial(self._trial_problem(self.dynamics))
+
+    def _trial_problem(self, dynamics: Traced) -> TrialProblem:
+        binding, previous = self.bind([dynamics], polar=False), self.previous
         points = probes(self.population.domain.box)
         start = self.start_values(points, None if previous is None else previous.trial.end)
         sizes = np.abs(start).max(axis=1)
@@ -152,7 +199,7 @@ class DiscreteStage:
         ends = np.abs(self.values_of(self.final, points)).max(axis=1)
         sizes[self.ended] = np.maximum(sizes[self.ended], ends)
         return TrialProblem(
-            rates=binding.tape((self.rates, True)),
+            rates=binding.tape((dynamics, True)),
             layout=binding.layout,
             constants=binding.constants(),
             points=points,
@@ -248,10 +295,10 @@ class DiscreteStage:
         values = self.clock_values()[2] * np.concatenate([np.cos(phases), np.sin(phases)], axis=2)
         return Curve(curve.edges, np.linalg.solve(chebyshev.chebvander(local, len(local) - 1), values))
 
-    def channel_values(self) -> np.ndarray:
-        """By (segment, node of the segment, channel)."""
-        points = self.mesh.points
-        return self.channel_curve()(points, points.mean(axis=1, keepdims=True))
+    def channel_values(self, times: np.ndarray | None = None) -> np.ndarray:
+        """By (segment, time, channel), at the nodes unless there are times by (segment, time)."""
+        times = self.mesh.points if times is None else times
+        return self.channel_curve()(times, times.mean(axis=1, keepdims=True))
 
     def simulate(self) -> np.ndarray:
         """States that follow from the present controls; where they blow up, a line to the final values."""
@@ -259,11 +306,16 @@ class DiscreteStage:
         start = self.start_values(
             points, None if self.previous is None else self.previous.states.read()[:, -1]
         )
-        binding = self.bind([self.rates], polar=False)
-        rates = binding.tape((self.rates, True))
-        path = integrate(
-            rates, self.curve(), binding.constants(), points.T, start, nodes, sizes=sizes, accuracy=1e-7
+        binding = self.bind([self.dynamics], polar=False)
+        played = (
+            binding.tape((self.dynamics, True)),
+            self.curve(),
+            binding.constants(),
+            points.T,
+            start,
+            nodes,
         )
+        path = integrate(*played, sizes=sizes, matrices=self.matrices, accuracy=1e-7)
         path, end = path.transpose(1, 0, 2), start.copy()
         end[self.ended] = self.values_of(self.final, points)
         line = start[:, None] + nodes[:, None] * (end - start)[:, None]
@@ -283,16 +335,28 @@ class DiscreteStage:
         )
         return values.reshape(len(values), *mesh.points.shape, -1)
 
+    def rate_values(self) -> np.ndarray:
+        """The rates at the present values, by (state, segment, node of the segment, member)."""
+        values = self.evaluate(self.dynamics, True)
+        if self.matrices is None:
+            return values
+        states = self.states.read()[:, self.mesh.node_of]
+        by_segment = [self.matrices.rates(values[:, n], states[:, n]) for n in range(self.mesh.segments)]
+        return np.stack(by_segment, axis=1)
+
     def index(self, state: str, node: int, member: int) -> Index:
         return (state, node) if self.arguments.ensemble is None else (state, node, member)
 
     def state_terms(self, node: int, member: int) -> list[Expression]:
         return [self.states.unscaled(self.index(name, node, member)) for name in self.signature.states]
 
-    def channel_terms(self, segments: slice = slice(None)) -> list[list[list[Expression]]]:
-        """Pyomo expressions by (segment, node of the segment, channel)."""
+    def channel_terms(
+        self, segments: slice = slice(None), times: np.ndarray | None = None
+    ) -> list[list[list[Expression]]]:
+        """As `channel_values`, but Pyomo expressions."""
+        times = self.mesh.points if times is None else times
         if self.basis is None:
-            return self.channel_values()[segments].tolist()
+            return self.channel_values(times)[segments].tolist()
         variable = self.coefficients
 
         def term(name: str, scale: float, numbers: list[int], values: list[float]) -> Expression:
@@ -300,7 +364,7 @@ class DiscreteStage:
             return LinearExpression([MonomialTermExpression(pair) for pair in used])
 
         channels = list(zip(variable.axes[0], variable.scales.tolist()))
-        numbers, values = self.basis.local(self.mesh.points[segments])
+        numbers, values = self.basis.local(times[segments])
         return [
             [[term(name, scale, used, row) for name, scale in channels] for row in rows]
             for used, rows in zip(numbers.tolist(), values.tolist())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import keyword
 import math
 import numbers
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -50,6 +51,7 @@ def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
     if not isinstance(given, Iterable):
         raise ModelError(f"{where} is {given!r}. Give a tuple of names, such as ('x', 'y').")
     listed = (given,) if isinstance(given, str) else tuple(given)
+    counts = Counter(name for name in listed if isinstance(name, str))
     for name in listed:
         if (
             not isinstance(name, str)
@@ -58,14 +60,14 @@ def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
             or "__" in name[:2]
         ):
             raise ModelError(f"{where}: {name!r} cannot be written as an attribute. Use a name such as 'Mx'.")
-        if listed.count(name) > 1:
+        if counts[name] > 1:
             raise ModelError(f"{where} lists {name!r} twice. Give each its own name.")
     return tuple(map(str, listed))
 
 
 def by_name(where: str, kind: str, given: Given, known: Iterable[str]) -> dict[str, Any]:
     """A dictionary whose keys are all known names."""
-    allowed = list(known)
+    allowed = dict.fromkeys(known)
     if given is None:
         return {}
     if not isinstance(given, Mapping):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.waveform import Waveform
 
@@ -38,7 +38,7 @@ class ControlGuess:
     where: str
     names: tuple[str, ...]
     limits: np.ndarray  # (low, high) by control
-    amplitude: float | None
+    norm_limits: Mapping[tuple[str, ...], float]
     given: Mapping[str, object]  # the user's guesses by name
     waveform: Waveform | None  # or an earlier design
     times: Callable[[np.ndarray], np.ndarray]  # from fractions of the stage to the model's time
@@ -64,21 +64,31 @@ class ControlGuess:
                     values[:, column] = self.waveform.curve(self.names)(times)[:, column]
                 elif name in self.given:
                     where = f"{self.where}: the guess of {name}"
-                    values[:, column] = _guessed(where, self.given[name], self.times(times))
-            if self.amplitude is not None:
-                values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True) / self.amplitude, 1)
+                    values[:, column] = guessed(where, self.given[name], times, self.times(times))
+            for names, limit in self.norm_limits.items():
+                drive = [self.names.index(name) for name in names]
+                values[:, drive] /= np.maximum(
+                    np.linalg.norm(values[:, drive], axis=1, keepdims=True) / limit, 1
+                )
             return np.clip(values, low, high)
 
         return controls
 
 
-def _guessed(where: str, guess: Given, times: np.ndarray) -> Any:
+def guessed(where: str, guess: Given, fractions: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """By time, from a number, a function of time, or values on equal steps."""
+
     def now(value: Given) -> float:
         return inputs.number(where, pyo.value(value) if inputs.is_pyomo(value) else value)
 
     if inputs.is_function(guess):
-        return [now(guess(time)) for time in times.tolist()]
-    return now(guess)
+        return np.array([now(guess(time)) for time in times.tolist()])
+    if not isinstance(guess, list | tuple | np.ndarray) or np.ndim(guess) == 0:
+        return np.full(len(times), now(guess))
+    if np.ndim(guess) != 1 or not len(guess):
+        raise ModelError(f"{where} has the shape {np.shape(guess)}. Give one value for each equal step.")
+    steps = np.array([now(value) for value in guess])
+    return steps[np.minimum((fractions * len(steps)).astype(int), len(steps) - 1)]
 
 
 def as_phase(controls: ControlFunction) -> ControlFunction:

@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from pyomo_ensemble.common.types import Expression, IndexedRows, Variable
+from pyomo_ensemble.common.types import Expression, IndexedRows, Operand, Variable
 
 
 class MeasureTerms(Protocol):
@@ -16,7 +16,7 @@ class MeasureTerms(Protocol):
     where: str
     mean: Expression
     level: Variable
-    excess: Variable  # by member, and not negative
+    excess: Variable  # by member
 
     def of_member(self, member: int) -> Expression: ...
 
@@ -36,6 +36,8 @@ class Measure(ABC):
     name: ClassVar[str]
     side: ClassVar[int] = 0  # +1 if an NLP can only push it down, and -1 if only up
     has_variables: ClassVar[bool] = False
+    needs_variables: ClassVar[bool] = True  # else it has `without_variables`
+    least_excess: ClassVar[float | None] = 0.0
 
     @abstractmethod
     def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
@@ -44,6 +46,10 @@ class Measure(ABC):
     @abstractmethod
     def expression(self, terms: MeasureTerms) -> Expression:
         """The same, in the NLP."""
+
+    def without_variables(self, mean: Operand, members: list[tuple[float, Operand]]) -> Operand:
+        """The measure of (weight, value) pairs, if its variables only keep Pyomo's own model sparse."""
+        raise NotImplementedError
 
     def rows(self, terms: MeasureTerms) -> IndexedRows:
         """The constraints that tie its variables to the members."""

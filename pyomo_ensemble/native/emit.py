@@ -26,6 +26,9 @@ _INTRINSICS = {
     "min": "minnum",
 }
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+# The first two have few bits, so that their products with a whole number are exact.
+_PI_IN_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
+_SINE_DEGREE = 21  # the next term is below rounding at π/2
 _LARGEST_ON_STACK = 256  # entries of one local array
 
 
@@ -215,7 +218,21 @@ class Kernel:
         if operation == "pow" and not isinstance(arguments[1], Value) and arguments[1] in range(-8, 9):
             power: Operand = math.prod([arguments[0]] * abs(int(arguments[1])), start=1.0)
             return power if arguments[1] >= 0 else 1.0 / power
+        if operation in ("sin", "cos") and kind == VECTOR:
+            return self._sine(arguments[0], 0.5 if operation == "cos" else 0.0)
         return self._library_call(operation, kind, operands)
+
+    def _sine(self, angle: Value, half_turns: float) -> Value:
+        """sin(angle + half_turns π) to rounding, in all lanes at once, which the C library cannot do."""
+        nearest = self.operate("floor", angle * (1 / math.pi) + (half_turns + 0.5))
+        rest = angle
+        for part in _PI_IN_PARTS:
+            rest = rest - (nearest - half_turns) * part
+        square, series = rest * rest, 0.0
+        for power in range(_SINE_DEGREE, 0, -2):
+            series = 1 / math.factorial(power) - square * series
+        is_odd = nearest - 2.0 * self.operate("floor", 0.5 * nearest)
+        return (1.0 - 2.0 * is_odd) * rest * series
 
     def _library_call(self, function: str, kind: str, operands: Sequence[str]) -> Value:
         if kind == SCALAR:

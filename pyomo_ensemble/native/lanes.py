@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -70,3 +70,12 @@ def run_together(jobs: Sequence[Callable[[], None]]) -> None:
     finally:
         for future in futures:
             future.result()
+
+
+def _run_each(calls: list[Callable[[], None]]) -> None:
+    for call in calls:
+        call()
+
+
+def in_turn(calls: Iterable[Callable[[], None]]) -> Callable[[], None]:
+    return partial(_run_each, list(calls))

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_ensemble.common.types import KernelArgument, Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
-from pyomo_ensemble.tracing.calculus import jacobian
+from pyomo_ensemble.tracing.calculus import pulled_back
 from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.tape import Tape
 
@@ -50,7 +50,7 @@ class RatesSignature:
         return MatrixCode(k, self) if self.terms else TapeCode(k, self)
 
 
-class _Inputs:
+class LoadedInputs:
     """A tape's inputs, of which states are loaded only if they are read."""
 
     def __init__(self, shared: Sequence[Operand], *arrays: tuple[Array, float]) -> None:
@@ -65,12 +65,6 @@ class _Inputs:
                 return array[position]
             position -= int(length)
         raise IndexError(position)
-
-
-def pulled_back(tape: Tape, inputs: int, positions: tuple[int, ...]) -> Tape:
-    """By `positions`: the gradient of the outputs, weighted by multipliers that follow the inputs."""
-    weighted = Tape.record(lambda v: [dot(v[inputs:], tape(v))], inputs + len(tape))
-    return jacobian(weighted, positions)
 
 
 class TapeCode:
@@ -91,7 +85,7 @@ class TapeCode:
             target[n] = source[n]
 
     def evaluate(self, shared: Sequence[Operand], x: Array, rates: Array) -> None:
-        rates[()] = self.signature.tape(_Inputs(shared, (x, math.inf)))
+        rates[()] = self.signature.tape(LoadedInputs(shared, (x, math.inf)))
 
     def pull_back(
         self, shared: Sequence[Operand], x: Array, weights: Array, result: Array, moving: tuple[int, ...]
@@ -99,7 +93,7 @@ class TapeCode:
         """Writes the weighted rates' gradient by the states, and gives that by the `moving` inputs."""
         first, size = self.signature.first_state, self.size
         tape = pulled_back(self.signature.tape, first + size, (*range(first, first + size), *moving))
-        slopes = tape(_Inputs(shared, (x, size), (weights, size)))
+        slopes = tape(LoadedInputs(shared, (x, size), (weights, size)))
         result[()] = slopes[:size]
         return slopes[size:]
 
@@ -130,7 +124,7 @@ class MatrixCode(TapeCode):
                     result[first + row] = value
 
     def evaluate(self, shared: Sequence[Operand], x: Array, rates: Array) -> None:
-        outputs, terms = self.signature.tape(_Inputs(shared, (x, math.inf))), self.signature.terms
+        outputs, terms = self.signature.tape(LoadedInputs(shared, (x, math.inf))), self.signature.terms
         self.coefficients[()] = outputs[:terms]
         self._multiply("by_row", x, rates)
         for rank, value in enumerate(outputs[terms:]):

@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
-import itertools
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents, active_rows
 from pyomo_ensemble.blocks.deferred import private
-from pyomo_ensemble.blocks.quantities import quantity_of
-from pyomo_ensemble.blocks.rows.relations import RelationRows
+from pyomo_ensemble.blocks.quantities import Quantity, quantity_of
+from pyomo_ensemble.blocks.rows.relations import RelationRows, bounded_states
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression
-from pyomo_ensemble.nlp.reduced.chain import StageOutputs
-from pyomo_ensemble.nlp.reduced.elements import Columns, state_reader
+from pyomo_ensemble.common.types import Component, Expression, Operand
+from pyomo_ensemble.nlp.outputs import Columns, StageOutputs, coefficient_columns, state_reader
 from pyomo_ensemble.resolution.scales import scale_for
 from pyomo_ensemble.tracing.binding import is_free, present_value
 from pyomo_ensemble.tracing.tape import Recorder
 from pyomo_ensemble.tracing.walker import Walker
+
+
+class Space(Enum):
+    """What stands for the states."""
+
+    PYOMO = "the model's own variables and rows, entry by entry"
+    FULL = "arrays of variables, with the rows in bulk"
+    REDUCED = "nothing: the collocation equations give them"
+    SEARCH = "nothing: explicit steps give them"
 
 
 @dataclass
@@ -39,25 +47,34 @@ class BulkRows:
 class Graph:
     """The tape gives the objective to minimise, then each row. Inputs 2n are variables, 2n + 1 outputs."""
 
-    def __init__(self, active: ActiveComponents, eliminate: bool) -> None:
+    def __init__(self, active: ActiveComponents, space: Space, skipped: Sequence[Component] = ()) -> None:
+        """`skipped` are constraints that the caller keeps in some other way."""
+        self.space, eliminate = space, space is not Space.PYOMO
         self.variables, self.outputs = Columns(), 0
         self.outputs_of = {stage: StageOutputs() for stage in active.stages if eliminate}
         self.bulk: list[BulkRows] = []
         self._stage_of = {id(stage.states): stage for stage in self.outputs_of}
-        self._picks: dict[DiscreteStage, list[tuple[int, ...]]] = defaultdict(list)
+        self.picks: dict[DiscreteStage, list[tuple[int, ...]]] = defaultdict(
+            list
+        )  # state, node, member, output
         self._recorder = Recorder()
         in_bulk = [
             rows
             for stage in self.outputs_of
             for rows in active.relations(stage)
-            if rows.relation.on_path and rows.relation.per_member
+            if rows.relation.on_path and (rows.relation.per_member or space is not Space.REDUCED)
         ]
-        components = [c for c in active.constraints if not any(c is rows for rows in in_bulk)]
+        left_out = {id(rows) for rows in (*in_bulk, *skipped)}
+        left_out |= {id(q.block.rows) for q in active.quantities if self._goes_without_variables(q)}
+        in_bulk = [rows for rows in in_bulk if not any(rows is other for other in skipped)]
+        components = [c for c in active.constraints if id(c) not in left_out]
         self.rows = active_rows(components + ([] if eliminate else active.dynamics))
         # In the kernels' order, so that their Hessian needs no shuffling.
-        for stage in (stage for stage in self.outputs_of if stage.basis is not None):
-            for function, name in itertools.product(*stage.coefficients.axes[::-1]):
-                self.variables(stage.coefficients.entry((name, function)))
+        self.coefficient_columns = {
+            stage: coefficient_columns(stage, self.variables)
+            for stage in self.outputs_of
+            if stage.basis is not None
+        }
         walk = Walker(self._leaf, self._named)
         objective = 0.0 if active.objective is None else active.sense * walk(active.objective.expr)
         bodies, bounds = [], []
@@ -70,10 +87,12 @@ class Graph:
         self.generic_outputs = self.outputs
         for rows in in_bulk:
             self._add_path(rows)
-        for stage, wanted in self.outputs_of.items():
-            self._add_state_limits(stage)
-            if self._picks[stage]:
-                state, node, member, output = np.array(self._picks[stage]).T
+        for stage, wanted in self.outputs_of.items() if space is not Space.FULL else ():
+            table = np.vstack(
+                [np.array(self.picks[stage], dtype=int).reshape(-1, 4), self._add_state_limits(stage)]
+            )
+            if len(table):
+                state, node, member, output = table.T
                 read, function = np.unique(state, return_inverse=True)
                 segment = np.maximum(node - 1, 0) // stage.mesh.order
                 function = function + wanted.add_rows(state_reader(stage, read.tolist()))
@@ -88,27 +107,45 @@ class Graph:
     def _leaf(self, node: Expression) -> Expression:
         stage = self._stage_of.get(id(node.parent_component())) if node.is_variable_type() else None
         if stage is not None:
-            state, time, member = stage.states.position(node.index())
-            self._picks[stage].append((state, time, member, output := int(self._new_outputs(1)[0])))
+            state, time, member = stage.states.position(private.index_of(node))
+            self.picks[stage].append((state, time, member, output := int(self._new_outputs(1)[0])))
             return self._recorder.input(2 * output + 1) * (1 / float(stage.states.scales[state]))
         if not is_free(node):
             return present_value(node)
         return self._recorder.input(2 * self.variables(node))
 
-    def _named(self, node: Expression) -> Expression:
+    def _goes_without_variables(self, quantity: Quantity) -> bool:
+        return (
+            quantity.stage in self.outputs_of
+            and not quantity.measure.needs_variables
+            and quantity.time is None
+        )
+
+    def _mean(self, quantity: Quantity) -> Operand:
+        means = self.outputs_of[quantity.stage].means
+        if quantity not in means:
+            means[quantity] = int(self._new_outputs(1)[0])
+        return self._recorder.input(2 * means[quantity] + 1)
+
+    def _member(self, quantity: Quantity, member: int) -> Operand:
+        members = self.outputs_of[quantity.stage].members.setdefault(quantity, {})
+        if member not in members:
+            members[member] = int(self._new_outputs(1)[0])
+        return self._recorder.input(2 * members[member] + 1)
+
+    def _named(self, node: Expression) -> Operand:
         quantity = quantity_of(node)
-        if quantity is None or quantity.stage not in self.outputs_of or not quantity.per_member:
+        if quantity is None or quantity.stage not in self.outputs_of or quantity.time is not None:
             return None
-        wanted, block = self.outputs_of[quantity.stage], quantity.block
-        if node is block.mean:
-            output = wanted.means[quantity] = int(self._new_outputs(1)[0])
-        elif node.parent_component() is block.of_member:
-            output = wanted.members.setdefault(quantity, {})[private.index_of(node)] = int(
-                self._new_outputs(1)[0]
-            )
-        else:
+        if node is quantity.value and self._goes_without_variables(quantity):
+            members = [(weight, self._member(quantity, member)) for member, weight in quantity.weighted()]
+            return quantity.measure.without_variables(self._mean(quantity), members)
+        if self.space is Space.REDUCED and not quantity.per_member:
             return None
-        return self._recorder.input(2 * output + 1)
+        if node is quantity.block.mean:
+            return self._mean(quantity)
+        is_member = node.parent_component() is quantity.block.of_member
+        return self._member(quantity, private.index_of(node)) if is_member else None
 
     def _add_path(self, rows: RelationRows) -> None:
         relation, wanted = rows.relation, self.outputs_of[rows.relation.stage]
@@ -129,35 +166,15 @@ class Graph:
             )
         )
 
-    def _add_state_limits(self, stage: DiscreteStage) -> None:
-        edited = {entry.index(): entry for entry in stage.states.edited()}
-        for state, name in enumerate(stage.signature.states):
-            indices = [index for index in edited if index[0] == name]
-            if name in stage.arguments.bounds:
-                members = range(stage.population.rule.size)
-                indices = [
-                    stage.index(name, node, member) for node in range(stage.mesh.size) for member in members
-                ]
-            scale, limits = float(stage.states.scales[state]), {}
-            for index in indices:
-                if (entry := edited.get(index)) is None:
-                    pair = [None if side is None else pyo.value(side) for side in stage.states.limits(index)]
-                else:
-                    pair = [
-                        None if b is None else b * scale
-                        for b in ([entry.value] * 2 if entry.fixed else entry.bounds)
-                    ]
-                if pair != [None, None]:
-                    limits[stage.states.position(index)] = pair
-            outputs = self._new_outputs(len(limits))
-            self._picks[stage] += [(*position, output) for position, output in zip(limits, outputs.tolist())]
-            lower, upper = np.array(list(limits.values()), dtype=float).reshape(-1, 2).T
-            lower[np.isnan(lower)], upper[np.isnan(upper)] = -np.inf, np.inf
-            self.bulk.append(
-                BulkRows(
-                    outputs, lower, upper, 1 / scale, np.array([node for _, node, _ in limits], dtype=int)
-                )
-            )
+    def _add_state_limits(self, stage: DiscreteStage) -> np.ndarray:
+        """The picks that they need."""
+        picks = [np.zeros((0, 4), dtype=int)]
+        for state, (lower, upper) in bounded_states(stage).items():
+            node, member = np.nonzero(np.isfinite(lower) | np.isfinite(upper))
+            outputs, scale = self._new_outputs(len(node)), float(stage.states.scales[state])
+            self.bulk.append(BulkRows(outputs, lower[node, member], upper[node, member], 1 / scale, node))
+            picks.append(np.column_stack([np.full(len(node), state), node, member, outputs]))
+        return np.vstack(picks)
 
     def require_continuous(self) -> None:
         for variable in self.variables.variables:

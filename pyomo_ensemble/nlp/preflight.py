@@ -17,7 +17,10 @@ from pyomo_ensemble.tracing.walker import Walker
 
 def require_valid_guess(active: ActiveComponents) -> None:
     for stage in active.stages:
-        rules = [(stage.rates, [f"the rate of {name}" for name in stage.signature.states])]
+        labels = [f"the rate of {name}" for name in stage.signature.states]
+        rules = [
+            (stage.dynamics, labels if stage.matrices is None else ["a coefficient"] * len(stage.dynamics))
+        ]
         rules += [
             (q.traced, [f"the rule of {q.block.name}"])
             for q in stage.quantities
@@ -59,9 +62,10 @@ def require_objective_to_vary(active: ActiveComponents) -> None:
 def prepare_measures(active: ActiveComponents) -> None:
     """Starts each worst case's level from the members, and refuses one that is pushed the wrong way."""
     for quantity in active.quantities:
-        if quantity.measure.side and quantity.is_used():
+        if quantity.measure.has_variables and quantity.is_used():
             quantity.settle()
-            _require_direction(active, quantity)
+            if quantity.measure.side:
+                _require_direction(active, quantity)
 
 
 def _require_direction(active: ActiveComponents, quantity: Quantity) -> None:

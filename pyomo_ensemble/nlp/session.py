@@ -11,9 +11,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from pyomo_ensemble.common.types import Options
 
 _PROGRESS_SECONDS = 5.0
+_SHARE_OF_REST = 0.05  # of the distance to an ideal value, which is always worth gaining
+_FINEST = 1e-3  # times the usual gain, below which none is
 
 
 @dataclass
@@ -26,6 +30,10 @@ class Session:
     threads: int | None = None
     deadline: float = float("inf")  # by time.time(), which other processes share
     space: str = "auto"
+    good_enough: float | None = None
+    margin: float = 0.0  # by which the NLP must pass `good_enough`, for the simulation to pass it
+    objective_size: float | None = None  # as the last check found it
+    searched: tuple[np.ndarray, float] | None = None  # where the last search ended, and its objective
     interrupted: bool = False
     began: float = field(default_factory=time.time)
     _last_word: float = field(default_factory=time.time)
@@ -37,6 +45,9 @@ class Session:
     @property
     def must_stop(self) -> bool:
         return self.interrupted or self.remaining <= 0
+
+    def is_good_enough(self, minimised: float, sense: float) -> bool:
+        return self.good_enough is not None and minimised <= sense * self.good_enough - self.margin
 
     def progress(self, message: str) -> None:
         """Speaks only when the job has been silent for a while."""
@@ -71,3 +82,9 @@ class Session:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.SIG_DFL if previous is None else previous)
+
+
+def worthwhile_gain(objective: float, size: float, share: float, hurry: float = 1.0) -> float:
+    """That share of the objective's size; or less where it nears 0 or ±1, as a fidelity does."""
+    to_ideal = min(abs(objective), abs(abs(objective) - 1))
+    return max(min(share * hurry * size, _SHARE_OF_REST * to_ideal), _FINEST * share * hurry * size)

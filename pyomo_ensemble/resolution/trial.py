@@ -17,8 +17,8 @@ from pyomo_ensemble.tracing.binding import Layout
 from pyomo_ensemble.tracing.calculus import jacobian
 from pyomo_ensemble.tracing.tape import Tape
 
-_TIMES = np.linspace(0, 1, 13)
-_ACCURACY = 1e-5  # sizes and speeds need few digits
+TIMES = np.linspace(0, 1, 13)
+ACCURACY = 1e-5  # sizes and speeds need few digits
 _RADIANS_PER_SEGMENT = 1.2  # a quadratic control can follow the fastest member at this length
 _SEGMENTS = 16, 4000  # at least enough to give a control some freedom, at most what fits in memory
 _FEWEST_NODES, _HIGHEST_ORDER = 24, 200
@@ -41,6 +41,7 @@ class TrialSimulation:
     growth: float
     spreads: np.ndarray  # by parameter: radians between the centre and an edge, since the first stage
     linear: bool
+    fastest: float  # radians or e-foldings of the fastest mode, even if it holds nothing
 
     @property
     def action(self) -> float:
@@ -127,7 +128,7 @@ def _telling_sizes(slopes: np.ndarray, changes: np.ndarray) -> np.ndarray:
 def _balance(problem: TrialProblem, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sizes for the states that have none, and for controls, at which each has an effect of order one."""
     sizes, controls = known.copy(), np.where(np.isfinite(problem.peaks), problem.peaks, 0.0)
-    random, times = np.random.default_rng(0), _TIMES[1::4]
+    random, times = np.random.default_rng(0), TIMES[1::4]
     for attempt in range(4):
         nudges = sizes[:, None, None] * random.uniform(0.1, 0.5, (len(sizes), len(times), 1))
         states = problem.start[:, None] + nudges
@@ -147,7 +148,7 @@ def _balance(problem: TrialProblem, known: np.ndarray) -> tuple[np.ndarray, np.n
     return sizes, np.where(controls > 0, controls, 1.0)
 
 
-def _at_full_strength(problem: TrialProblem, guessed: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def at_full_strength(problem: TrialProblem, guessed: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The guessed controls by (time, control), as strong as a design is likely to make them."""
     if isinstance(problem.control, Curve):
         return guessed
@@ -167,11 +168,11 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
     sizes, control_sizes = _balance(problem, stated)
     for _ in range(3):
         curve = problem.curve(control_sizes)
-        played = problem.rates, curve, problem.constants, problem.points.T, problem.start, _TIMES
-        path = integrate(*played, sizes=sizes, accuracy=_ACCURACY).transpose(1, 0, 2)
+        played = problem.rates, curve, problem.constants, problem.points.T, problem.start, TIMES
+        path = integrate(*played, sizes=sizes, accuracy=ACCURACY).transpose(1, 0, 2)
         usable = np.isfinite(path).all()
         path = np.where(np.isfinite(path), path, problem.start[:, None])
-        modes = np.linalg.eigvals(problem.at(problem.by_state, _TIMES, curve(_TIMES), path))
+        modes = np.linalg.eigvals(problem.at(problem.by_state, TIMES, curve(TIMES), path))
         growth, reached = _fastest(modes.real.clip(0)), np.abs(path).max(axis=(1, 2))
         if not usable or (growth > UNSTABLE and (reached > _BLOW_UP * sizes).any()):
             path, growth = np.broadcast_to(problem.start[:, None], path.shape), max(growth, 2 * UNSTABLE)
@@ -185,10 +186,10 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
         control_sizes = balanced
 
     control_sizes = np.maximum(control_sizes, np.abs(curve(np.linspace(0, 1, 97))).max(axis=0))
-    full = _at_full_strength(problem, curve(_TIMES), control_sizes)
-    slopes = problem.at(problem.by_state, _TIMES, full, path)
+    full = at_full_strength(problem, curve(TIMES), control_sizes)
+    slopes = problem.at(problem.by_state, TIMES, full, path)
     modes = np.linalg.eigvals(slopes)
-    free_modes = np.linalg.eigvals(problem.at(problem.by_state, _TIMES, 0 * full, path))
+    free_modes = np.linalg.eigvals(problem.at(problem.by_state, TIMES, 0 * full, path))
     return TrialSimulation(
         sizes,
         control_sizes,
@@ -198,6 +199,7 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
         decay=_fastest(np.abs(modes.real)),
         growth=growth,
         spreads=problem.earlier_spreads + _spreads(slopes, modes),
+        fastest=float(np.abs(modes).max()),
         linear=problem.by_state.reads.isdisjoint(problem.layout.state_positions),
     )
 

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+STALLED = "optimal, in that the objective has stopped improving"
+GOOD_ENOUGH = "stopped, since the objective is good enough"
+
 
 @dataclass
 class Outcome:

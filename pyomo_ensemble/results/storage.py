@@ -23,10 +23,12 @@ from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageR
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh
 from pyomo_ensemble.spectral.quadrature import Rule
+from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.tape import Tape
 
-FORMAT, VERSION = "pyomo_ensemble.solution", 1
+FORMAT, VERSION = "pyomo_ensemble.solution", 2
 LARGEST_FILE = 256 * 2**20
+_NEW_IN_VERSION_2 = {"matrices": None}  # with what a stage of version 1 means
 _LARGEST_SAMPLE = 20_000
 
 
@@ -38,14 +40,14 @@ def _plain(value: Given) -> Any:
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
-    if isinstance(value, Tape | Domain):
+    if isinstance(value, Tape | Domain | Matrices):
         return _plain(value.to_data())
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _stage_to_data(stage: StageRecord) -> Json:
     samples = stage.samples if stage.samples.size <= _LARGEST_SAMPLE else stage.members
-    stored = {entry.name: getattr(stage, entry.name) for entry in fields(stage) if entry.name != "matrices"}
+    stored = {entry.name: getattr(stage, entry.name) for entry in fields(stage)}
     return stored | {
         "curve": {"edges": stage.curve.edges, "chebyshev": stage.curve.coefficients},
         "mesh": {"edges": stage.mesh.edges, "order": stage.mesh.order},
@@ -147,6 +149,8 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
         "settings are missing",
     )
     starts = data["member_starts"]
+    matrices = None if data["matrices"] is None else Matrices.from_data(data["matrices"])
+    _require(matrices is None or matrices.states == len(states), "the matrices do not fit the states")
     stage = StageRecord(
         _typed(data["name"], str),
         _typed(data["ensemble"], str),
@@ -161,7 +165,7 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
         members,
         constants,
         _array("the sizes", data["sizes"], len(states)),
-        tape(data["rates"], len(states)),
+        tape(data["rates"], len(states) if matrices is None else matrices.terms),
         started,
         tape(data["initial"], len(started)),
         None if starts is None else _array("the starts", starts, len(states), members.size),
@@ -188,6 +192,7 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
             for m in data["limits"]
         ],
         settings,
+        matrices,
     )
     stage.samples = rule(data["samples"])
     return stage
@@ -273,7 +278,9 @@ def read(path: PathLike) -> Design:
             "Upgrade pyomo_ensemble."
         )
     try:
-        _require(type(version) is int and version == VERSION, f"its version is {version!r}")
+        _require(type(version) is int and version >= 1, f"its version is {version!r}")
+        if version == 1:
+            data["stages"] = [_NEW_IN_VERSION_2 | stage for stage in data["stages"]]
         return _from_data(data)
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
         fault = f"{error} is missing" if isinstance(error, KeyError) else error

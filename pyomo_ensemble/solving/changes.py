@@ -36,7 +36,7 @@ class Change:
 def time_errors(stage: DiscreteStage) -> np.ndarray:
     """By segment: the top Legendre mode of the rates, which collocation leaves out, and of the integrands."""
     top, widths, sizes = stage.mesh.rule.to_modes[-1], stage.mesh.widths, stage.trial.state_sizes
-    rates = stage.evaluate(stage.rates, True) / sizes[:, None, None, None]
+    rates = stage.rate_values() / sizes[:, None, None, None]
     errors = np.abs(np.einsum("j,ikjm->ikm", top, rates)).max(axis=(0, 2))
     for quantity in (q for q in stage.quantities if q.is_integral):
         values = stage.evaluate(quantity.traced, True)[0]
@@ -142,7 +142,8 @@ def _refine_members(stage: DiscreteStage, blames: list[Blame], pins: Pins, chang
         change.samplings[ensemble] = sampling
 
 
-def repairs(active: ActiveComponents, blames: list[Blame]) -> Change:
+def repairs(active: ActiveComponents, blames: list[Blame], may_split_control: bool = True) -> Change:
+    """The finer meshes and members that these blames call for."""
     change, pins = Change(), Pins(active.model)
     stages = {stage.block.name: stage for stage in active.stages}
     parts: dict[DiscreteStage, np.ndarray] = {}
@@ -161,6 +162,7 @@ def repairs(active: ActiveComponents, blames: list[Blame]) -> Change:
             parts[owner] = np.maximum(parts.get(owner, 1), marks)
     # A finer control would only push against a path limit between the new nodes.
     with_control = any(b.needs_control for b in blames) or not any(b.segments is not None for b in blames)
+    with_control &= may_split_control
     for stage, marks in parts.items():
         if marks.max() > 1:
             _refine_time(stage, marks, with_control, pins, change)

@@ -66,6 +66,8 @@ class Job:
             if name in options:
                 seconds = inputs.positive(f"The option {name}", numeric(name, None))
                 session.deadline = min(session.deadline, time.time() + seconds)
+        if "good_enough" in options:
+            session.good_enough = inputs.number("The option good_enough", numeric("good_enough", None))
         session.space = options.pop("space", "auto")
         if session.space not in ("auto", "reduced", "full"):
             raise ModelError(f"The option space is {session.space!r}. Give 'auto', 'reduced' or 'full'.")
@@ -137,9 +139,9 @@ def solve(
 ) -> Solution:
     """Solves, checks and refines; loads the values into the model; prints a summary; returns the solution.
 
-    `options` holds ours (`timelimit`, `seed`, `refine`, `max_refinements`, `workers`, `threads`,
-    `scheduler`, `space`, `tee`, `quiet`) and any of the NLP solver's. Starts run on `executor`, or on
-    local processes. An infeasible problem raises `InfeasibleError`; any other failure shows in
+    `options` holds ours (`timelimit`, `good_enough`, `seed`, `refine`, `max_refinements`, `workers`,
+    `threads`, `scheduler`, `space`, `tee`, `quiet`) and any of the NLP solver's. Starts run on `executor`,
+    or on local processes. An infeasible problem raises `InfeasibleError`; any other failure shows in
     `solution.check`.
     """
     if options is not None and not isinstance(options, Mapping):

@@ -13,13 +13,15 @@ from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.nlp.backends.base import Backend
 from pyomo_ensemble.nlp.backends.bundled import obstacle, solve_reduced
 from pyomo_ensemble.nlp.backends.choice import solve_once
-from pyomo_ensemble.nlp.session import Session
-from pyomo_ensemble.results.outcome import Outcome
+from pyomo_ensemble.nlp.search.driver import SEARCH
+from pyomo_ensemble.nlp.session import Session, worthwhile_gain
+from pyomo_ensemble.results.outcome import GOOD_ENOUGH, Outcome
 from pyomo_ensemble.solving.changes import Change, enrichment, repairs, time_errors
 from pyomo_ensemble.solving.snapshots import Snapshot
 from pyomo_ensemble.verdict.audit import Audit, audit
 
 ROUNDS = 40
+_MOST_TOP_UPS = 12
 _CHECK_GRACE = 2.0  # seconds past the time limit, in which the last design may still be checked
 _LARGE_MODEL, _LARGEST_ENRICHED = 3000, 30_000  # state values, in full space
 
@@ -62,6 +64,8 @@ class Refiner:
         found = audit(
             self.active, outcome, session.tolerance, session.threads, session.remaining + _CHECK_GRACE
         )
+        if found.check.points:
+            session.objective_size = found.objective_size
         return Attempt(outcome, found, self.active.sense)
 
     def _apply(self, change: Change, warm: bool) -> Attempt:
@@ -82,7 +86,7 @@ class Refiner:
             setbacks += not attempt.outcome.converged
             if setbacks > 2 or (setbacks and "max_iter" in self.session.options):
                 break
-            change = repairs(self.active, attempt.audit.blames)
+            change = repairs(self.active, attempt.audit.blames, attempt.outcome.solver != SEARCH)
             failed = not attempt.audit.check.passed
             attempt.notes = list(dict.fromkeys(change.notes)) if failed else []
             if change and 0 < self.rounds <= self.used and failed:
@@ -109,8 +113,8 @@ class Refiner:
 
     def enrich(self, attempt: Attempt) -> Attempt:
         """Refines the control while that improves the objective by more than the tolerance."""
-        everywhere = False
-        while (
+        everywhere, attempt = False, self._make_good_enough(attempt)
+        while not self.is_satisfied(attempt) and (
             attempt.audit.check.passed and attempt.audit.objective is not None and not self.session.must_stop
         ):
             change, complete = enrichment(self.active, everywhere)
@@ -124,7 +128,7 @@ class Refiner:
                 break
             before = Snapshot(self.model)
             enough = self._enough(attempt)
-            finer = self.repair(self._apply(change, warm=True))
+            finer = self._make_good_enough(self.repair(self._apply(change, warm=True)))
             gain = attempt.cost - finer.cost
             if not finer.audit.check.passed or gain < -enough:
                 before.restore(self.model)
@@ -136,7 +140,25 @@ class Refiner:
 
     def _enough(self, attempt: Attempt) -> float:
         """The least gain that is worth a finer control."""
-        return self.session.tolerance * attempt.audit.objective_size
+        return worthwhile_gain(attempt.cost, attempt.audit.objective_size, self.session.tolerance)
+
+    def is_satisfied(self, attempt: Attempt) -> bool:
+        wanted = self.session.good_enough
+        return wanted is not None and attempt.audit.check.passed and attempt.cost <= attempt.sense * wanted
+
+    def _make_good_enough(self, attempt: Attempt) -> Attempt:
+        """Goes on where the NLP's objective was good enough, and the simulated one falls just short."""
+        session = self.session
+        for _ in range(_MOST_TOP_UPS):
+            short = attempt.outcome.message == GOOD_ENOUGH and not self.is_satisfied(attempt)
+            if not (short and attempt.audit.check.passed) or session.must_stop or session.good_enough is None:
+                break
+            session.margin += 1.5 * (attempt.cost - attempt.sense * session.good_enough)
+            session.margin = max(
+                session.margin, 1.5 * (attempt.cost - attempt.sense * (attempt.audit.objective or 0.0))
+            )
+            attempt = self.repair(self.attempt(warm=True))
+        return attempt
 
     def refine(self, attempt: Attempt, is_repaired: bool) -> Attempt:
         """Repairs and enriches. A large full space is solved once more, on a grid found in reduced space."""
@@ -165,6 +187,10 @@ class Refiner:
         if attempt.outcome.iterations is not None:
             attempt.outcome.iterations = max(self.iterations, attempt.outcome.iterations)
         attempt.outcome.seconds = max(self.seconds, attempt.outcome.seconds)
+        if self.is_satisfied(attempt):
+            attempt.outcome.message = GOOD_ENOUGH
+        elif self.session.good_enough is not None:
+            attempt.notes.append(f"The objective did not reach good_enough, {self.session.good_enough:.8g}.")
         if self.session.must_stop:
             why = "Ctrl-C" if self.session.interrupted else "the time limit"
             attempt.notes.append(f"Stopped by {why}; this is the best design so far.")

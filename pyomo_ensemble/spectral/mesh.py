@@ -36,9 +36,13 @@ class Mesh:
     @cached_property
     def points(self) -> np.ndarray:
         """Times by (segment, node of the segment)."""
-        points = self.edges[:-1, None] + self.widths[:, None] * (self.rule.nodes + 1) / 2
+        points = self.at(self.rule.nodes)
         points[:, -1] = self.edges[1:]
         return points
+
+    def at(self, local: np.ndarray) -> np.ndarray:
+        """Times by (segment, position), for positions from -1 to 1."""
+        return self.edges[:-1, None] + self.widths[:, None] * (local + 1) / 2
 
     @cached_property
     def weights(self) -> np.ndarray:

@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+
+import numpy as np
+
 from pyomo_ensemble.common import inputs
+from pyomo_ensemble.spectral.lgl import barycentric, lobatto
+from pyomo_ensemble.spectral.quadrature import gauss_legendre
 
 
 class Relaxed:
@@ -17,3 +23,64 @@ class Relaxed:
 
     def __repr__(self) -> str:
         return f"Relaxed(c={self.c:g}, alpha={self.alpha:g})"
+
+
+class Scheme(ABC):
+    """Where a segment's polynomial meets the dynamics. On [-1, 1], with states at the LGL nodes.
+
+    Its rows are `slopes @ x = mixing @ f`, with the rates f at `points`.
+    """
+
+    @abstractmethod
+    def points(self, order: int) -> np.ndarray:
+        """Where the rates are evaluated."""
+
+    @abstractmethod
+    def rows(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes by (row, node), and the mixing by (row, point)."""
+
+    def integration(self, order: int, targets: np.ndarray) -> np.ndarray:
+        """By (target, point): the change of the state from -1, for each rate."""
+        slopes, mixing = self.rows(order)
+        return lobatto(order).interpolation(targets)[:, 1:] @ np.linalg.solve(slopes[:, 1:], mixing)
+
+    @abstractmethod
+    def weights(self, order: int) -> np.ndarray:
+        """The quadrature that its points give."""
+
+    def to_nodes(self, order: int) -> np.ndarray:
+        """Takes values at the points to the LGL nodes."""
+        return barycentric(self.points(order), lobatto(order).nodes)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Lobatto(Scheme):
+    """The paper's rows, at the LGL nodes themselves: Lobatto IIIA, of order 2N."""
+
+    def points(self, order: int) -> np.ndarray:
+        return lobatto(order).nodes
+
+    def weights(self, order: int) -> np.ndarray:
+        return lobatto(order).weights
+
+    def rows(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        # D x - f is a multiple of L_N; row 0 gives the multiple, which leaves N equations.
+        rule = lobatto(order)
+        mixing = np.column_stack([-rule.top_mode[1:] / rule.top_mode[0], np.eye(order)])
+        return mixing @ rule.differentiation, mixing
+
+
+class Gauss(Scheme):
+    """Rows at the N Gauss points, of order 2N. They conserve a norm, so no fidelity can exceed 1."""
+
+    def points(self, order: int) -> np.ndarray:
+        return gauss_legendre(order).points[:, 0]
+
+    def weights(self, order: int) -> np.ndarray:
+        return 2 * gauss_legendre(order).weights
+
+    def rows(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        rule = lobatto(order)
+        return rule.interpolation(self.points(order)) @ rule.differentiation, np.eye(order)

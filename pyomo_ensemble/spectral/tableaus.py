@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from typing import NamedTuple
+
+_HARMLESS_ERROR = 0.01  # in each step of a mode that holds next to nothing
 
 
 class Tableau(NamedTuple):
@@ -12,10 +15,11 @@ class Tableau(NamedTuple):
     stages: tuple[tuple[float, ...], ...]  # the weights of the earlier slopes in each stage
     weights: tuple[float, ...]
     stable: float  # the most radians or e-foldings in a step before errors grow
+    error: float  # of a step of one radian in an oscillation
 
 
 CLASSICAL = Tableau(
-    4, (0, 1 / 2, 1 / 2, 1), ((), (1 / 2,), (0, 1 / 2), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), 2.7
+    4, (0, 1 / 2, 1 / 2, 1), ((), (1 / 2,), (0, 1 / 2), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), 2.7, 1 / 120
 )
 DORMAND_PRINCE = Tableau(
     5,
@@ -30,6 +34,7 @@ DORMAND_PRINCE = Tableau(
     ),
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
     1.5,
+    1 / 3600,
 )
 
 
@@ -39,4 +44,13 @@ def eighth_order() -> Tableau:
     from scipy.integrate import DOP853
 
     stages = tuple(tuple(row[:rank]) for rank, row in enumerate(DOP853.A.tolist()))
-    return Tableau(8, tuple(DOP853.C.tolist()), stages, tuple(DOP853.B.tolist()), 5.5)
+    return Tableau(8, tuple(DOP853.C.tolist()), stages, tuple(DOP853.B.tolist()), 5.5, 8e-8)
+
+
+@cache
+def series(order: int) -> Tableau:
+    """The exponential's series by Horner's rule: of this order where the rates are linear and constant."""
+    stages = tuple((*[0.0] * (rank - 1), 1 / (order - rank + 1))[:rank] for rank in range(order))
+    error = 1 / math.factorial(order + 1)
+    stable = max((_HARMLESS_ERROR / error) ** (1 / (order + 1)), 1.0)
+    return Tableau(order, (0.0,) * order, stages, (*[0.0] * (order - 1), 1.0), stable, error)

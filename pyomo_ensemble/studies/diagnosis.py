@@ -38,9 +38,7 @@ def _described(entry: Component) -> str:
     if isinstance(component, RelationRows):
         on_path = component.relation.on_path
         time, member = (stage.mesh.points[index[:2]], index[2]) if on_path else (None, index[0])
-    elif component is stage.states or (
-        component is block.collocation and stage.arguments.collocation is None
-    ):
+    elif component is stage.states or (component is block.collocation and not stage.arguments.relaxed):
         state, time, member = index[0], stage.mesh.nodes[index[1]], index[-1]
     elif component is block.start or component is block.component("final"):
         state, member = index[0], index[-1]

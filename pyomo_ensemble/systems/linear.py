@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,53 +12,23 @@ from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
 from pyomo_ensemble.common.types import Expression, Given, UserRule
 from pyomo_ensemble.systems.coefficients import evaluate
+from pyomo_ensemble.systems.matrix_system import MatrixSystem
 from pyomo_ensemble.systems.system import System
-
-Terms = list[tuple[Any, Any]]  # (matrix, coefficient)
-
-
-def _is_matrix(value: Given) -> bool:
-    if hasattr(value, "full") or hasattr(value, "toarray") or isinstance(value, np.ndarray):
-        return len(value.shape) == 2
-    if not isinstance(value, list | tuple) or not value:
-        return False
-    nested = (list, tuple, np.ndarray)
-    return all(
-        isinstance(row, nested) and not any(isinstance(e, nested) or hasattr(e, "full") for e in row)
-        for row in value
-    )
+from pyomo_ensemble.systems.terms import (
+    SparseMatrix,
+    Terms,
+    checked,
+    control_terms,
+    dense,
+    is_matrix,
+    size_of,
+    terms_of,
+)
 
 
-def terms_of(where: str, given: Given) -> Terms:
-    """From a matrix, a pair (matrix, coefficient), or a list of those; None has no terms."""
-    if given is None:
-        return []
-    if _is_matrix(given) or callable(given):
-        return [(given, 1.0)]
-    if isinstance(given, list | tuple):
-        if (
-            len(given) == 2
-            and _is_matrix(given[0])
-            and not (_is_matrix(given[1]) or isinstance(given[1], list | tuple))
-        ):
-            return [(given[0], given[1])]
-        return [term for part in given for term in terms_of(where, part)]
-    raise ModelError(
-        f"{where} is {given!r}. Give a matrix, a pair (matrix, coefficient), or a list of those."
-    )
+def _symbolic_dynamics(states: Sequence[str], drift: Terms, controls: Mapping[str, Terms]) -> UserRule:
+    """For matrices that are functions, or that hold Pyomo expressions."""
 
-
-def dense(matrix: Any) -> Expression:
-    return (
-        matrix.full()
-        if hasattr(matrix, "full")
-        else matrix.toarray()
-        if hasattr(matrix, "toarray")
-        else matrix
-    )
-
-
-def bilinear_dynamics(states: Sequence[str], drift: Terms, controls: Mapping[str, Terms]) -> UserRule:
     def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:
         entries: dict[tuple[int, int], Any] = {}
         for name, terms in [(None, drift), *controls.items()]:
@@ -83,10 +54,40 @@ def bilinear_dynamics(states: Sequence[str], drift: Terms, controls: Mapping[str
     return dynamics
 
 
-def control_terms(where: str, controls: Given) -> dict[str, Terms]:
-    if not isinstance(controls, Mapping):
-        raise ModelError(f"{where}: give the controls by name, as in {{'u': B1, 'v': B2}}.")
-    return {name: terms_of(f"{where}: {name}", given) for name, given in controls.items()}
+def _holds_numbers(matrix: Given) -> bool:
+    if hasattr(matrix, "full") or hasattr(matrix, "toarray"):
+        return True
+    if isinstance(matrix, np.ndarray) and matrix.dtype != object:
+        return True
+    return is_matrix(matrix) and all(isinstance(entry, numbers.Number) for row in matrix for entry in row)
+
+
+def _repeated_block(matrices: list[SparseMatrix]) -> int:
+    """The size of the smallest block that every matrix repeats on its diagonal, as for a gate's columns."""
+    from scipy.sparse import identity, kron
+
+    size = matrices[0].shape[0]
+    reach = max(np.abs(np.subtract(*matrix.nonzero())).max(initial=0) for matrix in matrices)
+    for block in (block for block in range(reach + 1, size) if size % block == 0):
+        copies = identity(size // block)
+        if not any((kron(copies, m[:block, :block]) - m).count_nonzero() for m in matrices):
+            return block
+    return size
+
+
+def _from_numbers(drift: Terms, controls: Mapping[str, Terms], states: Sequence[str] | None) -> System:
+    size = len(states) if states is not None else size_of("bilinear", drift, controls)
+    groups = {}
+    for name, terms in [("", drift), *controls.items()]:
+        where = f"bilinear: the matrix of {name or 'the drift'}"
+        groups[name] = checked(where, terms, size)
+        if any(matrix.data.imag.any() for matrix, _ in groups[name]):
+            raise ModelError(
+                f"{where} must be real. For complex Hamiltonians use schrodinger, lindblad or gate."
+            )
+    block = _repeated_block([matrix for terms in groups.values() for matrix, _ in terms])
+    groups = {name: [(m[:block, :block], c) for m, c in terms] for name, terms in groups.items()}
+    return MatrixSystem(states or [f"x{n + 1}" for n in range(size)], groups.pop(""), groups)
 
 
 def bilinear(drift: Given, controls: Mapping[str, Any], states: Sequence[str] | None = None) -> System:
@@ -96,11 +97,14 @@ def bilinear(drift: Given, controls: Mapping[str, Any], states: Sequence[str] | 
     (t, s) that returns a matrix. A coefficient is a number, a parameter's name or a function of (t, s).
     """
     fixed, driven = terms_of("bilinear: drift", drift), control_terms("bilinear", controls)
+    matrices = [matrix for terms in (fixed, *driven.values()) for matrix, _ in terms]
+    if matrices and all(map(_holds_numbers, matrices)):
+        return _from_numbers(fixed, driven, states)
     if states is None:
-        known = [m for terms in (fixed, *driven.values()) for m, _ in terms if _is_matrix(m)]
+        known = list(filter(is_matrix, matrices))
         if not known:
             raise ModelError(
                 "bilinear: every matrix is a function, so its size is unknown. Pass states=(...)."
             )
         states = [f"x{n + 1}" for n in range(len(dense(known[0])))]
-    return System(states, tuple(driven), bilinear_dynamics(tuple(states), fixed, driven))
+    return System(states, tuple(driven), _symbolic_dynamics(tuple(states), fixed, driven))

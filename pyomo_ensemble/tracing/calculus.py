@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -77,14 +78,39 @@ def _from_casadi(inputs: Operand, outputs: Operand) -> Tape:
     return recorder.finish(results)
 
 
+class SparseJacobian(NamedTuple):
+    """The tape gives the entries that are not always zero. Columns count within the positions asked for."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    tape: Tape
+
+
+@lru_cache(maxsize=256)
+def sparse_jacobian(tape: Tape, positions: Sequence[int]) -> SparseJacobian:
+    if not tape.outputs or not positions:
+        return SparseJacobian(np.zeros(0, dtype=int), np.zeros(0, dtype=int), Tape((), ()))
+    inputs = casadi.SX.sym("x", max([*tape.reads, *positions]) + 1)
+    matrix = casadi.jacobian(to_casadi(tape, inputs), inputs.nz[list(positions)])
+    return SparseJacobian(*nonzeros(matrix), _from_casadi(inputs, casadi.vec(matrix.nz[:])))
+
+
 @lru_cache(maxsize=256)
 def jacobian(tape: Tape, positions: Sequence[int]) -> Tape:
     """The derivatives by (output, position), row after row."""
-    if not tape.outputs or not positions:
-        return Tape((), ())
-    inputs = casadi.SX.sym("x", max([*tape.reads, *positions]) + 1)
-    matrix = casadi.jacobian(to_casadi(tape, inputs), inputs.nz[list(positions)])
-    return _from_casadi(inputs, casadi.vec(matrix.T))
+    rows, columns, entries = sparse_jacobian(tape, positions)
+    outputs = np.full((len(tape), len(positions)), len(entries.steps))
+    outputs[rows, columns] = entries.outputs
+    return Tape((*entries.steps, ("const", 0.0)), tuple(outputs.ravel().tolist()))
+
+
+def pulled_back(tape: Tape, inputs: int, positions: tuple[int, ...]) -> Tape:
+    """By `positions`: the gradient of the outputs, weighted by multipliers that follow the inputs."""
+
+    def weighted(values: list[Operand]) -> list[Operand]:
+        return [sum((weight * output for weight, output in zip(values[inputs:], tape(values))), 0.0)]
+
+    return jacobian(Tape.record(weighted, inputs + len(tape)), positions)
 
 
 class Evaluator:

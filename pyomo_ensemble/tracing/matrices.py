@@ -48,21 +48,19 @@ class Matrices:
         ]
 
     @cached_property
-    def by_term(self) -> list[Any]:
-        """The matrices in SciPy's sparse form."""
+    def _side_by_side(self) -> Any:
+        """The matrices as one of SciPy's sparse ones."""
         from scipy.sparse import csr_array
 
-        parts = (self.term == term for term in range(self.terms))
-        return [csr_array((self.value[p], (self.row[p], self.column[p])), (self.size,) * 2) for p in parts]
+        places = self.row, self.term * self.size + self.column
+        return csr_array((self.value, places), (self.size, self.terms * self.size))
 
     def rates(self, coefficients: np.ndarray, states: np.ndarray) -> np.ndarray:
         """By (state, ...), from coefficients by (term, ...) and states by (state, ...)."""
-        stacked = np.ascontiguousarray(states.reshape(self.columns, self.size, -1).swapaxes(0, 1))
-        flat = np.broadcast_to(coefficients, (self.terms, *states.shape[1:])).reshape(self.terms, -1)
-        result = np.zeros_like(stacked)
-        for matrix, coefficient in zip(self.by_term, flat):
-            result += coefficient * (matrix @ stacked.reshape(self.size, -1)).reshape(stacked.shape)
-        return result.swapaxes(0, 1).reshape(states.shape)
+        columns = np.ascontiguousarray(states.reshape(self.columns, self.size, -1).swapaxes(0, 1))
+        flat = np.broadcast_to(coefficients, (self.terms, *states.shape[1:])).reshape(self.terms, 1, 1, -1)
+        weighted = (flat * columns).reshape(self.terms * self.size, -1)
+        return (self._side_by_side @ weighted).reshape(columns.shape).swapaxes(0, 1).reshape(states.shape)
 
     def to_data(self) -> Json:
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}

@@ -28,7 +28,7 @@ def causes_of(active: ActiveComponents, outcome: Outcome, blames: list[Blame]) -
         stage = stages[blame.stage]
         if blame.time_excess:
             remedy = "Raise segments or order"
-            if stage.arguments.collocation is not None:
+            if stage.arguments.relaxed:
                 remedy += ", or tighten Relaxed"
             elif stage.basis is not None and stage.basis.degree >= stage.mesh.order:
                 remedy = (

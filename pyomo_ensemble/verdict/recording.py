@@ -16,7 +16,7 @@ def record_stage(
     stage: DiscreteStage, relations: list[Relation], labels: dict[int, str], linked: bool
 ) -> StageRecord:
     rules = [
-        stage.rates,
+        stage.dynamics,
         stage.initial,
         *(q.traced for q in stage.quantities),
         *(r.traced for r in relations),
@@ -45,6 +45,7 @@ def record_stage(
     as_given = stage.block.start.active and stage.block.start.intact()
     started = stage.started if as_given else []
     known = (linked and as_given) or len(started) == len(stage.signature.states)
+    amplitude = arguments.norm_limits.get(stage.signature.controls)
     shared = None if arguments.owner is None else f"shared with {arguments.owner.name}"
     return StageRecord(
         name=stage.block.name,
@@ -60,7 +61,8 @@ def record_stage(
         members=stage.population.rule,
         constants=binding.constants(),
         sizes=stage.trial.state_sizes,
-        rates=binding.tape((stage.rates, True)),
+        rates=binding.tape((stage.dynamics, True)),
+        matrices=stage.matrices,
         started=started,
         initial=binding.tape((stage.initial, False)).select(range(len(started))),
         member_starts=None if known else stage.states.read()[:, 0].copy(),
@@ -73,7 +75,7 @@ def record_stage(
             "parameter_orders": dict(stage.population.sampling.orders),
             "control": shared
             or ("fixed waveform" if isinstance(arguments.control, Waveform) else repr(arguments.control)),
-            "amplitude": None if arguments.amplitude is None else float(pyo.value(arguments.amplitude)),
+            "amplitude": None if amplitude is None else float(pyo.value(amplitude)),
         },
     )
 

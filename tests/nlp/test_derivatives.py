@@ -6,8 +6,8 @@ from problems import inversion, solve
 
 import pyomo_ensemble as pe
 from pyomo_ensemble.blocks.active import ActiveComponents
-from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.reduced import chain
+from pyomo_ensemble.nlp.reduced.problem import ReducedNlp
 
 
 def random_rates(seed, library):
@@ -71,7 +71,7 @@ def dense(pattern, values, shape):
 
 @pytest.mark.parametrize("seed, eliminate", [(0, True), (1, True), (2, False)])
 def test_derivatives_match_finite_differences(seed, eliminate):
-    nlp, random = Nlp(ActiveComponents(tangled_model(seed)), eliminate, 1), np.random.default_rng(seed)
+    nlp, random = ReducedNlp(ActiveComponents(tangled_model(seed)), eliminate, 1), np.random.default_rng(seed)
     multipliers = random.normal(size=len(nlp.lower))
 
     def at(z):
@@ -133,7 +133,7 @@ def test_threads_and_chunks_do_not_change_derivatives(monkeypatch):
     for threads, chunk in [(1, 100), (2, 3)]:
         monkeypatch.setattr(chain, "_WORK_PER_THREAD", 1)
         monkeypatch.setattr(chain, "_CHUNK", chunk)
-        nlp = Nlp(ActiveComponents(model), True, threads)
+        nlp = ReducedNlp(ActiveComponents(model), True, threads)
         nlp.move_to(nlp.start)
         results.append(np.r_[nlp.objective, nlp.gradient(), nlp.hessian(1.0, np.ones(len(nlp.lower)))])
     assert results[0] == pytest.approx(results[1], abs=1e-13)

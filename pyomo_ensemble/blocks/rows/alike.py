@@ -18,7 +18,7 @@ def _reads_any(stage: DiscreteStage, tape: Tape, states: set[int]) -> bool:
 
 def _differing_states(stage: DiscreteStage) -> set[int]:
     names, previous = stage.signature.states, stage.previous
-    if stage.arguments.collocation is not None:  # each member has its own slack
+    if stage.arguments.relaxed:  # each member has its own slack
         return set(range(len(names)))
     found = set(stage.free_start)
     if previous is not None:
@@ -28,6 +28,8 @@ def _differing_states(stage: DiscreteStage) -> set[int]:
         for rank, n in enumerate(stage.started)
         if _reads_any(stage, stage.initial.tape.select([rank]), set())
     }
+    if stage.matrices is not None:
+        return set(range(len(names))) if found or _reads_any(stage, stage.dynamics.tape, set()) else found
     rates = [stage.rates.tape.select([n]) for n in range(len(names))]
     while reached := {n for n, rate in enumerate(rates) if n not in found and _reads_any(stage, rate, found)}:
         found |= reached

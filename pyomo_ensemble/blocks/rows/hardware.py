@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,11 @@ def _within(values: list[Expression], limit: Expression) -> Expression:
 
 
 def amplitude_rows(stage: DiscreteStage) -> IndexedRows:
-    variable = stage.coefficients
-    for n in variable.axes[1]:
-        yield (
-            n,
-            _within([variable.unscaled((name, n)) for name in variable.axes[0]], stage.arguments.amplitude),
-        )
+    variable, limits = stage.coefficients, stage.arguments.norm_limits
+    for names, limit in limits.items():
+        for n in variable.axes[1]:
+            index = (names[0], n) if isinstance(stage.arguments.amplitude, Mapping) else n
+            yield index, _within([variable.unscaled((name, n)) for name in names], limit)
 
 
 def _slopes(stage: DiscreteStage) -> list[list[tuple[int, float]]]:

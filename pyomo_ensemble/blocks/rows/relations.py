@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.deferred.lazy import LazyRows
+from pyomo_ensemble.blocks.deferred.private import index_of
 from pyomo_ensemble.blocks.rows.alike import is_alike
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
 from pyomo_ensemble.blocks.transcription import DiscreteStage
@@ -133,6 +135,30 @@ def state_limits(stage: DiscreteStage, index: Index) -> Bounds:
     return bounds if covered and not given else (None, None)
 
 
+def bounded_states(stage: DiscreteStage) -> dict[int, np.ndarray]:
+    """For each state that has any: `state_limits` by (side, node, member), with the user's own edits."""
+    names, states, population = stage.signature.states, stage.states, stage.population
+    edited, shape = states.edited(), (2, stage.mesh.size, population.rule.size)
+    bounded = {*stage.arguments.bounds, *(index_of(entry)[0] for entry in edited)}
+    found = {n: np.full(shape, np.inf) * [[[-1]], [[1]]] for n, name in enumerate(names) if name in bounded}
+    covered = _covered(stage, None)
+    for state, sides in found.items():
+        free = [
+            any(side is not None for side in state_limits(stage, (names[state], node)))
+            for node in (0, shape[1] - 1)
+        ]
+        nodes = np.arange(0 if free[0] else 1, shape[1] if free[1] else shape[1] - 1)
+        sides[np.ix_([0, 1], nodes, covered)] = np.reshape(
+            stage.arguments.present_bounds(names[state]), (2, 1, 1)
+        )
+    for entry in edited:
+        state, node, member = states.position(index_of(entry))
+        low, high = (entry.value, entry.value) if entry.fixed else entry.bounds
+        pair = [-np.inf if low is None else low, np.inf if high is None else high]
+        found[state][:, node, member] = np.array(pair) * states.scales[state]
+    return found
+
+
 def bound_relations(stage: DiscreteStage, names: tuple[str, ...]) -> list[Relation]:
     relations = []
     for name in names:
@@ -154,6 +180,12 @@ def bound_relations(stage: DiscreteStage, names: tuple[str, ...]) -> list[Relati
     return relations
 
 
+def _within(
+    names: tuple[str, ...], limit: Expression, t: Expression, x: Namespace, u: Namespace, s: Namespace
+) -> Expression:
+    return pyo.sqrt(sum(u[name] ** 2 for name in names)) <= limit
+
+
 def stated_relations(stage: DiscreteStage) -> list[Relation]:
     """What the stage's arguments promise about the continuum, for the check."""
     block, arguments, signature = stage.block, stage.arguments, stage.signature
@@ -163,12 +195,11 @@ def stated_relations(stage: DiscreteStage) -> list[Relation]:
         rows = block.component(name)
         return rows is None or (rows.active and rows.intact())
 
-    if arguments.amplitude is not None and signature.controls and in_force("amplitude_limit"):
-
-        def amplitude(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> Expression:
-            return pyo.sqrt(sum(value**2 for value in u)) <= arguments.amplitude
-
-        relations.append(Relation.trace(stage, stage.where, amplitude, True, label="amplitude"))
+    for names, limit in arguments.norm_limits.items() if in_force("amplitude_limit") else ():
+        label = "amplitude" if names == signature.controls else f"amplitude of {', '.join(names)}"
+        relations.append(
+            Relation.trace(stage, stage.where, partial(_within, names, limit), True, label=label)
+        )
     for rank, state in enumerate(stage.ended if in_force("final") else []):
 
         def sides(inputs: list[Expression], rank: int = rank, state: int = state) -> list[Expression]:

@@ -24,7 +24,7 @@ from pyomo_ensemble.nlp.ipopt.library import (
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.resolution.scales import PLAIN_SIZES, scale_for
-from pyomo_ensemble.results.outcome import Outcome
+from pyomo_ensemble.results.outcome import GOOD_ENOUGH, STALLED, Outcome
 
 # MUMPS's default ordering and scaling fill in badly when many members share a few variables.
 MUMPS_OPTIONS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
@@ -67,6 +67,7 @@ def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
     small, big = PLAIN_SIZES
     width = np.nan_to_num(nlp.highest - nlp.lowest, posinf=np.inf)
     own = [isinstance(variable.parent_component(), ArrayVar) for variable in nlp.variables]
+    own += [True] * (nlp.size - len(own))
     spans = np.where(width < small, np.maximum(width, np.abs(nlp.start)), np.maximum(np.abs(nlp.start), 1.0))
     sizes = np.array([1.0 if ours else scale_for(span) for ours, span in zip(own, spans)])
     # At an optimum the objective and its gradient may both vanish; a nearby point shows its size.
@@ -88,8 +89,8 @@ def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
     )
     tiny = (largest > _ROUNDING) & (largest < small)
     scales = 1 / np.select([large > big, tiny], [large, largest], 1.0)
-    bulk = nlp.working.scales[nlp.working.chosen]
-    return Scaling(float(scales[0]), 1 / sizes, np.append(scales[1 : 1 + nlp.generic], bulk))
+    rows = np.append(scales[1 : len(scales) - len(nlp.bulk_scales)], nlp.bulk_scales)
+    return Scaling(float(scales[0]), 1 / sizes, rows)
 
 
 def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
@@ -124,6 +125,7 @@ class _Watcher:
         self.nlp, self.sense, self.session, self.scaling = nlp, active.sense, session, scaling
         self.iterations, self.best_objective = 0, np.inf
         self.best: np.ndarray | None = None
+        self.satisfied = False
         self._window, self._share = _STALL_WHEN_LARGE if active.state_values > _LARGE_MODEL else _STALL
         self.stalled, self._history = False, [np.inf] * self._window
         self._may_stall = bool(active.stages) and "tol" not in session.options
@@ -145,19 +147,20 @@ class _Watcher:
             and gain < self.session.tolerance * self._share
             and iteration.dual_violation < _SETTLED_DUALS
         )
-        return not (self.session.must_stop or self.stalled)
+        self.satisfied = self.session.is_good_enough(self.best_objective, self.sense)
+        return not (self.session.must_stop or self.stalled or self.satisfied)
 
     def is_feasible(self) -> bool:
         nlp = self.nlp
         excess = np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) * self.scaling.rows
-        return bool(max(excess.max(initial=0.0), nlp.working.excess(nlp.y).max(initial=0.0)) <= _FEASIBLE)
+        return bool(max(excess.max(initial=0.0), nlp.unseen_excess()) <= _FEASIBLE)
 
 
 def run(
     nlp: Nlp, active: ActiveComponents, session: Session, warm: bool, defaults: Options
 ) -> tuple[Outcome, Result]:
     began = time.perf_counter()
-    name = f"IPOPT {version()} from the casadi wheel, in {'reduced' if nlp.chains else 'full'} space"
+    name = f"IPOPT {version()} from the casadi wheel, in {nlp.space} space"
     nlp.move_to(nlp.start)
     if not np.isfinite(values := np.append(nlp.objective, nlp.constraints[: nlp.generic])).all():
         culprit = [active.objective, *nlp.graph.rows][int(np.argmin(np.isfinite(values)))]
@@ -178,7 +181,8 @@ def run(
         listed = ", ".join(f"{option}={value}" for option, value in session.options.items())
         raise SolverError(f"IPOPT does not accept one of the options {listed}. Check their names and values.")
     stop = ("userInterrupt", "was interrupted") if session.interrupted else _ENDINGS[-4]
-    stop = ("optimal", "optimal, in that the objective has stopped improving") if watcher.stalled else stop
+    stop = ("optimal", STALLED) if watcher.stalled else stop
+    stop = ("optimal", GOOD_ENOUGH) if watcher.satisfied else stop
     status, message = (
         stop if result.code == 5 else _ENDINGS.get(result.code, ("error", f"failed with code {result.code}"))
     )
@@ -187,7 +191,7 @@ def run(
             " (`final` and equalities hold for every member; over an ensemble, use an objective instead)"
         )
     outcome = Outcome(name, status, message, watcher.iterations, time.perf_counter() - began)
-    if (watcher.stalled or not outcome.converged) and watcher.best is not None:
+    if (watcher.stalled or watcher.satisfied or not outcome.converged) and watcher.best is not None:
         result.z = watcher.best
         outcome.status = "solverFailure" if status == "infeasible" else status
     return outcome, result

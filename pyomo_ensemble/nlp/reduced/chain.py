@@ -2,44 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import KernelArgument
 from pyomo_ensemble.native.emit import LANES
 from pyomo_ensemble.native.jit import compiled
-from pyomo_ensemble.native.lanes import block_count, from_lanes, run_together, share_out, to_lanes, vectors
+from pyomo_ensemble.native.lanes import (
+    block_count,
+    from_lanes,
+    in_turn,
+    run_together,
+    share_out,
+    to_lanes,
+    vectors,
+)
+from pyomo_ensemble.nlp.outputs import Columns, StageOutputs, state_reader
 from pyomo_ensemble.nlp.reduced import kernels
-from pyomo_ensemble.nlp.reduced.elements import Columns, Element, state_reader
+from pyomo_ensemble.nlp.reduced.elements import Element
 from pyomo_ensemble.tracing.binding import is_free
-from pyomo_ensemble.tracing.rules import Traced
 
 _CHUNK = 8  # blocks whose sensitivities are held at once
 _WORK_PER_THREAD = 1_500_000  # vector operations in a sweep; with fewer, waking a thread costs more
 
 Call = Callable[[], None]
-
-
-@dataclass
-class StageOutputs:
-    """What the NLP reads of one stage. Each entry maps to its place among the NLP's outputs."""
-
-    means: dict[Quantity, int] = field(default_factory=dict)
-    members: dict[Quantity, dict[int, int]] = field(default_factory=dict)
-    functions: list[Traced] = field(default_factory=list)
-    rows: list[np.ndarray] = field(default_factory=list)  # (segment, rank, function, member, output)
-
-    def add_rows(self, traced: Traced) -> int:
-        """The number of the rule's first output among the row functions."""
-        self.functions.append(traced)
-        return sum(map(len, self.functions[:-1]))
 
 
 @dataclass
@@ -94,7 +86,7 @@ class Chain:
         self.elements += added
         if len(table):
             segment, rank, function, member, output = table.T
-            where = (member // LANES, body.slot_of[segment, rank], function, member % LANES)
+            where = (member // LANES, body.slot_of[segment, body.rank_of[rank]], function, member % LANES)
             self.rows.append(_Rows(body, where, output, body.reach[segment + 1]))
         for element in added:
             for number, quantity in enumerate(element.quantities):
@@ -113,16 +105,9 @@ class Chain:
         common = {"first": blocks.start, "last": blocks.stop, "columns": self.width}
         return kernel.bind(element.arguments | common | more)
 
-    @staticmethod
-    def _in_turn(calls: Iterable[Call]) -> Call:
-        return partial(_run, list(calls))
-
     @cached_property
     def _sweeps(self) -> list[Call]:
-        return [
-            self._in_turn(self._bind(kernels.sweep, e, share) for e in self.elements)
-            for share in self._shares
-        ]
+        return [in_turn(self._bind(kernels.sweep, e, share) for e in self.elements) for share in self._shares]
 
     def sweep(self, values: np.ndarray, outputs: np.ndarray) -> None:
         for element in self.elements:
@@ -155,9 +140,7 @@ class Chain:
             return self._bind(kernels.adjoint, element, share, gradient=gradient, stride=stride, **keeping)
 
         shares = zip(self._shares, gradients)
-        return [
-            self._in_turn(bind(e, share, gradient) for e in self.elements[::-1]) for share, gradient in shares
-        ]
+        return [in_turn(bind(e, share, gradient) for e in self.elements[::-1]) for share, gradient in shares]
 
     @cached_property
     def _summed_adjoints(self) -> list[Call]:
@@ -189,7 +172,7 @@ class Chain:
                 result[mean, columns] = by_member @ weights
             result[np.ix_(places, columns)] = by_member[:, members].T
         for calls, slopes, picks in self._tangents if self.rows else []:
-            _run(calls)
+            in_turn(calls)()
             for element, (block, slot, function, lane), outputs in picks:
                 result[np.ix_(outputs, columns)] = slopes[element][block, slot, function, :, lane]
 
@@ -248,7 +231,7 @@ class Chain:
                 blocks = range(first, min(first + chunk, share.stop))
                 calls += [self._bind(kernels.condense, e, blocks, **scratch[e]) for e in self.elements[::-1]]
                 calls += [self._bind(kernels.expand, e, blocks, **scratch[e]) for e in needed]
-            jobs.append(self._in_turn(calls))
+            jobs.append(in_turn(calls))
         places = [
             (e.column_of[:, :, None] * self.width + e.column_of[:, None, :]).ravel() for e in self.elements
         ]
@@ -272,8 +255,7 @@ class Chain:
         return lowers[0]
 
     def states(self, stage: DiscreteStage) -> np.ndarray:
-        body = self.bodies[stage]
-        return from_lanes(body.path, self.members).transpose(1, 0, 2)[body.place_of]
+        return self.bodies[stage].node_states(self.members)
 
     def costates(self, seeds: np.ndarray) -> dict[DiscreteStage, np.ndarray]:
         self._weigh(seeds)
@@ -281,13 +263,4 @@ class Chain:
             e: vectors(self.blocks, *e.shared.shape[:2], e.signature.states) for e in self.bodies.values()
         }
         run_together(self._adjoints(self._gradients, 0, kept))
-        return {
-            stage: np.moveaxis(from_lanes(kept[e], self.members), 2, 0)[e.place_of]
-            / stage.mesh.weights[:, :, None]
-            for stage, e in self.bodies.items()
-        }
-
-
-def _run(calls: list[Call]) -> None:
-    for call in calls:
-        call()
+        return {stage: e.costates(from_lanes(kept[e], self.members)) for stage, e in self.bodies.items()}

@@ -2,41 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.transcription import DiscreteStage
-from pyomo_ensemble.common.types import KernelArgument, Variable
-from pyomo_ensemble.native.lanes import block_count, to_lanes, vectors
+from pyomo_ensemble.common.types import KernelArgument
+from pyomo_ensemble.native.lanes import block_count, from_lanes, to_lanes, vectors
+from pyomo_ensemble.nlp.outputs import Columns, coefficient_columns
 from pyomo_ensemble.nlp.reduced.segment import KernelSignature
+from pyomo_ensemble.spectral.lgl import barycentric, lobatto
+from pyomo_ensemble.spectral.mesh import merge
+from pyomo_ensemble.spectral.schemes import Scheme
 from pyomo_ensemble.tracing.binding import Binding, is_free
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.tape import Tape
 
 
-class Columns:
-    """Numbers variables in the order in which they first matter, so that early segments see few."""
-
-    def __init__(self) -> None:
-        self.variables: list[Any] = []
-        self._numbers: dict[int, int] = {}
-
-    def __call__(self, variable: Variable) -> int:
-        if id(variable) not in self._numbers:
-            self._numbers[id(variable)] = len(self.variables)
-            self.variables.append(variable)
-        return self._numbers[id(variable)]
-
-    def __len__(self) -> int:
-        return len(self.variables)
-
-
-def state_reader(stage: DiscreteStage, states: Sequence[int]) -> Traced:
-    span = stage.signature.span("x")
-    return Traced(Tape.record(lambda v: [v[span[state]] for state in states], span.stop), stage.signature, [])
+def _tableau(scheme: Scheme, order: int, with_nodes: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The positions at which the kernels hold states, and the rates' weights by (position, position)."""
+    points, nodes = scheme.points(order), lobatto(order).nodes
+    positions = merge(points, nodes if with_nodes else nodes[[0, -1]])
+    weights = scheme.integration(order, positions) @ (np.abs(points[:, None] - positions) < 1e-13)
+    return positions, np.ascontiguousarray(weights)
 
 
 class Element:
@@ -64,7 +54,13 @@ class Element:
         self.names: tuple[str, ...] = stage.signature.states if parent is None else parent.names
         self.place_of = [self.names.index(name) for name in stage.signature.states]
         tape, layout, mesh = self._reordered(binding.tape(*parts), binding), binding.layout, stage.mesh
-        order, times = (mesh.order, mesh.points) if self.is_body else (0, np.ones((1, 1)))
+        reads_nodes = bool(quantities or row_functions)
+        self.positions, integration = _tableau(stage.scheme, mesh.order, reads_nodes)
+        on_node = np.abs(self.positions[:, None] - mesh.rule.nodes) < 1e-14
+        self.rank_of = on_node.argmax(axis=0)  # of each LGL node among the positions, if it is there
+        order, times = (
+            (len(self.positions) - 1, mesh.at(self.positions)) if self.is_body else (0, np.ones((1, 1)))
+        )
         self.shared = np.zeros((*times.shape, 1 + layout.channels))
         self.shared[..., 0] = times
         self.constants = binding.constants()
@@ -80,7 +76,9 @@ class Element:
         highest = np.append(self.inherited, self.column_of.max(axis=1, initial=-1) + 1)
         self.reach = np.maximum.accumulate(highest)
 
-        chosen = np.zeros(times.shape, dtype=bool) if points is None else points
+        chosen = np.zeros(times.shape, dtype=bool)
+        if points is not None and points.any():
+            chosen[:, self.rank_of] = points
         self.slot_of = np.where(chosen, np.cumsum(chosen).reshape(chosen.shape) - 1, chosen.sum())
         blocks, n, slots = block_count(stage.population.rule.size), layout.states, int(chosen.sum()) + 1
         self.path = vectors(blocks, len(times) * order + 1, n)
@@ -93,9 +91,9 @@ class Element:
             "slots": slots,
             "inherited": self.inherited,
             "parameters": to_lanes(stage.population.rule.points.T),
-            "integration": np.ascontiguousarray(mesh.rule.integration),
+            "integration": integration,
             "halves": mesh.widths / 2,
-            "quadrature": mesh.weights if self.is_body else np.ones((1, 1)),
+            "quadrature": mesh.weights @ on_node.T if self.is_body else np.ones((1, 1)),
             "identity": np.eye(n + self.signature.local, n),
             "sizes": stage.trial.state_sizes[np.argsort(self.place_of)],
             "incoming": vectors(blocks, n) if parent is None else parent.outgoing,
@@ -117,27 +115,25 @@ class Element:
 
         return Tape.record(compose, first + n)
 
-    def _number_columns(self, columns: Callable[[Any], int], states: int) -> tuple[int, ...]:
+    def _number_columns(self, columns: Columns, states: int) -> tuple[int, ...]:
         """Sets each segment's columns, and how each moves the inputs. Gives the channels' positions."""
         stage, (segments, nodes, _), free = self.stage, self.shared.shape, len(self._free)
         self._spline: np.ndarray | None = None
-        coefficient_columns, channels = np.zeros((segments, 0), dtype=int), 0
+        by_segment, channels = np.zeros((segments, 0), dtype=int), 0
         if self.is_body and stage.basis is None:
-            self.shared[..., 1:] = stage.channel_values()
+            self.shared[..., 1:] = stage.channel_values(self.shared[..., 0])
         elif self.is_body and stage.basis is not None:
-            variable, (numbers, values) = stage.coefficients, stage.basis.local(stage.mesh.points)
-            table = [
-                [columns(variable.entry((name, n))) for name in variable.axes[0]] for n in variable.axes[1]
-            ]
-            coefficient_columns, channels = (
-                np.array(table)[numbers].reshape(segments, -1),
+            variable, (numbers, values) = stage.coefficients, stage.basis.local(self.shared[..., 0])
+            table = coefficient_columns(stage, columns)
+            by_segment, channels = (
+                table[numbers].reshape(segments, -1),
                 len(variable.scales),
             )
             spline = values[..., None, None] * np.diag(variable.scales)
             self._spline = spline.reshape(segments, nodes, -1, channels)
-        self._coefficient_columns, used = coefficient_columns, coefficient_columns.shape[1]
+        self._coefficient_columns, used = by_segment, by_segment.shape[1]
         free_columns = np.tile(np.array(self._free_columns, dtype=int), (segments, 1))
-        self.column_of = np.ascontiguousarray(np.hstack([coefficient_columns, free_columns]))
+        self.column_of = np.ascontiguousarray(np.hstack([by_segment, free_columns]))
         self.directions = np.zeros((segments, nodes, states + used + free, channels + free))
         if self._spline is not None:
             self.directions[:, :, states : states + used, :channels] = self._spline
@@ -150,3 +146,19 @@ class Element:
             self.shared[..., 1:] = np.einsum("kjlc,kl->kjc", self._spline, values[self._coefficient_columns])
         if self._free:
             self.constants[self._free] = values[self._free_columns]
+
+    def node_states(self, members: int) -> np.ndarray:
+        """By (state, node, member), in the stage's own order."""
+        path, mesh, last = from_lanes(self.path, members), self.stage.mesh, len(self.positions) - 1
+        by_segment = path[last * np.arange(mesh.segments)[:, None] + np.arange(last + 1)]
+        inner = np.einsum("jp,kpim->ikjm", barycentric(self.positions, mesh.rule.nodes[1:]), by_segment)
+        states = np.concatenate([path[0][:, None], inner.reshape(len(inner), -1, members)], axis=1)
+        return states[self.place_of]
+
+    def costates(self, multipliers: np.ndarray) -> np.ndarray:
+        """By (state, segment, node of the segment, member), from the rates' by (segment, position, ...)."""
+        scheme, mesh = self.stage.scheme, self.stage.mesh
+        used = np.abs(scheme.points(mesh.order)[:, None] - self.positions).argmin(axis=1)
+        to_nodes = scheme.to_nodes(mesh.order) / scheme.weights(mesh.order)
+        costates = np.einsum("jp,kpim->ikjm", to_nodes, multipliers[:, used])
+        return costates[self.place_of] / (mesh.widths / 2)[:, None, None]

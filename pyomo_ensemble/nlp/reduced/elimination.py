@@ -36,6 +36,11 @@ class Group:
     def _range(self, start: Operand, stop: Operand, reverse: bool = False) -> Iterator[Operand]:
         return self.k.range(start, stop, reverse=reverse, unroll=self.unroll)
 
+    def clear(self) -> None:
+        for row in self._range(0, self.size):
+            for column in self._range(0, self.size):
+                self.matrix[row, column] = 0.0
+
     def factorise(self) -> None:
         """LU of I + matrix. Lanes cannot pivot apart, and need not if the mesh resolves the rates."""
         matrix = self.matrix

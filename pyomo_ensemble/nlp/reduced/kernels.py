@@ -12,6 +12,8 @@ from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, d
 from pyomo_ensemble.nlp.reduced.segment import KernelSignature, NodeValues, Segment, in_rows
 from pyomo_ensemble.tracing.calculus import jacobian
 
+_FEW_STATES = 6  # up to which loops over pairs of states are unrolled
+
 
 def _blocks(k: Kernel) -> Iterator[tuple[Operand, Operand]]:
     """Each block, with its place in the scratch arrays."""
@@ -95,7 +97,7 @@ def condense(k: Kernel, signature: KernelSignature) -> None:
     mixed = k.array("mixed", VECTOR, 0, k.integer("chunk"), local, n)
     direct = k.array("direct", VECTOR, 0, local, local)
     pulled, form = k.local(VECTOR, s.last + 1, width), k.local(VECTOR, s.columns, s.columns)
-    total, few = k.local(VECTOR, 1), n <= 6
+    total, few = k.local(VECTOR, 1), n <= _FEW_STATES
     for block, place in _blocks(k):
         costate = _take(k, k.array("costate_out", VECTOR, 0, n)[block])
         curvature = _take(k, k.array("curvature_out", VECTOR, 0, n * n)[place])
@@ -148,7 +150,9 @@ def _inherited(k: Kernel, n: int) -> tuple[Array, Array]:
 
 
 def _carry(step: Array, derivative: Array, before: list[Operand]) -> None:
-    derivative[()] = [dot([step[c, i] for c in range(len(before))], before) for i in range(len(before))]
+    states = len(before)
+    for i in step.kernel.range(states, unroll=states <= _FEW_STATES):
+        derivative[i] = dot([step[c, i] for c in range(states)], before)
 
 
 def expand(k: Kernel, sizes: tuple[int, int]) -> None:
@@ -206,7 +210,7 @@ def tangent(k: Kernel, signature: KernelSignature) -> None:
                         for a in k.range(signature.local):
                             column = s.column_of[segment, a]
                             row[column] = row[column] + effect[n + a]
-            for c in range(n):
+            for c in k.range(n, unroll=n <= _FEW_STATES):
                 step[c] = moved[c, s.last]
             for column in k.range(reach[segment]):
                 _carry(step, spread[column, place], list(spread[column, place]))

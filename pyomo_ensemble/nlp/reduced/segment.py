@@ -6,7 +6,6 @@ is instead a map, X_1 = f(X_0): a start that depends on variables, or the end of
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
 from pyomo_ensemble.nlp.reduced.elimination import Group, Unknowns, coupled_states
 from pyomo_ensemble.tracing.binding import Layout
-from pyomo_ensemble.tracing.calculus import jacobian
+from pyomo_ensemble.tracing.calculus import jacobian, pulled_back, sparse_jacobian
 from pyomo_ensemble.tracing.tape import Tape
 
 _LARGEST_UNROLLED = 16  # unknowns; beyond, compiling takes longer than unrolling saves
@@ -47,8 +46,7 @@ class KernelSignature:
     def lagrangian_gradient(self) -> Tape:
         """By states and moving inputs, of the outputs weighted by multipliers that follow the inputs."""
         inputs = self.layout.first_state + self.states
-        weighted = Tape.record(lambda v: [dot(v[inputs:], self.tape(v))], inputs + len(self.tape))
-        return jacobian(weighted, self.layout.state_positions + self.moving)
+        return pulled_back(self.tape, inputs, self.layout.state_positions + self.moving)
 
 
 class NodeValues:
@@ -121,13 +119,17 @@ class Segment:
 
     def factorise(self) -> None:
         """LU of I - h a (x) J."""
+        for group in self.groups:
+            group.clear()
+        rows, columns, entries = sparse_jacobian(self.signature.rates, self.signature.layout.state_positions)
+        group_of = {state: group for group in self.groups for state in group.states}
         for node in self.nodes(1):
-            slopes = in_rows(self.by_state(self.inputs(node)), self.n)
+            slopes = entries(self.inputs(node))
             for j in self.nodes(1):
                 factor = -(self.half * self.integration[j, node])
-                for group in self.groups:
-                    for i, c in itertools.product(group.states, repeat=2):
-                        group.matrix[group.place(j, i), group.place(node, c)] = factor * slopes[i][c]
+                for i, c, slope in zip(rows.tolist(), columns.tolist(), slopes):
+                    group = group_of[i]
+                    group.matrix[group.place(j, i), group.place(node, c)] = factor * slope
         for group in self.groups:
             group.factorise()
 

@@ -1,0 +1,1 @@
+"""A first-order search, whose gradient needs no factorisation."""

@@ -1,0 +1,158 @@
+"""States that satisfy the collocation rows for a given control, found without factorising where possible."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import Operand
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel
+from pyomo_ensemble.native.jit import compiled
+from pyomo_ensemble.native.lanes import block_count, from_lanes, to_lanes, vectors
+from pyomo_ensemble.native.rates import RatesSignature, matrix_arguments
+from pyomo_ensemble.tracing.calculus import sparse_jacobian
+
+_MOST_PASSES, _MOST_NEWTON_STEPS = 80, 40
+_SETTLED = 1e-14  # the last change of the states, against their size
+_DIVERGING = 1e6
+
+
+def _write_passes(k: Kernel, signature: RatesSignature) -> None:
+    """Fills `path` by fixed-point passes, from segment `reached` up to one on which they do not settle."""
+    code, points, order = signature.code(k), k.integer("points"), k.integer("order")
+    path = k.array("path", VECTOR, 0, k.integer("nodes"), code.size)
+    inputs = k.array("inputs", SCALAR, 0, points, 1 + signature.channels)
+    weights, halves = k.array("weights", SCALAR, 0, points), k.array("halves", SCALAR, 0)
+    constants, units = k.array("constants", SCALAR, signature.constants), k.array("units", SCALAR, 0)
+    parameters, reached = (
+        k.array("parameters", VECTOR, 0, signature.parameters),
+        k.array("reached", INTEGER, 1),
+    )
+    x, slopes, fresh = code.scratch(points), code.scratch(points), code.scratch()
+    change, passes = k.local(VECTOR, 1), k.local(INTEGER, 1)
+
+    def integrate(target: Array, start: Array, row: Operand, half: Operand) -> None:
+        code.copy(target, start)
+        for point in k.range(points):
+            factor = half * weights[row, point]
+            for n in code.states():
+                target[n] = target[n] + factor * slopes[point, n]
+
+    with k.repeat() as stopped:
+        segment = reached[0]
+        k.leave(stopped, k.at_least(segment, k.integer("segments")))
+        for block in k.range(k.integer("blocks")):
+            start, passes[0] = path[block, segment * order], 0
+            for point in k.range(points):
+                code.copy(x[point], start)
+            with k.repeat() as settled:
+                for point in k.range(points):
+                    code.evaluate(
+                        [*inputs[segment, point], *constants, *parameters[block]], x[point], slopes[point]
+                    )
+                change[0] = 0.0
+                for point in k.range(points):
+                    integrate(fresh, start, point, halves[segment])
+                    for n in code.states():
+                        change[0] = k.operate(
+                            "max", change[0], k.operate("abs", fresh[n] - x[point, n]) * units[n]
+                        )
+                        x[point, n] = fresh[n]
+                worst, passes[0] = k.lane_max(change[0]), passes[0] + 1
+                k.leave(settled, k.at_least(_SETTLED, worst))
+                k.leave(stopped, k.at_least(worst, _DIVERGING))
+                k.leave(stopped, k.at_least(passes[0], _MOST_PASSES))
+            for node in k.range(order):
+                integrate(path[block, segment * order + node + 1], start, points + node, halves[segment])
+        reached[0] = segment + 1
+
+
+class _Collocation:
+    def __init__(self, stage: DiscreteStage, start: np.ndarray) -> None:
+        mesh, scheme, binding = stage.mesh, stage.scheme, stage.bind([stage.dynamics])
+        self.stage, self.members = stage, stage.population.rule.size
+        self.tape, self.layout, self.constants = (
+            binding.tape((stage.dynamics, True)),
+            binding.layout,
+            binding.constants(),
+        )
+        positions = scheme.points(mesh.order)
+        self.weights = np.ascontiguousarray(
+            scheme.integration(mesh.order, np.append(positions, mesh.rule.nodes[1:]))
+        )
+        times = mesh.at(positions)
+        self.inputs = np.concatenate([times[..., None], stage.channel_values(times)], axis=2)
+        self.path = vectors(block_count(self.members), mesh.size, len(start))
+        self.path[:, 0] = to_lanes(start)
+
+    def solve(self) -> np.ndarray:
+        stage, mesh, layout, reached = self.stage, self.stage.mesh, self.layout, np.zeros(1, dtype=np.int64)
+        signature = RatesSignature.of(
+            self.tape, layout.channels, layout.constants, layout.parameters, stage.matrices
+        )
+        arguments = matrix_arguments(signature, stage.matrices) | {
+            "points": self.inputs.shape[1],
+            "order": mesh.order,
+            "nodes": mesh.size,
+            "segments": mesh.segments,
+            "blocks": len(self.path),
+            "path": self.path,
+            "inputs": np.ascontiguousarray(self.inputs),
+            "weights": self.weights,
+            "halves": mesh.widths / 2,
+            "constants": self.constants,
+            "units": 1 / stage.trial.state_sizes,
+            "parameters": to_lanes(stage.population.rule.points.T),
+            "reached": reached,
+        }
+        passes = compiled(_write_passes, signature).bind(arguments)
+        passes()
+        while reached[0] < mesh.segments:
+            self._solve_directly(int(reached[0]))
+            reached += 1
+            passes()
+        return from_lanes(self.path, self.members).swapaxes(0, 1)
+
+    def _linearised(
+        self, segment: int, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The rates by (state, point, member), and their Jacobian's rows, columns and values."""
+        inputs, matrices = self.inputs[segment], self.stage.matrices
+        at = inputs[:, 0], inputs[:, 1:], self.constants, self.stage.population.rule.points, x
+        values = self.layout.evaluate(self.tape, *at)
+        if matrices is None:
+            rows, columns, slopes = sparse_jacobian(self.tape, self.layout.state_positions)
+            return values, rows, columns, self.layout.evaluate(slopes, *at)
+        slopes = matrices.value[:, None, None] * values[matrices.term]
+        return matrices.rates(values, x), matrices.row, matrices.column, slopes
+
+    def _solve_directly(self, segment: int) -> None:
+        """Newton's method with a sparse LU, for a segment that is long beside the fastest mode."""
+        from scipy.sparse import csc_array, identity
+        from scipy.sparse.linalg import splu
+
+        mesh, points, matrices = self.stage.mesh, self.inputs.shape[1], self.stage.matrices
+        start = from_lanes(self.path[:, segment * mesh.order], self.members)[:, None]
+        weights, x = self.weights * mesh.widths[segment] / 2, np.repeat(start, points, axis=1)
+        # A gate's columns are right-hand sides for one matrix.
+        place = np.arange(x.size // (1 if matrices is None else matrices.columns)).reshape(
+            -1, points, self.members
+        )
+        for _ in range(_MOST_NEWTON_STEPS):
+            rates, rows, columns, slopes = self._linearised(segment, x)
+            residual = start + weights[:points] @ rates - x
+            if not np.abs(residual / self.stage.trial.state_sizes[:, None, None]).max() > 100 * _SETTLED:
+                break
+            entries = np.broadcast_arrays(
+                weights[:points, :, None] * slopes[:, None], place[rows, :, None], place[columns, None]
+            )
+            values, *where = (part.ravel() for part in entries)
+            matrix = identity(place.size, format="csc") - csc_array((values, where), (place.size,) * 2)
+            x = x + splu(matrix).solve(residual.reshape(-1, place.size).T).T.reshape(x.shape)
+        nodes = (start + weights[points:] @ rates).swapaxes(0, 1)
+        self.path[:, segment * mesh.order + 1 : (segment + 1) * mesh.order + 1] = to_lanes(nodes)
+
+
+def collocated_states(stage: DiscreteStage, start: np.ndarray) -> np.ndarray:
+    """By (state, node, member), from the start by (state, member)."""
+    return _Collocation(stage, start).solve()

@@ -1,0 +1,93 @@
+"""Limited-memory BFGS with a long memory.
+
+SciPy's takes time as the square of its memory, and a pulse needs a hundred pairs or more to converge fast.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_DECREASE, _CURVATURE = 1e-4, 0.9  # Wolfe's conditions
+_MOST_TRIALS = 25
+_FIRST_STEP, _LONGEST_STEP = 0.1, 1.0  # in coordinates where 1 is the whole range of a control
+
+
+class Descent:
+    """The compact form of Byrd, Nocedal and Schnabel, with its triangular factor kept inverted."""
+
+    def __init__(self, function: Function, start: np.ndarray, memory: int) -> None:
+        self.function, self.memory = function, memory
+        self._steps, self._changes = np.zeros((2, memory, len(start)))
+        self._inverse, self._products = np.zeros((memory, memory)), np.zeros(memory)
+        self._count, self._scale = 0, 1.0
+        self.move_to(start)
+
+    def move_to(self, point: np.ndarray) -> None:
+        """Also after the function has changed a little. What has been learnt of its curvature stays."""
+        self.point, (self.value, self.gradient) = point, self.function(point)
+
+    def forget(self) -> None:
+        self._count = 0
+        self._inverse.fill(0.0)
+
+    def _direction(self) -> np.ndarray:
+        if not self._count:
+            return -_FIRST_STEP * self.gradient / (np.linalg.norm(self.gradient) or 1.0)
+        used = min(self._count, self.memory)
+        steps, changes, inverse = self._steps[:used], self._changes[:used], self._inverse[:used, :used]
+        first = inverse @ (steps @ self.gradient)
+        rest = self._scale * (self.gradient - first @ changes)
+        return -(rest + (self._products[:used] * first - changes @ rest) @ inverse @ steps)
+
+    def _learn(self, step: np.ndarray, change: np.ndarray) -> None:
+        product, square = step @ change, change @ change
+        if not product > 1e-12 * math.sqrt(square * (step @ step)):
+            return
+        slot, used = self._count % self.memory, min(self._count + 1, self.memory)
+        inverse = self._inverse[:used, :used]
+        inverse[slot] = inverse[:, slot] = 0.0
+        self._steps[slot], self._changes[slot], self._products[slot] = step, change, product
+        inverse[:, slot] = inverse @ (self._steps[:used] @ change) / -product
+        inverse[slot, slot] = 1 / product
+        self._count, self._scale = self._count + 1, product / square
+
+    def step(self) -> bool:
+        """Whether it found a lower point."""
+        if self._search_along(self._direction()):
+            return True
+        learnt = self._count
+        self.forget()
+        return bool(learnt) and self._search_along(self._direction())
+
+    def _search_along(self, direction: np.ndarray) -> bool:
+        slope = direction @ self.gradient
+        if not slope < 0:
+            return False
+        longest = _LONGEST_STEP / np.linalg.norm(direction)
+        length, shortened = min(1.0, longest), False
+        best: tuple[np.ndarray, float, np.ndarray] | None = None
+        for _ in range(_MOST_TRIALS):
+            point = self.point + length * direction
+            value, gradient = self.function(point)
+            highest = self.value + _DECREASE * length * slope if best is None else best[1]
+            if value < highest and math.isfinite(end_slope := gradient @ direction):
+                best = point, value, gradient
+                if shortened or length >= longest or end_slope >= _CURVATURE * slope:
+                    break
+                length = min(3 * length, longest)
+            elif best is not None:
+                break
+            else:
+                lowest = -slope * length / (2 * (value - self.value - slope * length) or math.inf)
+                length, shortened = (
+                    length * (min(max(lowest, 0.1), 0.5) if math.isfinite(lowest) else 0.1),
+                    True,
+                )
+        if best is not None:
+            self._learn(best[0] - self.point, best[2] - self.gradient)
+            self.point, self.value, self.gradient = best
+        return best is not None

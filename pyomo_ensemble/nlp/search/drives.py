@@ -1,0 +1,105 @@
+"""Finds the limits on a control that the search can keep exactly, and so needs no rows for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.deferred.lazy import LazyRows
+from pyomo_ensemble.blocks.deferred.private import index_of
+from pyomo_ensemble.blocks.rows.relations import RelationRows
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.inputs import is_pyomo
+from pyomo_ensemble.common.types import Component
+from pyomo_ensemble.spectral.bases import SplineBasis
+from pyomo_ensemble.tracing.binding import is_free
+from pyomo_ensemble.tracing.tape import Tape
+
+
+@dataclass
+class Ball:
+    """The norm of some channels' coefficients is at most `radius`, for each basis function."""
+
+    stage: DiscreteStage
+    channels: list[int]
+    radius: float
+
+
+def _as_balls(rows: RelationRows) -> list[Ball] | None:
+    """A path limit such as u² + v² <= 1, however it is written."""
+    relation, stage = rows.relation, rows.relation.stage
+    traced, span = relation.differences(), stage.signature.span("u")
+    if (
+        not relation.on_path
+        or any(relation.equalities)
+        or traced.reads("t", "x", "s")
+        or any(map(is_free, traced.leaves))
+    ):
+        return None
+    binding, random, balls = stage.bind([traced]), np.random.default_rng(0), []
+    for part in range(len(traced)):
+        tape = binding.tape((traced, False)).select([part])
+        channels = [n for n, position in enumerate(span) if position in tape.reads]
+
+        def excess(points: np.ndarray, tape: Tape = tape) -> np.ndarray:
+            return tape.evaluate([0.0, *points.T, *binding.constants()])[0]
+
+        directions = random.normal(size=(16, len(span))) * np.isin(range(len(span)), channels)
+        if len(channels) < 2:
+            return None
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        size = stage.trial.control_sizes[channels].max()
+        centre, outer = excess(np.array([0 * directions[0], size * directions[0]]))
+        with np.errstate(all="ignore"):
+            share = centre / (centre - outer)
+            for radius in (size * np.sqrt(share), size * share):  # a limit on the square, or on the norm
+                on_edge = np.abs(excess(radius * directions)).max() < 1e-9 * -centre
+                if on_edge and (excess(radius * directions * random.random((16, 1))) < 0).all():
+                    balls.append(Ball(stage, channels, float(radius)))
+                    break
+            else:
+                return None
+    return balls
+
+
+def _fits(ball: Ball, taken: list[Ball], edited: set[int]) -> bool:
+    """Whether no other limit on these channels can bind within the ball."""
+    stage, names = ball.stage, ball.stage.signature.controls
+    sides = np.array([stage.owner.arguments.present_bounds(names[n]) for n in ball.channels])
+    others = {n for other in taken if other.stage.owner is stage.owner for n in other.channels}
+    return bool((sides * [-1, 1] >= ball.radius).all()) and (others | edited).isdisjoint(ball.channels)
+
+
+class Drives:
+    """`kept` are the constraints that `balls` and `zero_ends` stand for."""
+
+    def __init__(self, active: ActiveComponents) -> None:
+        self.balls: list[Ball] = []
+        self.zero_ends: list[DiscreteStage] = []
+        self.kept: list[Component] = []
+        in_force = {id(rows) for rows in active.constraints if isinstance(rows, LazyRows) and rows.intact()}
+        for stage in active.stages:
+            if not isinstance(stage.basis, SplineBasis) or stage.polar:
+                continue
+            variable, limits = stage.coefficients, stage.arguments.norm_limits
+            edited = {variable.position(index_of(entry))[0] for entry in variable.edited()}
+            if id(rows := stage.block.component("zero_ends")) in in_force and not edited:
+                self.zero_ends.append(stage)
+                self.kept.append(rows)
+            varies = any(is_pyomo(limit) and not limit.is_fixed() for limit in limits.values())
+            if id(rows := stage.block.component("amplitude_limit")) in in_force and not varies:
+                number = stage.signature.controls.index
+                balls = [
+                    Ball(stage, list(map(number, names)), pyo.value(limit)) for names, limit in limits.items()
+                ]
+                self._take(rows, balls, edited)
+            for rows in active.relations(stage):
+                self._take(rows, _as_balls(rows), edited)
+
+    def _take(self, rows: Component, balls: list[Ball] | None, edited: set[int]) -> None:
+        if balls and all(_fits(ball, self.balls + balls[:n], edited) for n, ball in enumerate(balls)):
+            self.balls += balls
+            self.kept.append(rows)

@@ -1,0 +1,102 @@
+"""The problem as the search sees it: values, and the gradient of any weighted sum of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import casadi
+import numpy as np
+
+from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import Component
+from pyomo_ensemble.nlp.graph import Graph, Space
+from pyomo_ensemble.nlp.problem import Problem
+from pyomo_ensemble.nlp.search.collocating import collocated_states
+from pyomo_ensemble.nlp.search.stepping import Stepping
+from pyomo_ensemble.nlp.search.sweeps import StageSweep, Sweeps, stepping_of
+from pyomo_ensemble.nlp.working_set import WorkingSet
+from pyomo_ensemble.spectral.mesh import merge, split
+from pyomo_ensemble.tracing.calculus import Evaluator
+
+_FINEST_LEVEL = 16  # at which the error of the steps is below rounding
+
+
+class SearchProblem(Problem):
+    """Rows are the graph's, and then the bulk rows."""
+
+    def __init__(self, active: ActiveComponents, skipped: Sequence[Component], threads: int) -> None:
+        graph = Graph(active, Space.SEARCH, skipped)
+        self.stages = [StageSweep(stage, graph) for stage in active.stages]
+        super().__init__(graph)
+        self.bulk, self.threads, self.z = WorkingSet(graph.bulk), threads, self.start.copy()
+        self.lower, self.upper = (
+            np.append(graph.lower, self.bulk.lower),
+            np.append(graph.upper, self.bulk.upper),
+        )
+        both, weights, functions = self._symbolic()
+        self._functions = Evaluator([both], [functions])
+        self._slopes = Evaluator(
+            [both, weights], [casadi.densify(casadi.gradient(casadi.dot(weights, functions), both))]
+        )
+        self.level, self.work = 0, 0.0
+        self._step_at(0)
+
+    def _step_at(self, level: int) -> None:
+        self.level = level
+        self._steppings = [stepping_of(sweep.stage, level, sweep.read_times) for sweep in self.stages]
+        self._sweeps = Sweeps(self.stages, self._steppings, self.z, self.threads)
+        self._halved: Sweeps | None = None
+
+    def step_finer(self) -> bool:
+        """Whether it could."""
+        cost = sum(stepping.evaluations for stepping in self._steppings)
+        for level in range(self.level + 1, _FINEST_LEVEL):
+            if sum(stepping_of(s.stage, level, s.read_times).evaluations for s in self.stages) > cost:
+                self._step_at(level)
+                return True
+        return False
+
+    def _evaluate(self, sweeps: Sweeps) -> tuple[float, np.ndarray]:
+        outputs = sweeps.outputs(self.graph.outputs)
+        self._both = np.concatenate([self.z, outputs[: self.graph.generic_outputs]])
+        values = self._functions(self._both)[0]
+        return float(values[0]), np.concatenate([values[1:], outputs[self.bulk.outputs]])
+
+    def move_to(self, z: np.ndarray) -> None:
+        self.z[:] = z
+        self.objective, self.constraints = self._evaluate(self._sweeps)
+
+    def with_halved_steps(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """The objective and the rows, far more accurately. Call `move_to` before the next gradient."""
+        if self._halved is None:
+            steppings = [Stepping(s.tableau, split(s.edges, 2)) for s in self._steppings]
+            self._halved = Sweeps(self.stages, steppings, self.z, self.threads)
+        self.z[:] = z
+        return self._evaluate(self._halved)
+
+    def gradient(self, multipliers: np.ndarray, sweeps: Sweeps | None = None) -> np.ndarray:
+        """Of the objective plus the rows times their multipliers."""
+        slopes = self._slopes(self._both, np.append(1.0, multipliers[: self.generic]))[0]
+        weights = np.zeros(self.graph.outputs)
+        weights[: self.graph.generic_outputs] = slopes[self.size :]
+        weights[self.bulk.outputs] += multipliers[self.generic :]
+        self.work += self._sweeps.work
+        return slopes[: self.size] + (sweeps or self._sweeps).gradient(weights)
+
+    def store_states(self) -> None:
+        for stage in (sweep.stage for sweep in self.stages):
+            end = None if stage.previous is None else stage.previous.states.read()[:, -1]
+            stage.states.store(
+                collocated_states(stage, stage.start_values(stage.population.rule.points, end))
+            )
+
+    def costates(self, multipliers: np.ndarray) -> dict[DiscreteStage, np.ndarray]:
+        steppings = [
+            Stepping(s.tableau, merge(s.edges, sweep.stage.mesh.nodes))
+            for sweep, s in zip(self.stages, self._steppings)
+        ]
+        sweeps = Sweeps(self.stages, steppings, self.z, self.threads, with_costates=True)
+        self._evaluate(sweeps)
+        self.gradient(multipliers, sweeps)
+        return {sweep.stage: sweeps.costates(sweep.stage) for sweep in self.stages}

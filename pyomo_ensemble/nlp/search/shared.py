@@ -1,0 +1,141 @@
+"""What all members share at a list of times: written once in a kernel, and pulled back once."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import KernelArgument, Operand
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Kernel, dot
+from pyomo_ensemble.native.lanes import to_lanes, vectors
+from pyomo_ensemble.nlp.graph import Graph
+from pyomo_ensemble.tracing.binding import is_free
+from pyomo_ensemble.tracing.calculus import pulled_back
+from pyomo_ensemble.tracing.rules import Traced
+from pyomo_ensemble.tracing.splitting import split_tape
+from pyomo_ensemble.tracing.tape import Tape
+
+
+@dataclass(frozen=True)
+class SharedSignature:
+    common: Tape  # reads (time, channels, constants)
+    channels: int
+    local: int  # the basis functions that one time reads; 0 if the control is given
+    constants: int
+    free: tuple[int, ...]  # the constants that are variables
+
+    @property
+    def moving(self) -> tuple[int, ...]:
+        """The inputs that depend on variables."""
+        channels = range(1, 1 + self.channels if self.local else 1)
+        return (*channels, *(1 + self.channels + n for n in self.free))
+
+    @property
+    def carried(self) -> tuple[int, ...]:
+        """The shared values that depend on variables, as positions among the members' inputs."""
+        sources = self.common.sources
+        return tuple(
+            1 + n for n, step in enumerate(self.common.outputs) if not sources[step].isdisjoint(self.moving)
+        )
+
+
+class SharedCode:
+    """Keeps `table`, by (point, shared value), and `pulled`, by (point, carried value)."""
+
+    def __init__(self, k: Kernel, signature: SharedSignature) -> None:
+        self.k, self.signature, self.points = k, signature, k.integer("points")
+        self.table = k.array("table", SCALAR, 0, len(signature.common))
+        self.pulled = k.array("pulled", VECTOR, 0, len(signature.carried))
+        self._inputs = k.array("inputs", SCALAR, 0, 1 + signature.channels)
+        self._basis = k.array("basis", SCALAR, 0, signature.local)
+        self._columns = k.array("columns", INTEGER, 0, signature.local, signature.channels)
+        self._scales = k.array("scales", SCALAR, signature.channels)
+        self._free_columns = k.array("free_columns", INTEGER, len(signature.free))
+        self._z = k.array("z", SCALAR, 0)
+
+    def _constants(self) -> list[Operand]:
+        constants = list(self.k.array("constants", SCALAR, self.signature.constants))
+        for n, column in zip(self.signature.free, self._free_columns):
+            constants[n] = self._z[column]
+        return constants
+
+    def fill(self) -> None:
+        signature, constants = self.signature, self._constants()
+        for point in self.k.range(self.points):
+            for channel in range(signature.channels if signature.local else 0):
+                values = [self._z[self._columns[point, n, channel]] for n in range(signature.local)]
+                self._inputs[point, 1 + channel] = self._scales[channel] * dot(self._basis[point], values)
+            self.table[point] = signature.common([*self._inputs[point], *constants])
+
+    def add_pulled(self, point: Operand, slopes: Sequence[Operand]) -> None:
+        self.pulled[point] = [old + slope for old, slope in zip(self.pulled[point], slopes)]
+
+    def pull_back(self) -> None:
+        """Adds what has been pulled to the gradient, and leaves zeros for the next pass."""
+        k, signature, constants = self.k, self.signature, self._constants()
+        carried = signature.common.select([position - 1 for position in signature.carried])
+        tape = pulled_back(carried, 1 + signature.channels + signature.constants, signature.moving)
+        gradient, channels = k.array("gradient", SCALAR, 0), len(signature.moving) - len(signature.free)
+        for point in k.range(self.points if signature.carried else 0):
+            slopes = tape([*self._inputs[point], *constants, *map(k.lane_sum, self.pulled[point])])
+            self.pulled[point] = [0.0] * len(signature.carried)
+            for n, channel in itertools.product(range(signature.local), range(channels)):
+                column, factor = (
+                    self._columns[point, n, channel],
+                    self._scales[channel] * self._basis[point, n],
+                )
+                gradient[column] = gradient[column] + factor * slopes[channel]
+            for column, slope in zip(self._free_columns, slopes[channels:]):
+                gradient[column] = gradient[column] + slope
+
+
+class SharedInputs:
+    """Some of a stage's rules, split, with the data that `SharedCode` reads."""
+
+    def __init__(self, stage: DiscreteStage, parts: list[tuple[Traced, bool]], graph: Graph) -> None:
+        binding = stage.bind([traced for traced, _ in parts])
+        self.stage, self.graph, self.tape = stage, graph, binding.tape(*parts)
+        layout = self.layout = binding.layout
+        split = split_tape(self.tape, layout.first_parameter)
+        read = [n for n in range(layout.constants) if layout.first_constant + n in self.tape.reads]
+        free = tuple(n for n in read if is_free(binding.externals[n]))
+        reads_control = not self.tape.reads.isdisjoint(range(1, layout.first_constant))
+        local = stage.basis.degree + 1 if stage.basis is not None and reads_control else 0
+        self.signature = SharedSignature(split.common, layout.channels, local, layout.constants, free)
+        self.own = split.own
+        self._fixed = {
+            "constants": binding.constants(),
+            "free_columns": np.array([graph.variables(binding.externals[n]) for n in free], dtype=np.int64),
+            "scales": np.array(stage.coefficients.scales if local else [1.0]),
+            "parameters": to_lanes(stage.population.rule.points.T),
+        }
+
+    def arguments(self, times: np.ndarray, inside: np.ndarray) -> dict[str, KernelArgument]:
+        """At these times; `inside` are times in the same pieces of the control."""
+        stage, pairs = (
+            self.stage,
+            np.column_stack([times.ravel(), np.broadcast_to(inside, times.shape).ravel()]),
+        )
+        inputs = np.zeros((len(pairs), 1 + self.layout.channels))
+        inputs[:, 0], basis, columns = pairs[:, 0], np.zeros(1), np.zeros(1, dtype=np.int64)
+        if stage.basis is None:
+            inputs[:, 1:] = stage.channel_values(pairs)[:, 0]
+        elif self.signature.local:
+            numbers, values = stage.basis.local(pairs)
+            basis, columns = (
+                values[:, 0].copy(),
+                self.graph.coefficient_columns[stage][numbers].astype(np.int64),
+            )
+        return self._fixed | {"points": len(pairs), "inputs": inputs, "basis": basis, "columns": columns}
+
+    def scratch(self, arguments: Mapping[str, KernelArgument]) -> dict[str, KernelArgument]:
+        """What each thread needs for itself."""
+        return {
+            "inputs": arguments["inputs"].copy(),
+            "table": np.zeros((arguments["points"], len(self.signature.common))),
+            "pulled": vectors(arguments["points"], len(self.signature.carried)),
+        }
