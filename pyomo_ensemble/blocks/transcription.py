@@ -47,7 +47,9 @@ class DiscreteStage:
     mesh: Mesh
     states: ArrayVar
     own_basis: Basis | None = None
+    jump: Traced | None = None  # the start as a rule of the previous end, unless the states simply go on
     own_coefficients: Any = None
+    _clock: tuple[list[Expression], Traced] | None = None
     costates: np.ndarray | None = None  # by (state, segment, node of the segment, member)
 
     def __init__(self, block: Block, arguments: StageArguments) -> None:
@@ -124,10 +126,17 @@ class DiscreteStage:
         return 0.0 if self.previous is None else self.previous.start_time + self.previous.block.duration
 
     @property
+    def _durations(self) -> list[Expression]:
+        return [*([] if self.previous is None else self.previous._durations), self.block.duration]
+
+    @property
     def clock(self) -> Traced:
         """The start time, the duration, and the amplitude of a phase control."""
-        values = [self.start_time, self.block.duration, self.owner.arguments.amplitude if self.polar else 0.0]
-        return trace_values(f"{self.where}: duration", values, Signature())
+        durations = self._durations
+        if self._clock is None or any(new is not old for new, old in zip(durations, self._clock[0])):
+            values = [self.start_time, durations[-1], self.owner.arguments.amplitude if self.polar else 0.0]
+            self._clock = durations, trace_values(f"{self.where}: duration", values, Signature())
+        return self._clock[1]
 
     @property
     def free_start(self) -> list[int]:

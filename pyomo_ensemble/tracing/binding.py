@@ -89,6 +89,12 @@ class Binding:
     def constants(self) -> np.ndarray:
         return np.array([present_value(leaf) for leaf in self.externals])
 
+    def clock_of(self, inputs: Sequence[Expression]) -> list[Expression]:
+        """The start time, the duration and the amplitude, from the layout's inputs."""
+        constants = dict(zip(map(id, self.externals), inputs[self.layout.first_constant :]))
+        unread = [0.0] * self.clock.signature.size
+        return self.clock.tape(unread + [constants[id(leaf)] for leaf in self.clock.externals])
+
     def tape(self, *parts: tuple[Traced, bool]) -> Tape:
         """The outputs of each rule in turn; one that is marked as a rate is multiplied by the duration."""
         layout = self.layout
@@ -96,10 +102,7 @@ class Binding:
 
         def compose(inputs: Sequence[Expression]) -> list[Expression]:
             constants = dict(zip(map(id, self.externals), inputs[layout.first_constant :]))
-            unread = [0.0] * self.clock.signature.size
-            start, duration, amplitude = self.clock.tape(
-                unread + [constants[id(e)] for e in self.clock.externals]
-            )
+            start, duration, amplitude = self.clock_of(inputs)
             controls = list(inputs[1 : layout.first_constant])
             if self.polar:
                 controls = [amplitude * apply(name, controls[0]) for name in ("cos", "sin")]

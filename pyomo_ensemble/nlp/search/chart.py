@@ -10,6 +10,14 @@ from pyomo_ensemble.nlp.search.problem import SearchProblem
 _WIDE = 1e4  # times its size: a variable is taken to meet only the nearer of such bounds
 
 
+_SLOW_MODES = 5  # of a phase; slower changes only shift the band, cost little, and so get longer steps
+
+
+def _filtered(values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """With each cosine mode multiplied by its gain. The map is symmetric."""
+    return np.fft.irfft(np.fft.rfft(np.concatenate([values, values[::-1]])) * gains)[: len(values)]
+
+
 class Chart:
     """A ball of radius R is R sin|w| w/|w|, and an interval is a ball in one dimension.
 
@@ -42,12 +50,21 @@ class Chart:
         free[boxed] = False
         for table, _, radii in self.balls:
             self.steps[table] *= np.minimum(sizes[table] / radii, 1.0).min(axis=1, keepdims=True)
+        phases = {id(stage.owner): table[:, 0] for stage, table in columns.items() if stage.polar}
+        self._phases = [
+            (own, (1 + (np.arange(len(own) + 1) / _SLOW_MODES) ** 2) ** -0.25) for own in phases.values()
+        ]
         self.low, self.high, self.sizes = low, high, sizes
         self.open = np.flatnonzero(free & np.isinf(low) & np.isinf(high))
         self.sided = np.flatnonzero(free & ~(np.isinf(low) & np.isinf(high)))
         nearer_low = (problem.start - low <= high - problem.start)[self.sided]
         self._edges = np.where(nearer_low, low[self.sided], high[self.sided])
         self._inward = np.where(nearer_low, 1.0, -1.0) * sizes[self.sided]
+
+    def _smoothed(self, w: np.ndarray, power: int) -> np.ndarray:
+        for own, gains in self._phases:
+            w[own] = _filtered(w[own], gains**power)
+        return w
 
     def coordinates(self, z: np.ndarray, margin: float) -> np.ndarray:
         """At least `margin` away from each limit, where the gradient would vanish."""
@@ -59,11 +76,11 @@ class Chart:
             unit = (z[table] - centres) / radii
             lengths = np.maximum(np.linalg.norm(unit, axis=1, keepdims=True), 1e-300)
             w[table] = unit / lengths * np.minimum(np.arcsin(np.minimum(lengths, 1.0)), np.pi / 2 - margin)
-        return w / self.steps
+        return self._smoothed(w / self.steps, -1)
 
     def variables(self, coordinates: np.ndarray) -> np.ndarray:
         """`pull_back` then works at this point."""
-        z, w = self.fixed.copy(), coordinates * self.steps
+        z, w = self.fixed.copy(), self._smoothed(coordinates.copy(), 1) * self.steps
         z[self.open] = w[self.open] * self.sizes[self.open]
         if len(self.sided):
             roots = np.hypot(w[self.sided], 1.0)
@@ -88,4 +105,4 @@ class Chart:
         for (table, _, radii), (own, ratios, bends) in zip(self.balls, self._turns):
             slopes = gradient[table] * radii
             result[table] = ratios * slopes + bends * np.einsum("bd,bd->b", slopes, own)[:, None] * own
-        return result * self.steps
+        return self._smoothed(result * self.steps, 1)

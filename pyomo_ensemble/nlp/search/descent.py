@@ -12,7 +12,7 @@ import numpy as np
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _DECREASE, _CURVATURE = 1e-4, 0.9  # Wolfe's conditions
-_MOST_TRIALS = 25
+_MOST_TRIALS, _ROUNDING = 25, 1e-15
 _FIRST_STEP, _LONGEST_STEP = 0.1, 1.0  # in coordinates where 1 is the whole range of a control
 
 
@@ -71,6 +71,8 @@ class Descent:
         length, shortened = min(1.0, longest), False
         best: tuple[np.ndarray, float, np.ndarray] | None = None
         for _ in range(_MOST_TRIALS):
+            if -length * slope < _ROUNDING * abs(self.value):
+                break
             point = self.point + length * direction
             value, gradient = self.function(point)
             highest = self.value + _DECREASE * length * slope if best is None else best[1]

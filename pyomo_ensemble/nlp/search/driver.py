@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from functools import partial
 
 import numpy as np
 
@@ -22,11 +21,12 @@ SEARCH = "Quasi-Newton search on explicit steps"
 _WINDOW, _WINDOW_SHARE = 25, 1 / 8  # of the iterations so far, over which a gain is measured
 _STALL = 1 / 20  # of the tolerance
 _PATIENCE = 4e9  # vector operations, a few seconds: past them, ever larger gains count as none
+_SHARE_OF_WAY = 0.005  # to `good_enough`, which is always worth gaining
 _VERIFY_EVERY = 20  # iterations
 _MOST_ROUNDS, _MOST_ITERATIONS = 40, 100_000
 _LOOSE_ROUNDS = 3  # that stop early, as the multipliers are still far off
 _MARGINS = {False: 0.1, True: 0.01}  # radians from a limit, for a cold start and a warm one
-_MEMORY, _MEMORY_SHARE = (30, 200), 0.2  # pairs; the share of a gradient's work that they may cost
+_MEMORY, _MEMORY_SHARE = (40, 150), 0.05  # pairs; the share of a gradient's work that they may cost
 
 
 class Search:
@@ -48,7 +48,7 @@ class Search:
             problem.move_to(self.z)
             while not self._is_sound(self.z) and problem.step_finer():
                 problem.move_to(self.z)
-        self.first_objective = problem.objective
+        self.first_objective, self._bias = problem.objective, 0.0  # the error of the steps, as last seen
         self.penalties = Penalties(problem, session.tolerance, self.size)
 
     def _is_sound(self, z: np.ndarray) -> bool:
@@ -66,7 +66,14 @@ class Search:
 
     def _least_gain(self) -> float:
         hurry = self.looseness * (1 + (self.problem.work / _PATIENCE) ** 2)
-        return worthwhile_gain(self.problem.objective, self.size, _STALL * self.session.tolerance, hurry)
+        objective, goal = self.problem.objective + self._bias, self.session.good_enough
+        gain = worthwhile_gain(objective, self.size, _STALL * self.session.tolerance, hurry)
+        if goal is None or len(self.penalties):
+            return gain
+        return min(
+            gain,
+            hurry * max(_SHARE_OF_WAY * abs(objective - self.active.sense * goal), _STALL * gain / hurry),
+        )
 
     def _merit(self, coordinates: np.ndarray) -> tuple[float, np.ndarray]:
         problem = self.problem
@@ -78,22 +85,26 @@ class Search:
         """Whether halved steps agree. If they do not, it steps more finely from here on."""
         objective, rows = self.problem.with_halved_steps(self.chart.variables(descent.point))
         error = abs(objective + self.penalties(rows)[0] - descent.value)
-        if error <= allowed or not self.problem.step_finer():
-            self._verified = descent.point
+        # An error that hardly depends on the control moves the optimum by far less than its own size.
+        harmless = worthwhile_gain(objective, self.size, self.session.tolerance / 2)
+        if error <= max(allowed, harmless) or not self.problem.step_finer():
+            self._verified, self._bias = descent.point, objective + self.penalties(rows)[0] - descent.value
             return True
+        self._bias = 0.0
         if not error < 0.1 * self.size:  # the search has been misled
             descent.forget()
             descent.point = self._verified
         descent.move_to(descent.point)
         return False
 
+    def _seems_good_enough(self) -> bool:
+        is_good = self.session.is_good_enough(self.problem.objective + self._bias, self.active.sense)
+        return is_good and self.penalties.are_met(self.problem.constraints)
+
     def _is_good_enough(self, z: np.ndarray) -> bool:
-        """Also with halved steps."""
-        problem, is_good = self.problem, partial(self.session.is_good_enough, sense=self.active.sense)
-        if not (is_good(problem.objective) and self.penalties.are_met(problem.constraints)):
-            return False
-        objective, rows = problem.with_halved_steps(z)
-        return is_good(objective) and self.penalties.are_met(rows)
+        objective, rows = self.problem.with_halved_steps(z)
+        self._bias = objective - self.problem.objective
+        return self.session.is_good_enough(objective, self.active.sense) and self.penalties.are_met(rows)
 
     def _ending(self) -> tuple[str, str] | None:
         if self.session.must_stop:
@@ -114,9 +125,7 @@ class Search:
             moved = descent.step()
             self.iterations += 1
             history.append(descent.value)
-            if self.session.good_enough is not None and self._is_good_enough(
-                self.chart.variables(descent.point)
-            ):
+            if self._seems_good_enough() and self._is_good_enough(self.chart.variables(descent.point)):
                 return "optimal", GOOD_ENOUGH
             window = max(_WINDOW, int(_WINDOW_SHARE * len(history)))
             gain, least = (
@@ -163,7 +172,7 @@ class Search:
         """Leaves the result in `z`."""
         problem = self.problem
         with np.errstate(all="ignore"), one_blas_thread():
-            if self._is_good_enough(self.z):
+            if self._seems_good_enough() and self._is_good_enough(self.z):
                 ending = "optimal", GOOD_ENOUGH
             elif self.session.good_enough is None and self._is_settled():
                 ending = "optimal", STALLED

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, Value, dot
+from pyomo_ensemble.native.emit import INTEGER, VECTOR, Array, Kernel, dot
 from pyomo_ensemble.native.rates import LoadedInputs, RatesSignature
 from pyomo_ensemble.nlp.search.shared import SharedCode, SharedSignature
 from pyomo_ensemble.spectral.tableaus import Tableau
@@ -40,13 +40,13 @@ def _blocks(k: Kernel) -> Iterator[Operand]:
 
 
 class _Step:
-    """One Runge-Kutta step. `x` holds each stage's state."""
+    """One Runge-Kutta step. `x` holds each stage's state, and the rates include the step's width."""
 
     def __init__(self, k: Kernel, signature: StepSignature) -> None:
         self.k, self.signature, self.count = k, signature, len(signature.tableau.weights)
         self.shared, self.code = SharedCode(k, signature.shared), signature.rates.code(k)
         self.x, self.slopes = self.code.scratch(self.count), self.code.scratch(self.count)
-        self.steps, self.widths = k.integer("steps"), k.array("widths", SCALAR, 0)
+        self.steps = k.integer("steps")
         self.path = k.array("path", VECTOR, 0, self.steps + 1, self.code.size)
         self._parameters = k.array("parameters", VECTOR, 0, signature.rates.parameters)
         rates = signature.rates
@@ -65,7 +65,7 @@ class _Step:
                 yield rank
 
     def combine(self, target: Array, terms: Sequence[tuple[Operand, Array]]) -> None:
-        terms = [(weight, array) for weight, array in terms if isinstance(weight, Value) or weight]
+        terms = [(weight, array) for weight, array in terms if weight]
         for n in self.code.states():
             target[n] = dot([weight for weight, _ in terms], [array[n] for _, array in terms])
 
@@ -76,10 +76,10 @@ class _Step:
         return [0.0, *self.shared.table[self.point(step, stage)], *self._parameters[block]]
 
     def run(self, block: Operand, step: Operand, with_last_slope: bool) -> None:
-        h, start = self.widths[step], self.path[block, step]
+        start = self.path[block, step]
         for stage in self.stages(self.count):
             for rank in self.cases(stage):
-                weights = [h * weight for weight in self.signature.tableau.stages[rank]]
+                weights = self.signature.tableau.stages[rank]
                 self.combine(self.x[rank], [(1.0, start), *zip(weights, self.slopes)])
             with self.k.only_if(self.k.at_least(self.count - (1 if with_last_slope else 2), stage)):
                 self.code.evaluate(self.inputs(block, step, stage), self.x[stage], self.slopes[stage])
@@ -93,7 +93,7 @@ def advance(k: Kernel, signature: StepSignature) -> None:
         s.code.copy(s.path[block, 0], k.array("start", VECTOR, 0, s.code.size)[block])
         for step in k.range(s.steps):
             s.run(block, step, True)
-            weights = [s.widths[step] * weight for weight in signature.tableau.weights]
+            weights = signature.tableau.weights
             s.combine(s.path[block, step + 1], [(1.0, s.path[block, step]), *zip(weights, s.slopes)])
 
 
@@ -118,11 +118,10 @@ def retreat(k: Kernel, signature: StepSignature) -> None:
         for step in k.range(s.steps, reverse=True):
             take_in(block, step + 1)
             s.run(block, step, False)
-            h = s.widths[step]
             for stage in s.stages(s.count, reverse=True):
                 for rank in s.cases(stage):
-                    later = [(h * tableau.stages[j][rank], pushed[j]) for j in range(rank + 1, s.count)]
-                    s.combine(weights, [(h * tableau.weights[rank], costate), *later])
+                    later = [(tableau.stages[j][rank], pushed[j]) for j in range(rank + 1, s.count)]
+                    s.combine(weights, [(tableau.weights[rank], costate), *later])
                 inputs, carried = s.inputs(block, step, stage), signature.shared.carried
                 slopes = code.pull_back(inputs, s.x[stage], weights, pushed[stage], carried)
                 s.shared.add_pulled(s.point(step, stage), slopes)

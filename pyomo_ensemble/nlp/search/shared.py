@@ -7,13 +7,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import KernelArgument, Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Kernel, dot
 from pyomo_ensemble.native.lanes import to_lanes, vectors
 from pyomo_ensemble.nlp.graph import Graph
-from pyomo_ensemble.tracing.binding import is_free
+from pyomo_ensemble.nlp.search.invariants import Length
+from pyomo_ensemble.tracing.binding import Binding, is_free
 from pyomo_ensemble.tracing.calculus import pulled_back
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.splitting import split_tape
@@ -22,7 +24,7 @@ from pyomo_ensemble.tracing.tape import Tape
 
 @dataclass(frozen=True)
 class SharedSignature:
-    common: Tape  # reads (time, channels, constants)
+    common: Tape  # reads (time, channels, the step's width, constants)
     channels: int
     local: int  # the basis functions that one time reads; 0 if the control is given
     constants: int
@@ -32,7 +34,7 @@ class SharedSignature:
     def moving(self) -> tuple[int, ...]:
         """The inputs that depend on variables."""
         channels = range(1, 1 + self.channels if self.local else 1)
-        return (*channels, *(1 + self.channels + n for n in self.free))
+        return (*channels, *(2 + self.channels + n for n in self.free))
 
     @property
     def carried(self) -> tuple[int, ...]:
@@ -50,7 +52,7 @@ class SharedCode:
         self.k, self.signature, self.points = k, signature, k.integer("points")
         self.table = k.array("table", SCALAR, 0, len(signature.common))
         self.pulled = k.array("pulled", VECTOR, 0, len(signature.carried))
-        self._inputs = k.array("inputs", SCALAR, 0, 1 + signature.channels)
+        self._inputs = k.array("inputs", SCALAR, 0, 2 + signature.channels)
         self._basis = k.array("basis", SCALAR, 0, signature.local)
         self._columns = k.array("columns", INTEGER, 0, signature.local, signature.channels)
         self._scales = k.array("scales", SCALAR, signature.channels)
@@ -78,7 +80,7 @@ class SharedCode:
         """Adds what has been pulled to the gradient, and leaves zeros for the next pass."""
         k, signature, constants = self.k, self.signature, self._constants()
         carried = signature.common.select([position - 1 for position in signature.carried])
-        tape = pulled_back(carried, 1 + signature.channels + signature.constants, signature.moving)
+        tape = pulled_back(carried, 2 + signature.channels + signature.constants, signature.moving)
         gradient, channels = k.array("gradient", SCALAR, 0), len(signature.moving) - len(signature.free)
         for point in k.range(self.points if signature.carried else 0):
             slopes = tape([*self._inputs[point], *constants, *map(k.lane_sum, self.pulled[point])])
@@ -93,37 +95,65 @@ class SharedCode:
                 gradient[column] = gradient[column] + slope
 
 
+def _per_step(binding: Binding, parts: list[tuple[Traced, bool]], length: Length | None) -> Tape:
+    """The rules, with a step's width after the channels, and a length's square after the parameters."""
+    plain, layout = binding.tape(*((traced, False) for traced, _ in parts)), binding.layout
+    are_rates = [is_rate for traced, is_rate in parts for _ in range(len(traced))]
+
+    def compose(inputs: list[Operand]) -> list[Operand]:
+        width = inputs.pop(layout.first_constant)
+        square = inputs.pop(layout.first_state)
+        if length is not None:
+            inputs[layout.first_state :] = length.restored(inputs[layout.first_state :], square)
+        factor = width * binding.clock_of(inputs)[1]
+        return [factor * value if is_rate else value for value, is_rate in zip(plain(inputs), are_rates)]
+
+    return Tape.record(compose, 2 + layout.first_state + layout.states)
+
+
 class SharedInputs:
     """Some of a stage's rules, split, with the data that `SharedCode` reads."""
 
-    def __init__(self, stage: DiscreteStage, parts: list[tuple[Traced, bool]], graph: Graph) -> None:
+    def __init__(
+        self,
+        stage: DiscreteStage,
+        parts: list[tuple[Traced, bool]],
+        graph: Graph,
+        length: Length | None = None,
+    ) -> None:
         binding = stage.bind([traced for traced, _ in parts])
         self.stage, self.graph, self.tape = stage, graph, binding.tape(*parts)
         layout = self.layout = binding.layout
-        split = split_tape(self.tape, layout.first_parameter)
+        split = split_tape(_per_step(binding, parts, length), layout.first_parameter + 1)
         read = [n for n in range(layout.constants) if layout.first_constant + n in self.tape.reads]
         free = tuple(n for n in read if is_free(binding.externals[n]))
         reads_control = not self.tape.reads.isdisjoint(range(1, layout.first_constant))
         local = stage.basis.degree + 1 if stage.basis is not None and reads_control else 0
         self.signature = SharedSignature(split.common, layout.channels, local, layout.constants, free)
-        self.own = split.own
+        points = stage.population.rule.points
+        self.own, self.parameters = split.own, layout.parameters + 1
         self._fixed = {
             "constants": binding.constants(),
             "free_columns": np.array([graph.variables(binding.externals[n]) for n in free], dtype=np.int64),
             "scales": np.array(stage.coefficients.scales if local else [1.0]),
-            "parameters": to_lanes(stage.population.rule.points.T),
+            "parameters": to_lanes(
+                np.vstack([points.T, np.ones(len(points)) if length is None else length.squares])
+            ),
         }
 
-    def arguments(self, times: np.ndarray, inside: np.ndarray) -> dict[str, KernelArgument]:
+    def arguments(
+        self, times: np.ndarray, inside: np.ndarray, widths: ArrayLike = 1.0
+    ) -> dict[str, KernelArgument]:
         """At these times; `inside` are times in the same pieces of the control."""
         stage, pairs = (
             self.stage,
             np.column_stack([times.ravel(), np.broadcast_to(inside, times.shape).ravel()]),
         )
-        inputs = np.zeros((len(pairs), 1 + self.layout.channels))
+        inputs = np.zeros((len(pairs), 2 + self.layout.channels))
+        inputs[:, -1] = np.broadcast_to(widths, times.shape).ravel()
         inputs[:, 0], basis, columns = pairs[:, 0], np.zeros(1), np.zeros(1, dtype=np.int64)
         if stage.basis is None:
-            inputs[:, 1:] = stage.channel_values(pairs)[:, 0]
+            inputs[:, 1:-1] = stage.channel_values(pairs)[:, 0]
         elif self.signature.local:
             numbers, values = stage.basis.local(pairs)
             basis, columns = (

@@ -24,12 +24,13 @@ from pyomo_ensemble.native.lanes import (
 from pyomo_ensemble.native.rates import RatesSignature, matrix_arguments
 from pyomo_ensemble.nlp.graph import Graph
 from pyomo_ensemble.nlp.search import kernels
+from pyomo_ensemble.nlp.search.invariants import conserved_length
 from pyomo_ensemble.nlp.search.kernels import RuleSignature, StepSignature
 from pyomo_ensemble.nlp.search.shared import SharedInputs
 from pyomo_ensemble.nlp.search.stepping import Stepping, stepping_for
 from pyomo_ensemble.spectral.mesh import merge
 
-_WORK_PER_THREAD = 150_000  # vector operations in a gradient; with fewer, waking a thread costs more
+_WORK_PER_THREAD = 400_000  # vector operations in a gradient; with fewer, waking a thread costs more
 _PASSES = 4  # over the rates for a gradient: forward, forward again, and twice that backward
 Arguments = dict[str, KernelArgument]
 
@@ -39,8 +40,9 @@ class StageSweep:
 
     def __init__(self, stage: DiscreteStage, graph: Graph) -> None:
         self.stage, self.rates = stage, SharedInputs(stage, [(stage.dynamics, True)], graph)
+        length = conserved_length(stage)
         self.readings = [
-            (r, SharedInputs(stage, r.parts, graph)) for r in graph.outputs_of[stage].readings(stage)
+            (r, SharedInputs(stage, r.parts, graph, length)) for r in graph.outputs_of[stage].readings(stage)
         ]
         self.start: SharedInputs | None = None
         if stage.previous is not None:
@@ -126,9 +128,7 @@ class Sweeps:
         arguments = self.paths[inputs.stage] | inputs.arguments(times, inside)
         edge_of = np.minimum(np.searchsorted(edges, times - 1e-12), len(edges) - 1)
         arguments |= {"edge_of": edge_of, "values": values, "seeds": seeds}
-        signature = RuleSignature(
-            inputs.signature, inputs.own, inputs.layout.parameters, inputs.layout.states
-        )
+        signature = RuleSignature(inputs.signature, inputs.own, inputs.parameters, inputs.layout.states)
         self._add_calls(kernels.evaluate, kernels.pull_back, signature, inputs, arguments, len(values))
 
     def _add_stage(self, sweep: StageSweep, stepping: Stepping, kept_times: np.ndarray) -> None:
@@ -156,13 +156,11 @@ class Sweeps:
         is_constant, widths = is_constant_on_pieces(stage), np.diff(edges)
         offsets = np.array([0.5] if is_constant else stepping.tableau.times)
         arguments = rates.arguments(
-            edges[:-1, None] + widths[:, None] * offsets, (edges[:-1] + widths / 2)[:, None]
+            edges[:-1, None] + widths[:, None] * offsets, (edges[:-1] + widths / 2)[:, None], widths[:, None]
         )
-        code = RatesSignature.of(
-            rates.own, len(rates.signature.common), 0, rates.layout.parameters, stage.matrices
-        )
+        code = RatesSignature.of(rates.own, len(rates.signature.common), 0, rates.parameters, stage.matrices)
         arguments |= self.paths[stage] | matrix_arguments(code, stage.matrices)
-        arguments |= {"steps": len(widths), "widths": widths, "start": start, "costate": costate}
+        arguments |= {"steps": len(widths), "start": start, "costate": costate}
         signature = StepSignature(rates.signature, code, stepping.tableau, is_constant)
         self._add_calls(kernels.advance, kernels.retreat, signature, rates, arguments, blocks)
 
