@@ -12,6 +12,7 @@ from .controls.phase import Phase as Phase
 from .controls.spline import Spline as Spline
 from .controls.steps import Steps as Steps
 from .controls.waveform import Waveform as Waveform
+from .dae.conversion import from_dae as from_dae
 from .measures.cvar import CVaR as CVaR
 from .measures.extremes import Max as Max
 from .measures.extremes import Min as Min
@@ -36,6 +37,7 @@ from .studies.convergence import convergence as convergence
 from .studies.diagnosis import diagnose as diagnose
 from .studies.sweeps import shortest as shortest
 from .studies.sweeps import sweep as sweep
+from .systems.lookup import Lookup as Lookup
 from .systems.system import System as System
 
 __version__: str

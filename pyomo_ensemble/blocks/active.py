@@ -28,9 +28,7 @@ class ActiveComponents:
             raise ModelError(f"The model has several active objectives: {names}. Deactivate all but one.")
         self.objective: Any = objectives[0] if objectives else None
         self.sense = -1.0 if objectives and objectives[0].sense == pyo.maximize else 1.0
-        dynamics = {
-            id(rows) for stage in self.stages for rows in (stage.block.collocation, stage.block.start)
-        }
+        dynamics = {id(rows) for stage in self.stages for rows in stage.dynamic_rows}
         constraints = list(model.component_objects(pyo.Constraint, active=True))
         self.dynamics = [component for component in constraints if id(component) in dynamics]
         self.constraints = [component for component in constraints if id(component) not in dynamics]
@@ -46,6 +44,13 @@ class ActiveComponents:
             for rows in self.constraints
             if isinstance(rows, RelationRows) and rows.relation.stage is stage and rows.intact()
         ]
+
+    def limits_states_of(self, stage: DiscreteStage) -> bool:
+        """Whether something limits its states along the path."""
+        bounded = not set(stage.arguments.bounds).isdisjoint(stage.signature.states)
+        return bounded or any(
+            rows.relation.on_path and rows.relation.per_member for rows in self.relations(stage)
+        )
 
     @property
     def state_values(self) -> int:
@@ -81,6 +86,8 @@ class ActiveComponents:
         for stage in self.stages:
             require_live_sources(stage, self.model)
             stage.require_single_start()
+            for quantity in stage.quantities:
+                quantity.follow_time()
             if not stage.clock_values()[1] > 0:
                 raise ModelError(
                     f"{stage.where}: duration is {stage.clock_values()[1]:g}. It must be positive."

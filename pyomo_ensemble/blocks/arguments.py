@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,7 +12,7 @@ from pyomo.core.base.block import BlockData
 from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Block, Expression, Given
+from pyomo_ensemble.common.types import Block, Expression, Given, UserRule
 from pyomo_ensemble.controls.base import ControlShape
 from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
@@ -20,6 +20,14 @@ from pyomo_ensemble.spectral.schemes import Relaxed, Scheme
 from pyomo_ensemble.systems.system import System
 
 SHORTEST = 1e-6  # of a free duration's upper limit, where the lower limit is 0
+
+
+@dataclass
+class Jump:
+    """What `stage.then(rule)` gives: a start that follows from that stage's end."""
+
+    stage: Block
+    rule: UserRule
 
 
 @dataclass
@@ -40,6 +48,9 @@ class StageArguments:
     energy: Given
     continuous: bool
     collocation: Given
+    periodic: bool = False
+    origin: float = 0.0  # the time at which a first stage starts
+    path_bounds: dict[str, Given] = field(default_factory=dict)  # those that no variable's bounds can carry
     previous: Block = None  # the stage that this one follows
     owner: Block = None  # the stage whose control this one shares
 
@@ -148,7 +159,7 @@ class StageArguments:
                     f"{where}: guess is {self.guess!r}. Give values by name, a Solution or a Waveform."
                 )
         else:
-            names = (*self.system.controls, "duration", *self.system.states)
+            names = (*self.system.controls, "duration", *self.system.states, *self.system.algebraic)
             self.guess = inputs.by_name(f"{where}: guess", "control", self.guess, names)
 
     def _validate_duration(self, where: str) -> None:
@@ -182,10 +193,18 @@ class StageArguments:
 
     def _validate_limits(self, where: str) -> None:
         system = self.system
-        bounds = inputs.by_name(f"{where}: bounds", "name", self.bounds, system.states + system.controls)
-        self.bounds = {
-            name: inputs.limits(f"{where}: the bound on {name}", pair) for name, pair in bounds.items()
-        }
+        names = system.states + system.controls + system.algebraic
+        bounds, self.bounds = inputs.by_name(f"{where}: bounds", "name", self.bounds, names, pairs=True), {}
+        for name, pair in bounds.items():
+            if isinstance(pair, tuple | list) and len(pair) == 2 and any(map(inputs.is_function, pair)):
+                self.path_bounds[name] = tuple(side if inputs.is_function(side) else None for side in pair)
+                pair = [None if inputs.is_function(side) else side for side in pair]
+            self.bounds[name] = inputs.limits(f"{where}: the bound on {name}", pair)
+            if name in system.algebraic:
+                sides = zip(self.path_bounds.get(name, (None, None)), self.bounds.pop(name))
+                self.path_bounds[name] = tuple(
+                    constant if varying is None else varying for varying, constant in sides
+                )
         if isinstance(self.amplitude, Mapping):
             self._validate_drives(where)
         for name in ("amplitude", "energy"):
@@ -206,8 +225,8 @@ class StageArguments:
     def _validate_drives(self, where: str) -> None:
         drives, seen = {}, set()
         for given, limit in self.amplitude.items():
-            names = inputs.names(f"{where}: amplitude", given)
-            inputs.by_name(f"{where}: amplitude", "control", dict.fromkeys(names), self.system.controls)
+            listed = dict.fromkeys(given if isinstance(given, tuple) else [given])
+            names = tuple(inputs.by_name(f"{where}: amplitude", "control", listed, self.system.controls))
             for name in seen.intersection(names):
                 raise ModelError(f"{where}: amplitude has {name!r} in two drives. Use a path limit for one.")
             seen.update(names)
@@ -232,23 +251,25 @@ class StageArguments:
                         f"{where}: initial gives Stage {value.name!r} for {name!r} alone. A stage continues "
                         f"every state or none: pass initial={value.local_name}."
                     )
-        if not isinstance(self.initial, BlockData):
+        if not isinstance(self.initial, BlockData | Jump):
             if self.continuous:
                 raise ModelError(
                     f"{where}: continuous=True joins it to the stage before. Pass initial=<stage>."
                 )
             return
-        self.previous, other = self.initial, _stage_of(f"{where}: initial", self.initial).arguments
+        self.previous = self.initial.stage if isinstance(self.initial, Jump) else self.initial
+        other = _stage_of(f"{where}: initial", self.previous).arguments
         both = f"{where} follows Stage {self.previous.name!r}"
         if other.ensemble is not self.ensemble:
             ours, theirs = ("none" if e is None else repr(e.name) for e in (self.ensemble, other.ensemble))
             raise ModelError(
                 f"{both}, but their ensembles differ: {ours} and {theirs}. Give both the same one."
             )
-        if set(other.system.states) != set(self.system.states):
+        if set(other.system.states) != set(self.system.states) and not isinstance(self.initial, Jump):
             raise ModelError(
                 f"{both}, but their states differ: {', '.join(self.system.states)} against "
-                f"{', '.join(other.system.states)}. Give both systems the same states."
+                f"{', '.join(other.system.states)}. Give both the same states, or a jump: "
+                "initial=stage.then(rule)."
             )
         if self.continuous and not set(other.system.controls) & set(self.system.controls):
             raise ModelError(f"{both} with continuous=True, but they have no control's name in common.")

@@ -44,7 +44,7 @@ def assemble(block: Block, arguments: StageArguments) -> DiscreteStage:
         *([] if arguments.ensemble is None else [arguments.ensemble.members]),
         scales=np.array([scale_for(size) for size in stage.trial.state_sizes]),
         limits=partial(relations.state_limits, stage),
-        first_values=stage.simulate,
+        first_values=stage.first_states,
         per_member=True,
     )
     add_array(block, "x", stage.states)
@@ -133,6 +133,9 @@ def _add_constraints(stage: DiscreteStage) -> None:
     block, arguments = stage.block, stage.arguments
     if arguments.relaxed:
         block.residual = pyo.Var(pyo.Any, dense=False, initialize=0.0)
+    if stage.algebraic is not None:
+        block.algebraic_scaled = pyo.Var(pyo.Any, dense=False)
+        block.equations = LazyRows(partial(collocation.algebraic_rows, stage))
     has_variables = stage.basis is not None
     wanted: dict[str, Expression] = {
         "collocation": collocation.relaxed_rows if arguments.relaxed else collocation.collocation_rows,
@@ -144,11 +147,17 @@ def _add_constraints(stage: DiscreteStage) -> None:
         and hardware.amplitude_rows,
         "slew_limit": arguments.slew and has_variables and hardware.slew_rows,
         "zero_ends": arguments.zero_ends and has_variables and hardware.zero_end_rows,
+        "periodicity": arguments.periodic and has_variables and hardware.periodic_rows,
         "continuity": arguments.continuous and hardware.continuity_rows,
     }
     for name, rows in wanted.items():
         if rows:
             block.add_component(name, LazyRows(partial(rows, stage)))
+    for name, sides in arguments.path_bounds.items():
+        if any(side is not None for side in sides):
+            block.add_component(
+                f"bound_on_{name}", relations.RelationRows(relations.bound_relation(stage, name, *sides))
+            )
     if has_variables and (stage.polar or not arguments.designed):
         # Here the coefficients' own bounds cannot carry them.
         for number, relation in enumerate(relations.bound_relations(stage, stage.signature.controls)):

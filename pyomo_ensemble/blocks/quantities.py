@@ -19,10 +19,14 @@ from pyomo_ensemble.blocks.deferred.lazy import (
 )
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
 from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Block, Component, Expression, IndexedRows, Model
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
-from pyomo_ensemble.tracing.rules import Traced
+from pyomo_ensemble.spectral.mesh import locate
+from pyomo_ensemble.tracing.binding import is_free, present_value
+from pyomo_ensemble.tracing.rules import Signature, Traced, trace_values
+from pyomo_ensemble.tracing.walker import to_pyomo
 
 
 def root_of(block: Block) -> Expression:
@@ -73,21 +77,28 @@ class Quantity:
     """One rule of each member, with a measure over the members."""
 
     def __init__(
-        self, stage: DiscreteStage, traced: Traced, is_integral: bool, measure: Measure, band: str | None
+        self,
+        stage: DiscreteStage,
+        traced: Traced,
+        kind: str,
+        measure: Measure,
+        band: str | None,
+        time: Expression = None,
     ) -> None:
-        self.stage, self.traced, self.is_integral, self.measure, self.band = (
-            stage,
-            traced,
-            is_integral,
-            measure,
-            band,
-        )
+        """`kind` is "terminal", "integral", or "at" with a time."""
+        self.stage, self.traced, self.kind, self.measure, self.band = stage, traced, kind, measure, band
+        self.is_integral = kind == "integral"
         self.where, self.per_member = stage.where, traced.reads("x", "s")
         self._expressions: NodeExpressions | None = None
-        self.time: Traced | None = None  # of a value within the stage
+        self.time: Traced | None = None  # as a fraction of the stage
+        self._built_at: float | None = None
+        if time is not None:
+            self.time = trace_values(
+                f"{self.where}: the time", [(time - stage.start_time) / stage.block.duration], Signature()
+            )
+            self.follow_time()
         self.block = block = ScalarBlock()
-        kind = "integral" if is_integral else "terminal"
-        number = sum(other.is_integral == is_integral for other in stage.quantities)
+        number = sum(other.kind == kind for other in stage.quantities)
         stage.block.add_component(f"{kind}_{number}", block)
         stage.quantities.append(self)
         block._quantity = self
@@ -104,12 +115,53 @@ class Quantity:
                 pyo.Any, dense=False, bounds=(measure.least_excess, None), initialize=0.0
             )
             block.rows = _LevelRows(self)
+        if self._time_is_free():
+            block.within = pyo.Constraint(expr=(0, (time - stage.start_time) / stage.block.duration, 1))
         if not isinstance(measure, Mean):
             block.measured = DeferredExpression(self._measured)
 
     @property
     def value(self) -> Expression:
         return self.block.mean if isinstance(self.measure, Mean) else self.block.measured
+
+    def _fraction_with(self, shift: float) -> float:
+        """With the free variables moved by about this share."""
+        if self.time is None:
+            return 1.0
+        time = self.time.flattened()
+        values = [
+            present_value(leaf) * (1 + shift * is_free(leaf) / n) + shift * is_free(leaf) / n
+            for n, leaf in enumerate(time.externals, 1)
+        ]
+        return float(time.tape.evaluate([0.0, *values])[0])
+
+    @property
+    def fraction(self) -> float:
+        """Of the stage, at which the rule is read."""
+        return min(max(self._fraction_with(0.0), 0.0), 1.0)
+
+    def _time_is_free(self) -> bool:
+        return not abs(self._fraction_with(0.01) - self._fraction_with(0.0)) < 1e-13
+
+    def _fraction_expression(self) -> Expression:
+        assert self.time is not None
+        return (
+            to_pyomo(self.time.tape, [0.0, *self.time.externals])[0]
+            if self._time_is_free()
+            else self.fraction
+        )
+
+    def follow_time(self) -> None:
+        """Builds its expressions again if a change in the model has moved its time."""
+        fraction = None if self.time is None or self._time_is_free() else self._fraction_with(0.0)
+        if fraction is not None and not abs(fraction - 0.5) <= 0.5 + 1e-9:
+            first, time, last = self.stage.times(np.array([0, fraction, 1]))
+            raise ModelError(
+                f"{self.where} covers times from {first:g} to {last:g}, and not {time:g}. Stay within."
+            )
+        if fraction != self._built_at and hasattr(self, "block"):
+            self.reset()
+        self._built_at = fraction
 
     def weights(self) -> np.ndarray:
         population = self.stage.population
@@ -137,8 +189,11 @@ class Quantity:
             binding.constants(),
         )
         if not self.is_integral:
-            channels = np.zeros(layout.channels)
-            return layout.evaluate(tape, 1, channels, constants, points, stage.states.read()[:, -1:])[0, 0]
+            time = np.array([self.fraction])
+            segment, local = locate(mesh.edges, time)
+            states = mesh.rule.interpolation(local) @ stage.states.read()[:, mesh.node_of[segment[0]]]
+            channels = stage.channel_curve()(time) if self.traced.reads("u") else np.zeros(layout.channels)
+            return layout.evaluate(tape, time, channels, constants, points, states)[0, 0]
         times, channels, weights = mesh.points.ravel(), stage.channel_values(), mesh.weights.ravel()
         if not self.per_member:
             value = weights @ layout.evaluate(tape, times, channels, constants, points[:1], ())[0, :, 0]
@@ -174,6 +229,8 @@ class Quantity:
         if self._expressions is None:
             self._expressions = NodeExpressions(self.stage, self.traced, self.is_integral)
         expressions = self._expressions
+        if self.time is not None:
+            return expressions.between_nodes(self._fraction_expression(), member)[0]
         if not self.is_integral:
             return expressions.at_end(member)[0]
         weights = self.stage.mesh.weights

@@ -14,6 +14,7 @@ from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.parameters.domain import interpolation_over
 from pyomo_ensemble.parameters.population import Sampling
+from pyomo_ensemble.resolution.trial import UNSTABLE
 from pyomo_ensemble.spectral.mesh import Mesh, merge
 from pyomo_ensemble.spectral.quadrature import Rule
 
@@ -57,6 +58,8 @@ def _reset(stage: DiscreteStage) -> None:
             component.reset()
     if stage.arguments.relaxed:
         stage.block.residual.clear()
+    if stage.algebraic is not None:
+        stage.block.algebraic_scaled.clear()
     for quantity in stage.quantities:
         quantity.reset()
 
@@ -101,7 +104,9 @@ def regrid(
         _reset(stage)
         if coefficients is not None:
             _refit(stage, coefficients, knots.get(stage))
-        if states is not None and (rule is stage.population.rule or stage.free_start):
+        if states is not None and (
+            rule is stage.population.rule or stage.free_start or stage.trial.growth > UNSTABLE
+        ):
             _carry_states(stage, states, old, rule)
 
 

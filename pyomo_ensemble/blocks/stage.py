@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 from pyomo.core.base.block import ScalarBlock
 
-from pyomo_ensemble.blocks.arguments import StageArguments
+from pyomo_ensemble.blocks.arguments import Jump, StageArguments
 from pyomo_ensemble.blocks.assembly import assemble
 from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.rows.relations import Relation, RelationRows
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.inputs import amount, with_vectors
 from pyomo_ensemble.common.types import Expression, Given, UserRule
 from pyomo_ensemble.controls.spline import Spline
 from pyomo_ensemble.measures.base import Measure
@@ -30,9 +31,11 @@ class Stage(ScalarBlock):
     """A block with time nodes, states, control coefficients and the collocation constraints.
 
     duration: a number, `(low, high)` to leave it free, or a Pyomo expression.
-    initial: values by state name, a function of `s` that returns them, or the previous stage.
+    initial: values by state name, a function of `s` that returns them, the previous stage,
+        or a jump from it, `previous.then(rule)`.
     final: hard end values by state name, for every member.
-    bounds: `{name: (low, high)}` for states and controls; `None` leaves a side open.
+    bounds: `{name: (low, high)}` for states and controls; `None` leaves a side open, and a side may be a
+        function of `t`.
     amplitude: a bound on the controls' Euclidean norm at every instant, or one for each tuple of names.
     control: `Spline()`, `Steps()`, `Lagrange()` or `Phase()`; `None` for a delay; a `Waveform` to play
         as it is; or a stage whose control and duration this one shares.
@@ -42,6 +45,7 @@ class Stage(ScalarBlock):
     slew: a bound on the norm of the controls' rate of change, or on each control's by name.
     zero_ends: the controls start and end at zero.
     energy: a bound on the time integral of the controls' squared norm.
+    periodic: the controls end where they start.
     continuous: the controls start where the previous stage's end.
     collocation: `Lobatto()`, `Gauss()` (the default for matrices), or the paper's `Relaxed(c, alpha)`.
 
@@ -68,11 +72,12 @@ class Stage(ScalarBlock):
         energy: Given = None,
         continuous: bool = False,
         collocation: Scheme | Relaxed | None = None,
+        periodic: bool = False,
     ) -> None:
         super().__init__()
         self._arguments = StageArguments(
             *(system, ensemble, duration, initial, final, bounds, amplitude, control, segments, order, guess),
-            *(slew, zero_ends, energy, continuous, collocation),
+            *(slew, zero_ends, energy, continuous, collocation, periodic),
         )
 
     def construct(self, data: Any = None) -> None:
@@ -93,7 +98,13 @@ class Stage(ScalarBlock):
         return self._discrete
 
     def _measure(
-        self, kind: str, rule: UserRule, arguments: str, measure: Measure, band: str | None
+        self,
+        kind: str,
+        rule: UserRule,
+        arguments: str,
+        measure: Measure,
+        band: str | None,
+        time: Given = None,
     ) -> Expression:
         stage = self._built()
         where = f"{stage.where}: the {kind} rule"
@@ -102,7 +113,7 @@ class Stage(ScalarBlock):
                 f"{where}'s measure is {measure!r}. Give Mean(), Max(), Min(), CVaR(a) or Variance()."
             )
         stage.population.domain.require_band(where, band)
-        return Quantity(stage, stage.trace(where, rule, arguments), kind == "integral", measure, band).value
+        return Quantity(stage, stage.trace(where, rule, arguments), kind, measure, band, time).value
 
     def terminal(self, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None) -> Expression:
         """An expression: `rule(x, s)` at the end, measured over the ensemble or a band."""
@@ -112,20 +123,49 @@ class Stage(ScalarBlock):
         """An expression: the time integral of `rule(t, x, u, s)`, averaged or measured like `terminal`."""
         return self._measure("integral", rule, "t x u s", measure, band)
 
-    def path(self, rule: UserRule, *, band: str | None = None) -> Expression:
-        """A constraint to add to the model: the relation `rule(t, x, u, s)` for all times and members."""
-        stage = self._built()
-        return RelationRows(Relation.trace(stage, f"{stage.where}: the path rule", rule, True, band))
+    def at(
+        self, time: Given, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None
+    ) -> Expression:
+        """An expression: `rule(x, s)` at a time within the stage, measured like `terminal`."""
+        return self._measure(
+            "at", rule, "x s", measure, band, amount(f"{self._built().where}: the time", time)
+        )
 
-    def endpoint(self, rule: UserRule, *, band: str | None = None) -> Expression:
-        """A constraint to add to the model: the relation `rule(x0, xT, s)` on both ends, for all members."""
+    def then(self, rule: UserRule) -> Jump:
+        """For the next stage's `initial`: `rule(x, s)` gives its start by name. States left out go on."""
+        return Jump(self, rule)
+
+    def _relation(
+        self, kind: str, arguments: Sequence[Given], rule: UserRule | None, band: str | None
+    ) -> Expression:
         stage = self._built()
-        return RelationRows(Relation.trace(stage, f"{stage.where}: the endpoint rule", rule, False, band))
+        *sets, rule = arguments if rule is None and arguments else (*arguments, rule)
+        return RelationRows(
+            Relation.trace(stage, f"{stage.where}: the {kind} rule", rule, kind == "path", band, sets)
+        )
+
+    def path(
+        self, *sets_and_rule: Given, rule: UserRule | None = None, band: str | None = None
+    ) -> Expression:
+        """A constraint to add to the model: the relation `rule(t, x, u, s)` for all times and members.
+
+        With sets before the rule, it also takes an index of each, and may return `Constraint.Skip`.
+        """
+        return self._relation("path", sets_and_rule, rule, band)
+
+    def endpoint(
+        self, *sets_and_rule: Given, rule: UserRule | None = None, band: str | None = None
+    ) -> Expression:
+        """A constraint like `path`: the relation `rule(x0, xT, s)` on both ends, for all members."""
+        return self._relation("endpoint", sets_and_rule, rule, band)
 
     def state_at(self, times: ArrayLike, /, **parameters: Given) -> dict[str, np.ndarray]:
         """Each state at `times` and parameter values (broadcast together), from the interpolant."""
         stage = self._built()
-        return _interpolate(stage, stage.states.read()[:, stage.mesh.node_of], times, parameters)
+        values, names = stage.states.read()[:, stage.mesh.node_of], stage.signature.states
+        if stage.algebraic is not None:
+            values = np.concatenate([values, stage.evaluate(stage.algebraic.solution)])
+        return _interpolate(stage, values, names + stage.arguments.system.algebraic, times, parameters)
 
     def costate_at(self, times: ArrayLike, /, **parameters: Given) -> dict[str, np.ndarray]:
         """Each costate, the objective's gradient in the state per unit of weight, after `pe.solve`."""
@@ -133,13 +173,16 @@ class Stage(ScalarBlock):
         if stage.costates is None:
             raise ModelError(f"{stage.where} has no costates yet. Solve the model with pe.solve first.")
         weights = stage.population.rule.weights
-        return _interpolate(
-            stage, stage.costates / np.where(weights == 0, np.inf, weights), times, parameters
-        )
+        costates = stage.costates / np.where(weights == 0, np.inf, weights)
+        return _interpolate(stage, costates, stage.signature.states, times, parameters)
 
 
 def _interpolate(
-    stage: DiscreteStage, values: np.ndarray, times: ArrayLike, parameters: dict[str, Expression]
+    stage: DiscreteStage,
+    values: np.ndarray,
+    names: tuple[str, ...],
+    times: ArrayLike,
+    parameters: dict[str, Expression],
 ) -> dict[str, np.ndarray]:
     domain, (start, duration, _) = stage.population.domain, stage.clock_values()
     points, times = broadcast_points(stage.where, domain, parameters, times)
@@ -152,7 +195,8 @@ def _interpolate(
     distinct, which = np.unique(fractions, return_inverse=True)
     by_time = stage.mesh.interpolate(values.transpose(1, 2, 0, 3), distinct)
     across = interpolation_over(domain, stage.population.rule, points)
-    return {
+    found = {
         name: np.einsum("qm,qm->q", by_time[which, state], across).reshape(times.shape)[()]
-        for state, name in enumerate(stage.signature.states)
+        for state, name in enumerate(names)
     }
+    return with_vectors(found)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -11,13 +12,14 @@ import pyomo.environ as pyo
 from numpy.polynomial import chebyshev
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
-from pyomo_ensemble.blocks.arguments import StageArguments
+from pyomo_ensemble.blocks.algebraic import Algebraic
+from pyomo_ensemble.blocks.arguments import Jump, StageArguments
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
 from pyomo_ensemble.common.types import Block, Component, Expression, Given, Index, UserRule
-from pyomo_ensemble.controls.guesses import ControlGuess
+from pyomo_ensemble.controls.guesses import ControlGuess, guessed
 from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.parameters.population import Population
@@ -33,10 +35,11 @@ from pyomo_ensemble.systems.system import ordered_rates
 from pyomo_ensemble.tracing.binding import Binding, is_free
 from pyomo_ensemble.tracing.features import ExplicitFunctions, time_edges
 from pyomo_ensemble.tracing.matrices import Matrices
-from pyomo_ensemble.tracing.rules import Signature, Traced, trace, trace_values
+from pyomo_ensemble.tracing.rules import Signature, Traced, require_arguments, trace, trace_values
 from pyomo_ensemble.tracing.tape import Tape
 
 _MOST_WRITTEN_OUT = 16  # states of a system of matrices; so few run faster as straight code
+_GUESS_SAMPLES = 17
 _FEATURE_SHARE = 1e-4  # of an explicit function's variation, which a segment may miss
 
 
@@ -47,6 +50,9 @@ class DiscreteStage:
     mesh: Mesh
     states: ArrayVar
     own_basis: Basis | None = None
+    settled_for: tuple[Expression, float] | None = None  # the objective and tolerance that its control suits
+    solves = 0  # that have ended so far
+    algebraic: Algebraic | None = None
     jump: Traced | None = None  # the start as a rule of the previous end, unless the states simply go on
     own_coefficients: Any = None
     _clock: tuple[list[Expression], Traced] | None = None
@@ -60,6 +66,15 @@ class DiscreteStage:
         self.depth: int = 0 if arguments.previous is None else arguments.previous._discrete.depth + 1
         self.quantities: list[Any] = []  # which are built on this class
         self.relations: list[Component] = []
+        self.started, self.initial = self._by_state("initial", arguments.initial if self.depth == 0 else None)
+        self.ended, self.final = self._by_state("final", arguments.final)
+        if isinstance(arguments.initial, Jump):
+            self.jump = self._trace_jump(arguments.initial.rule)
+        if system.algebraic:
+            self.algebraic = Algebraic(self.where, system, self.signature, self.population.shared)
+            self.algebraic.solve(
+                self._typical_inputs(), [self._guess_at_start(name, 1.0) for name in system.algebraic]
+            )
         where = f"{self.where}: the dynamics"
         self.matrices: Matrices | None = None  # if there are any, `dynamics` gives their coefficients
         if isinstance(system, MatrixSystem):
@@ -71,8 +86,6 @@ class DiscreteStage:
             self.dynamics = self.trace(
                 where, system.dynamics, "t x u s", partial(ordered_rates, where, system)
             )
-        self.started, self.initial = self._by_state("initial", arguments.initial if self.depth == 0 else None)
-        self.ended, self.final = self._by_state("final", arguments.final)
 
     @cached_property
     def rates(self) -> Traced:
@@ -123,7 +136,11 @@ class DiscreteStage:
 
     @property
     def start_time(self) -> Expression:
-        return 0.0 if self.previous is None else self.previous.start_time + self.previous.block.duration
+        return (
+            self.arguments.origin
+            if self.previous is None
+            else self.previous.start_time + self.previous.block.duration
+        )
 
     @property
     def _durations(self) -> list[Expression]:
@@ -147,6 +164,8 @@ class DiscreteStage:
     def arrival(self) -> Traced:
         """This stage's start as a rule of the previous stage's end."""
         assert self.previous is not None
+        if self.jump is not None:
+            return self.jump
         before = self.previous.signature
         positions = [before.span("x")[before.states.index(name)] for name in self.signature.states]
         return Traced(Tape.record(lambda v: [v[n] for n in positions], before.size), before, [])
@@ -158,7 +177,13 @@ class DiscreteStage:
     def trace(
         self, where: str, rule: UserRule, arguments: str, outputs: Any = lambda result: [result]
     ) -> Traced:
-        return trace(where, rule, arguments.split(), self.signature, outputs, self.population.shared)
+        if self.algebraic is None:
+            return trace(
+                where, rule, arguments.split(), self.signature, outputs, {"s": self.population.shared}
+            )
+        return self.algebraic.eliminate(
+            trace(where, rule, arguments.split(), self.signature, outputs, self.algebraic.shared)
+        )
 
     def bind(self, traces: Iterable[Traced], *, polar: bool = True) -> Binding:
         """The channels are the controls, or their phase if the stage designs that and `polar` allows it."""
@@ -175,8 +200,18 @@ class DiscreteStage:
             self.dynamics,
             self.initial,
             self.final,
+            *([] if self.jump is None else [self.jump]),
             *(q.traced for q in self.quantities),
+            *(q.time for q in self.quantities if q.time is not None),
             *relations,
+        ]
+
+    @property
+    def dynamic_rows(self) -> list[Component]:
+        return [
+            self.block.collocation,
+            self.block.start,
+            *([] if self.algebraic is None else [self.block.equations]),
         ]
 
     def control_guess(self) -> ControlGuess:
@@ -205,6 +240,8 @@ class DiscreteStage:
         sizes = np.abs(start).max(axis=1)
         if previous is not None:
             sizes = np.maximum(sizes, self.from_previous(previous.trial.state_sizes))
+        for state, values in self.guessed_states(np.linspace(0, 1, _GUESS_SAMPLES)).items():
+            sizes[state] = max(sizes[state], np.abs(values).max())
         ends = np.abs(self.values_of(self.final, points)).max(axis=1)
         sizes[self.ended] = np.maximum(sizes[self.ended], ends)
         return TrialProblem(
@@ -222,7 +259,7 @@ class DiscreteStage:
 
     def resolving(self, edges: np.ndarray, order: int) -> np.ndarray:
         """A mesh's edges, with more around each narrow feature in time that its rules have."""
-        rules = self.rules
+        rules = [rule for rule in self.rules if rule.signature == self.signature and rule is not self.jump]
         binding = self.bind(rules)
         functions = ExplicitFunctions(
             [binding.tape((rule, False)) for rule in rules if rule.reads("t")],
@@ -265,24 +302,88 @@ class DiscreteStage:
         )[:, 0]
 
     def from_previous(self, values: np.ndarray) -> np.ndarray:
-        """The previous stage's values by state, in this stage's order."""
-        return values[
-            [self.arguments.previous._discrete.signature.states.index(name) for name in self.signature.states]
+        """The previous stage's values by state, in this stage's order; zero for a state that is new."""
+        before = {name: n for n, name in enumerate(self.arguments.previous._discrete.signature.states)}
+        return np.array(
+            [values[before[name]] if name in before else 0 * values[0] for name in self.signature.states]
+        )
+
+    def _trace_jump(self, rule: UserRule) -> Traced:
+        before, where = self.arguments.previous._discrete, f"{self.where}: the jump"
+        require_arguments(where, rule, ("x", "s"))
+
+        def start(x: Namespace, s: Namespace) -> list[Expression]:
+            given = inputs.by_name(where, "state", rule(x, s), self.signature.states)
+            for name in (name for name in self.signature.states if name not in given and name not in x):
+                raise ModelError(
+                    f"{where} gives no start for {name!r}, which {before.where} lacks. Return one."
+                )
+            return [given[name] if name in given else x[name] for name in self.signature.states]
+
+        return before.trace(where, start, "x s", list)
+
+    def _guess_of(self, name: str, fractions: np.ndarray) -> np.ndarray | None:
+        guess = self.arguments.guess
+        if not isinstance(guess, Mapping) or name not in guess:
+            return None
+        return guessed(f"{self.where}: the guess of {name}", guess[name], fractions, self.times(fractions))
+
+    def _guess_at_start(self, name: str, default: float) -> float:
+        values = self._guess_of(name, np.zeros(1))
+        return default if values is None else float(values[0])
+
+    def guessed_states(self, fractions: np.ndarray) -> dict[int, np.ndarray]:
+        """By state that the user has guessed: its values at these times."""
+        found = {state: self._guess_of(name, fractions) for state, name in enumerate(self.signature.states)}
+        return {state: values for state, values in found.items() if values is not None}
+
+    def _typical_inputs(self) -> list[float]:
+        """The signature's inputs at the start of a central member."""
+        points, previous = probes(self.population.domain.box), self.previous
+        start = self.start_values(points, None if previous is None else previous.trial.end)[:, 0]
+        limits = zip(self.signature.controls, self.arguments.control_limits())
+        controls = [
+            self._guess_at_start(name, sides.mean() if np.isfinite(sides).all() else np.clip(0.0, *sides))
+            for name, sides in limits
         ]
+        return [self.clock_values()[0], *controls, *points[0], *start, *start]
+
+    def present_start(self) -> np.ndarray:
+        end = None if self.previous is None else self.previous.states.read()[:, -1]
+        return self.start_values(self.population.rule.points, end)
+
+    def straight_states(self) -> np.ndarray:
+        """Lines from the start to the final values."""
+        start = self.present_start()
+        end = start.copy()
+        end[self.ended] = self.values_of(self.final, self.population.rule.points)
+        return start[:, None] + self.mesh.nodes[:, None] * (end - start)[:, None]
+
+    def first_states(self) -> np.ndarray:
+        """Simulated; but before the first solve, as the user has guessed them."""
+        values = self.simulate()
+        for state, guess in ({} if self.solves else self.guessed_states(self.mesh.nodes)).items():
+            values[state] = guess[:, None]
+        values[self.started, 0] = self.values_of(self.initial, self.population.rule.points)
+        return values
 
     def start_values(self, points: np.ndarray, previous_end: np.ndarray | None) -> np.ndarray:
+        if previous_end is not None and self.previous is not None and self.jump is not None:
+            before = self.previous
+            binding = before.bind([self.jump], polar=False)
+            controls = before.curve()(np.ones(1))
+            tape, constants = binding.tape((self.jump, False)), binding.constants()
+            return binding.layout.evaluate(tape, 1, controls, constants, points, previous_end)[:, 0]
         if previous_end is not None:
             return self.from_previous(previous_end)
         values = np.zeros((len(self.signature.states), len(points)))
         values[self.ended] = self.values_of(self.final, points)
         for state in self.free_start:
-            name, guess = self.signature.states[state], self.arguments.guess
-            if isinstance(guess, Mapping) and name in guess:
-                values[state] = inputs.number(f"{self.where}: the guess of the start of {name}", guess[name])
-            low, high = (
-                None if b is None else pyo.value(b) for b in self.arguments.bounds.get(name, (None, None))
+            name = self.signature.states[state]
+            guess = self._guess_at_start(name, math.nan)
+            values[state] = np.clip(
+                values[state] if math.isnan(guess) else guess, *self.arguments.present_bounds(name)
             )
-            values[state] = np.clip(values[state], low, high)
         values[self.started] = self.values_of(self.initial, points)
         return values
 
@@ -310,11 +411,9 @@ class DiscreteStage:
         return self.channel_curve()(times, times.mean(axis=1, keepdims=True))
 
     def simulate(self) -> np.ndarray:
-        """States that follow from the present controls; where they blow up, a line to the final values."""
+        """States that follow from the present controls; where they blow up, `straight_states`."""
         points, nodes, sizes = self.population.rule.points, self.mesh.nodes, self.trial.state_sizes
-        start = self.start_values(
-            points, None if self.previous is None else self.previous.states.read()[:, -1]
-        )
+        start = self.present_start()
         binding = self.bind([self.dynamics], polar=False)
         played = (
             binding.tape((self.dynamics, True)),
@@ -325,10 +424,10 @@ class DiscreteStage:
             nodes,
         )
         path = integrate(*played, sizes=sizes, matrices=self.matrices, accuracy=1e-7)
-        path, end = path.transpose(1, 0, 2), start.copy()
-        end[self.ended] = self.values_of(self.final, points)
-        line = start[:, None] + nodes[:, None] * (end - start)[:, None]
-        return np.where((np.abs(path) < 1e3 * sizes[:, None, None]).all(axis=(0, 1)), path, line)
+        path = path.transpose(1, 0, 2)
+        return np.where(
+            (np.abs(path) < 1e3 * sizes[:, None, None]).all(axis=(0, 1)), path, self.straight_states()
+        )
 
     def evaluate(self, traced: Traced, is_rate: bool = False) -> np.ndarray:
         """A rule at the present values, by (output, segment, node of the segment, member)."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.transcription import DiscreteStage
@@ -47,9 +49,9 @@ def _is_harmless(component: Component) -> bool:
     return component.is_indexed() and not any(getattr(entry, "active", True) for entry in component.values())
 
 
-def require_understood(model: Model, ordered_sets: bool) -> None:
+def require_understood(model: Model, ordered_sets: bool, also: Iterable[type] = ()) -> None:
     """`ordered_sets` says that the solver may take SOS constraints, which the check then looks at."""
-    known = _UNDERSTOOD | ({pyo.SOSConstraint} if ordered_sets else set())
+    known = _UNDERSTOOD.union(also) | ({pyo.SOSConstraint} if ordered_sets else set())
     for block in model.block_data_objects(active=True):
         kinds = block.collect_ctypes(descend_into=False) - known
         for kind in sorted(kinds, key=lambda kind: kind.__name__, reverse=True):

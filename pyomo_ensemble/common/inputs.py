@@ -21,11 +21,36 @@ class UnknownName(ModelError, AttributeError):
     """A rule asked for a state, control or parameter that does not exist."""
 
 
+class Label(str):
+    """A name that is not written as an attribute: an entry of a vector, or a component of another model."""
+
+
+def vectors_in(names: Iterable[str]) -> dict[str, list[str]]:
+    """The entries of each vector among these names."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        vector = name.partition("[")[0]
+        if name == f"{vector}[{len(found.get(vector, ()))}]":
+            found.setdefault(vector, []).append(name)
+    return found
+
+
+def with_vectors(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With each vector as well, whose first axis is its entries."""
+    return values | {
+        vector: np.array([values[name] for name in entries]) for vector, entries in vectors_in(values).items()
+    }
+
+
 class Namespace:
     """The `x`, `u` or `s` of a rule: values by attribute or by name, in order when iterated."""
 
     def __init__(self, where: str, kind: str, values: Mapping[str, Any]) -> None:
         self.__dict__.update(values, __where__=where, __kind__=kind, __values__=dict(values))
+        for vector, entries in vectors_in(values).items():
+            self.__dict__[vector] = array = np.empty(len(entries), dtype=object)
+            for rank, name in enumerate(entries):
+                array[rank] = values[name]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
@@ -33,7 +58,7 @@ class Namespace:
         raise UnknownName(unknown_name(self.__where__, self.__kind__, name, self.__values__))
 
     def __getitem__(self, name: str) -> Any:
-        return self.__values__[name] if name in self.__values__ else self.__getattr__(str(name))
+        return self.__dict__[name] if name in self.__dict__ else self.__getattr__(str(name))
 
     def __contains__(self, name: object) -> bool:
         return name in self.__values__
@@ -53,29 +78,50 @@ def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
     listed = (given,) if isinstance(given, str) else tuple(given)
     counts = Counter(name for name in listed if isinstance(name, str))
     for name in listed:
-        if (
-            not isinstance(name, str)
-            or not name.isidentifier()
-            or keyword.iskeyword(name)
-            or "__" in name[:2]
-        ):
+        is_plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+        if not (isinstance(name, Label) or (is_plain and "__" not in name[:2])):
             raise ModelError(f"{where}: {name!r} cannot be written as an attribute. Use a name such as 'Mx'.")
         if counts[name] > 1:
             raise ModelError(f"{where} lists {name!r} twice. Give each its own name.")
-    return tuple(map(str, listed))
+    return tuple(name if isinstance(name, Label) else str(name) for name in listed)
 
 
-def by_name(where: str, kind: str, given: Given, known: Iterable[str]) -> dict[str, Any]:
-    """A dictionary whose keys are all known names."""
+def entries(where: str, given: Given) -> tuple[str, ...]:
+    """As `names`, or from sizes by name: {"c": 2, "T": 1} gives c[0], c[1] and T."""
+    if not isinstance(given, Mapping):
+        return names(where, given)
+    sizes = {name: whole(f"{where}: the size of {name}", given[name]) for name in names(where, list(given))}
+    return tuple(
+        name if size == 1 else Label(f"{name}[{n}]") for name, size in sizes.items() for n in range(size)
+    )
+
+
+def by_name(where: str, kind: str, given: Given, known: Iterable[str], pairs: bool = False) -> dict[str, Any]:
+    """A dictionary whose keys are all known names. A vector's name stands for each of its entries."""
     allowed = dict.fromkeys(known)
     if given is None:
         return {}
     if not isinstance(given, Mapping):
         raise ModelError(f"{where} is {given!r}. Give a dictionary with a {kind}'s name as each key.")
-    for name in given:
-        if name not in allowed:
+    vectors, found = vectors_in(allowed), {}
+    for name, value in given.items():
+        if name in vectors:
+            found |= dict(zip(vectors[name], _by_entry(f"{where}: {name}", value, len(vectors[name]), pairs)))
+        elif name not in allowed:
             raise ModelError(unknown_name(where, kind, name, allowed))
-    return dict(given)
+    return found | {name: value for name, value in given.items() if name not in vectors}
+
+
+def _by_entry(where: str, value: Given, count: int, pairs: bool) -> list[Given]:
+    """One value for all of a vector's entries, or one for each. If `pairs`, a value is (low, high)."""
+    listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    if not listed or (pairs and not all(isinstance(entry, list | tuple | np.ndarray) for entry in value)):
+        return [value] * count
+    if len(value) != count:
+        raise ModelError(
+            f"{where} has {len(value)} values, and the vector {count} entries. Give one for each."
+        )
+    return list(value)
 
 
 def is_pyomo(value: Given) -> bool:

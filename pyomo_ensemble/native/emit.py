@@ -6,13 +6,18 @@ Python's own loops unroll; `Kernel.range` writes a loop.
 
 from __future__ import annotations
 
+import hashlib
 import math
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.tracing.tape import Symbol
+from pyomo_ensemble.tracing.roots import MOST_STEPS, SETTLED, Newton
+from pyomo_ensemble.tracing.tables import Piece
+from pyomo_ensemble.tracing.tape import Function, Symbol
 
 LANES = 8
 INTEGER, SCALAR, VECTOR = "i64", "double", f"<{LANES} x double>"
@@ -40,6 +45,9 @@ class Value(Symbol):
 
     def _apply(self, operation: str, arguments: Sequence[Operand]) -> Value:
         return self.kernel.operate(operation, *arguments)
+
+    def _call(self, function: Function, arguments: Sequence[Operand]) -> list[Operand]:
+        return write_call(self.kernel, function, arguments)
 
 
 class Array:
@@ -134,6 +142,13 @@ class Kernel:
         self._epilogue.append(f"call void @free(ptr {pointer}.raw)")
         return Array(self, kind, pointer, shape)
 
+    def table(self, values: np.ndarray) -> Array:
+        """Constant scalars, as part of the code."""
+        name = "@table." + hashlib.sha256(values.tobytes()).hexdigest()[:16]
+        entries = ", ".join(f"double {self.operand(value, SCALAR)}" for value in values.ravel().tolist())
+        self._declarations[f"{name} = private constant [{values.size} x double] [{entries}]"] = None
+        return Array(self, SCALAR, name, values.shape)
+
     def is_set(self, flag: str) -> Value:
         """A condition on an integer array's first entry, which another thread may change."""
         self.arguments[flag] = "ptr"
@@ -198,7 +213,7 @@ class Kernel:
         operands = [self.operand(argument, kind) for argument in arguments]
         listed = ", ".join(operands)
         if kind == INTEGER:
-            return self.assign(kind, f"{operation} nsw i64 {listed}")
+            return self.assign(kind, f"{operation} {'' if operation == 'sdiv' else 'nsw '}i64 {listed}")
         if operation in ("add", "sub", "mul", "div", "neg"):
             return self.assign(kind, f"f{operation} contract nsz {kind} {listed}")
         flags = "i1" if kind == SCALAR else f"<{LANES} x i1>"
@@ -218,6 +233,13 @@ class Kernel:
         if operation == "pow" and not isinstance(arguments[1], Value) and arguments[1] in range(-8, 9):
             power: Operand = math.prod([arguments[0]] * abs(int(arguments[1])), start=1.0)
             return power if arguments[1] >= 0 else 1.0 / power
+        if operation == "pow" and not isinstance(arguments[1], Value) and arguments[1] - 0.5 in range(-4, 9):
+            root = self.operate("sqrt", arguments[0])
+            return (
+                self.operate("pow", root, 2 * arguments[1])
+                if arguments[1] < 0
+                else root * self.operate("pow", arguments[0], arguments[1] - 0.5)
+            )
         if operation in ("sin", "cos") and kind == VECTOR:
             return self._sine(arguments[0], 0.5 if operation == "cos" else 0.0)
         return self._library_call(operation, kind, operands)
@@ -305,3 +327,44 @@ def dot(first: Operand, second: Operand) -> Operand:
     for a, b in zip(first, second):
         result = result + a * b
     return result
+
+
+def write_call(k: Kernel, function: Function, arguments: Sequence[Operand]) -> list[Operand]:
+    if isinstance(function, Piece):
+        return _write_piece(k, function, arguments)
+    return (
+        _write_newton(k, function, arguments) if isinstance(function, Newton) else function.smooth(arguments)
+    )
+
+
+def _write_piece(k: Kernel, piece: Piece, arguments: Sequence[Operand]) -> list[Operand]:
+    """A bisection among the knots, lane by lane."""
+    given, results = k.local(VECTOR, len(arguments)), k.local(VECTOR, piece.results)
+    given[()], ends = arguments, k.local(INTEGER, 2)
+    for lane in k.range(LANES):
+        row = k.table(piece.rows)
+        for axis, knots in enumerate(piece.knots):
+            ends[()] = [0, len(knots)]
+            with k.repeat() as found:
+                k.leave(found, k.at_least(ends[0], ends[1]))
+                middle = k.operate("sdiv", ends[0] + ends[1], 2)
+                previous, ends[1] = ends[1], middle
+                with k.only_if(k.at_least(given.by_lane()[axis, lane], k.table(knots)[middle])):
+                    ends[()] = [middle + 1, previous]
+            row = row[ends[0]]
+        for result in k.range(piece.results):
+            results.by_lane()[result, lane] = row[result]
+    is_shared = Kernel._kind_of(arguments) == SCALAR
+    return [results.by_lane()[n, 0] if is_shared else results[n] for n in range(piece.results)]
+
+
+def _write_newton(k: Kernel, newton: Newton, arguments: Sequence[Operand]) -> list[Operand]:
+    state, steps = k.local(VECTOR, len(newton.first)), k.local(INTEGER, 1)
+    state[()], steps[0] = newton.first, 0
+    with k.repeat() as done:
+        new = newton.update([*state, *arguments])
+        state[()], steps[0] = new, steps[0] + 1
+        going = k.operate("le", SETTLED, new[-1]) * k.operate("lt", SETTLED, new[-3])
+        k.leave(done, k.at_least(0.0, k.lane_max(going)))
+        k.leave(done, k.at_least(steps[0], MOST_STEPS))
+    return newton.finished(list(state))

@@ -53,10 +53,15 @@ class Graph:
         self.variables, self.outputs = Columns(), 0
         self.outputs_of = {stage: StageOutputs() for stage in active.stages if eliminate}
         self.bulk: list[BulkRows] = []
+        self.limits_states = any(map(active.limits_states_of, active.stages))
         self._stage_of = {id(stage.states): stage for stage in self.outputs_of}
         self.picks: dict[DiscreteStage, list[tuple[int, ...]]] = defaultdict(
             list
         )  # state, node, member, output
+        self._algebraic_of = {
+            id(s.block.algebraic_scaled): s for s in self.outputs_of if s.algebraic is not None
+        }
+        self._first_algebraic: dict[DiscreteStage, int] = {}
         self._recorder = Recorder()
         in_bulk = [
             rows
@@ -75,7 +80,7 @@ class Graph:
             for stage in self.outputs_of
             if stage.basis is not None
         }
-        walk = Walker(self._leaf, self._named)
+        walk = Walker(self._leaf, self._named, takes_tapes=False)
         objective = 0.0 if active.objective is None else active.sense * walk(active.objective.expr)
         bodies, bounds = [], []
         for row in self.rows:
@@ -110,16 +115,26 @@ class Graph:
             state, time, member = stage.states.position(private.index_of(node))
             self.picks[stage].append((state, time, member, output := int(self._new_outputs(1)[0])))
             return self._recorder.input(2 * output + 1) * (1 / float(stage.states.scales[state]))
+        if node.is_variable_type() and (stage := self._algebraic_of.get(id(node.parent_component()))):
+            return self._algebraic_output(stage, *private.index_of(node))
         if not is_free(node):
             return present_value(node)
         return self._recorder.input(2 * self.variables(node))
 
+    def _algebraic_output(
+        self, stage: DiscreteStage, number: int, segment: int, rank: int, member: int
+    ) -> Operand:
+        assert stage.algebraic is not None
+        wanted, output = self.outputs_of[stage], int(self._new_outputs(1)[0])
+        if stage not in self._first_algebraic:
+            self._first_algebraic[stage] = wanted.add_rows(stage.algebraic.solution)
+        member *= stage.algebraic.solution.reads("x", "s")
+        wanted.rows.append(np.array([[segment, rank, self._first_algebraic[stage] + number, member, output]]))
+        return self._recorder.input(2 * output + 1) * (1 / scale_for(stage.algebraic.sizes[number]))
+
     def _goes_without_variables(self, quantity: Quantity) -> bool:
-        return (
-            quantity.stage in self.outputs_of
-            and not quantity.measure.needs_variables
-            and quantity.time is None
-        )
+        is_plain = quantity.time is None and (quantity.is_integral or not quantity.traced.reads("u"))
+        return quantity.stage in self.outputs_of and not quantity.measure.needs_variables and is_plain
 
     def _mean(self, quantity: Quantity) -> Operand:
         means = self.outputs_of[quantity.stage].means
@@ -140,7 +155,8 @@ class Graph:
         if node is quantity.value and self._goes_without_variables(quantity):
             members = [(weight, self._member(quantity, member)) for member, weight in quantity.weighted()]
             return quantity.measure.without_variables(self._mean(quantity), members)
-        if self.space is Space.REDUCED and not quantity.per_member:
+        at_end_control = not quantity.is_integral and quantity.traced.reads("u")
+        if self.space is Space.REDUCED and (at_end_control or not quantity.per_member):
             return None
         if node is quantity.block.mean:
             return self._mean(quantity)
@@ -149,20 +165,23 @@ class Graph:
 
     def _add_path(self, rows: RelationRows) -> None:
         relation, wanted = rows.relation, self.outputs_of[rows.relation.stage]
-        first, places = wanted.add_rows(relation.differences()), np.argwhere(relation.points())
+        first, points = wanted.add_rows(relation.differences()), relation.points()
         # In the order of the component's own rows, so that multipliers can be handed back.
-        axes = np.meshgrid(
-            relation.members(), range(len(places)), range(len(relation.equalities)), indexing="ij"
-        )
-        member, place, part = (axis.ravel() for axis in axes)
+        members, places = relation.members(), np.tile(np.argwhere(points), (len(relation.members()), 1))
+        member, part = np.repeat(members, points.sum()), places[:, 2]
         outputs = self._new_outputs(len(member))
-        wanted.rows.append(np.column_stack([places[place], first + part, member, outputs]))
+        wanted.rows.append(np.column_stack([places[:, :2], first + part, member, outputs]))
         sides = np.abs(np.nan_to_num(relation.stage.evaluate(relation.traced))).max(axis=(1, 2, 3))
         lower = np.where(np.array(relation.equalities)[part], 0.0, -np.inf)
         scale = 1 / scale_for(sides[sides > 0].min() if sides.any() else 1.0)
         self.bulk.append(
             BulkRows(
-                outputs, lower, np.zeros(len(lower)), scale, place * len(relation.equalities) + part, rows
+                outputs,
+                lower,
+                np.zeros(len(lower)),
+                scale,
+                np.ravel_multi_index(places.T, points.shape),
+                rows,
             )
         )
 

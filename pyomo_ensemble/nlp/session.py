@@ -34,6 +34,9 @@ class Session:
     margin: float = 0.0  # by which the NLP must pass `good_enough`, for the simulation to pass it
     objective_size: float | None = None  # as the last check found it
     searched: tuple[np.ndarray, float] | None = None  # where the last search ended, and its objective
+    is_enriching: bool = False  # the control has just been given more pieces, so the optimum may be far
+    is_confirming: bool = False
+    effort: float = 0.0  # IPOPT's under limits on states, in entries of the Jacobian over all iterations
     interrupted: bool = False
     began: float = field(default_factory=time.time)
     _last_word: float = field(default_factory=time.time)
@@ -64,6 +67,15 @@ class Session:
             yield
         finally:
             self.options, self.tee, self.space = kept
+
+    @contextmanager
+    def from_an_optimum(self) -> Iterator[None]:
+        """For solves that start where another solver has converged."""
+        self.is_confirming = True
+        try:
+            yield
+        finally:
+            self.is_confirming = False
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

@@ -7,7 +7,8 @@ import numpy as np
 from pyomo_ensemble.nlp.graph import BulkRows
 
 _FEW_ROWS = 600
-_BROKEN = 1e-8
+_BROKEN, _BINDING = 1e-8, 1e-6
+_NEAR, _VERY_NEAR = 0.02, 0.005  # of a row's size, from its limit
 
 
 class WorkingSet:
@@ -21,6 +22,7 @@ class WorkingSet:
         )
         self.scales = joined([np.full(len(rows.outputs), rows.scale) for rows in bulk], float)
         self._instants = joined([rows.instants * len(bulk) + n for n, rows in enumerate(bulk)], int)
+        self._groups = joined([np.full(len(rows.outputs), n) for n, rows in enumerate(bulk)], int)
         self.chosen = np.ones(len(self.outputs), dtype=bool)
 
     def excess(self, outputs: np.ndarray) -> np.ndarray:
@@ -34,16 +36,28 @@ class WorkingSet:
         ranks[order] = np.arange(len(order)) - np.searchsorted(self._instants[order], self._instants[order])
         return ranks
 
+    def _nearest(self, excess: np.ndarray, least: float) -> np.ndarray:
+        """At each instant the member that is nearest, of each limit that some row is past `least` of."""
+        ranks, pressed = self._ranks(excess), np.isin(self._groups, self._groups[excess > least])
+        return pressed & ((ranks == 0) | ((ranks < 3) & (excess > -_NEAR)))
+
     def begin(self, outputs: np.ndarray) -> None:
+        """A limit that does not bind is left out until a solve breaks it."""
         if len(self.chosen) > _FEW_ROWS:
-            excess = self.excess(outputs)
-            ranks = self._ranks(excess)
-            self.chosen = (self.lower == self.upper) | (ranks == 0) | ((ranks < 3) & (excess > -0.02))
+            self.chosen = (self.lower == self.upper) | self._nearest(self.excess(outputs), -_BINDING)
 
     def extend(self, outputs: np.ndarray) -> bool:
         """Whether any row outside the set was broken."""
         excess = np.where(self.chosen, -np.inf, self.excess(outputs))
         broken = bool((excess > _BROKEN).any())
         if broken:
-            self.chosen = self.chosen | ((self._ranks(excess) < 2) & (excess > -0.005))
+            is_new = ~np.isin(self._groups, self._groups[self.chosen])
+            near = (self._ranks(excess) < 2) & (excess > -_VERY_NEAR) & ~is_new
+            self.chosen = self.chosen | near | (is_new & self._nearest(excess, _BROKEN))
         return broken
+
+    def take_every_limit(self, outputs: np.ndarray) -> bool:
+        """Whether any had been left out, without which a problem may have no optimum."""
+        missing = ~np.isin(self._groups, self._groups[self.chosen])
+        self.chosen = self.chosen | (missing & self._nearest(self.excess(outputs), -np.inf))
+        return bool(missing.any())

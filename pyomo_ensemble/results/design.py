@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.inputs import with_vectors
 from pyomo_ensemble.common.types import Given, Json
 from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.parameters.domain import broadcast_points
@@ -81,7 +82,8 @@ class Design:
     ) -> dict[str, np.ndarray]:
         """Each state by integration, at `times` and parameter values, which are broadcast together.
 
-        Without `times`, at the end. With `stage`, the chain ends with that stage.
+        Without `times`, at the end. With `stage`, the chain ends with that stage. Algebraic variables
+        come too; a state is NaN in a stage that lacks it.
         """
         chain = self._chain(stage or self._chains()[0][-1].name)
         chain = chain[: [record.name for record in chain].index(stage) + 1] if stage else chain
@@ -101,11 +103,15 @@ class Design:
             for n, record in enumerate(chain)
         }
         runs = Simulator(chain, 1e-10).run(distinct, {record: pair[0] for record, pair in wanted.items()})
-        states = {name: np.empty(times.size) for name in chain[0].states}
+        states = {name: np.full(times.size, np.nan) for r in chain for name in r.states + r.algebraic}
         for n, record in enumerate(chain):
-            for name, path in zip(record.states, runs[record].path):
+            fractions, paths = wanted[record][0], runs[record].path
+            algebraic = record.layout.evaluate(
+                record.algebra, fractions, record.curve(fractions), record.constants, distinct, paths
+            )
+            for name, path in zip(record.states + record.algebraic, [*paths, *algebraic]):
                 states[name][owner == n] = path[wanted[record][1], member.ravel()[owner == n]]
-        return {name: values.reshape(times.shape)[()] for name, values in states.items()}
+        return with_vectors({name: values.reshape(times.shape)[()] for name, values in states.items()})
 
     def __str__(self) -> str:
         stages = [

@@ -24,11 +24,19 @@ from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.tracing.matrices import Matrices
+from pyomo_ensemble.tracing.roots import Root
+from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import Tape
 
+_FUNCTIONS = (Root, Tabulated)  # which a tape in a file may call
 FORMAT, VERSION = "pyomo_ensemble.solution", 2
 LARGEST_FILE = 256 * 2**20
-_NEW_IN_VERSION_2 = {"matrices": None}  # with what a stage of version 1 means
+_NEW_IN_VERSION_2 = {
+    "matrices": None,
+    "jump": None,
+    "algebraic": [],
+    "algebra": {"steps": [], "outputs": []},
+}  # with what a stage of version 1 means
 _LARGEST_SAMPLE = 20_000
 
 
@@ -47,7 +55,7 @@ def _plain(value: Given) -> Any:
 
 def _stage_to_data(stage: StageRecord) -> Json:
     samples = stage.samples if stage.samples.size <= _LARGEST_SAMPLE else stage.members
-    stored = {entry.name: getattr(stage, entry.name) for entry in fields(stage)}
+    stored = {entry.name: getattr(stage, entry.name) for entry in fields(stage) if entry.name != "windows"}
     return stored | {
         "curve": {"edges": stage.curve.edges, "chebyshev": stage.curve.coefficients},
         "mesh": {"edges": stage.mesh.edges, "order": stage.mesh.order},
@@ -90,6 +98,11 @@ def _typed(value: Given, *kinds: Any) -> Any:
 
 def _number(value: Given) -> Any:
     return None if value is None else float(_typed(value, int, float, str))
+
+
+def _fraction(value: Given) -> float:
+    _require(0 <= float(value) <= 1, "a time lies outside its stage")
+    return float(value)
 
 
 def _array(what: str, data: Any, *shape: int) -> np.ndarray:
@@ -139,7 +152,8 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
     _require(states and set(started) <= set(range(len(states))), "a state is unknown")
     before = None if data["previous"] is None else earlier[data["previous"]]
     _require(
-        before is None or (set(before.states), before.domain.names) == (set(states), domain.names),
+        before is None
+        or (before.domain.names == domain.names and (data["jump"] or set(before.states) == set(states))),
         "linked stages differ",
     )
     _require(0 < _typed(data["mesh"]["order"], int) <= 10_000, "the order is out of range")
@@ -177,6 +191,7 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
                 measure_from_data(m["measure"]),
                 band(m),
                 float(m["pull"]),
+                _fraction(m.get("time", 1.0)),
             )
             for m in data["measures"]
         ],
@@ -188,11 +203,19 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
                 m["on_path"],
                 band(m),
                 float(m["size"]),
+                _typed(m.get("is_range", False), bool),
             )
             for m in data["limits"]
         ],
         settings,
         matrices,
+        None
+        if before is None or data["jump"] is None
+        else tape(
+            data["jump"], len(states), len(before.controls) + len(domain.names) + len(before.states) - inputs
+        ),
+        algebraic := tuple(_typed(name, str) for name in data["algebraic"]),
+        tape(data["algebra"], len(algebraic)),
     )
     stage.samples = rule(data["samples"])
     return stage

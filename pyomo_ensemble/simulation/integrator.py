@@ -38,7 +38,7 @@ def integrate(
     accuracy: float = 1e-10,
     threads: int | None = None,
 ) -> np.ndarray:
-    """States by (time, state, member) at increasing `times` from `since` to 1; NaN once a member fails.
+    """States by (time, state, member) at `times` from `since` to 1; NaN once a member fails.
 
     `rates` reads (time, the curve's channels, constants, parameters, states); with `matrices`, it begins with
     their coefficients. `parameters` and `start` have members last. Each step's error is held to `accuracy`
@@ -86,6 +86,6 @@ def integrate(
     result = from_lanes(path[:, back + first_slot], members)
     if stiff.any():
         chosen = np.repeat(stiff > 0, LANES)[:members]
-        integrator = StiffIntegrator(signature, arguments, breaks, np.asarray(times))
-        result[..., chosen] = integrator.path(parameters[:, chosen], start[:, chosen])
+        integrator = StiffIntegrator(signature, arguments, breaks, wanted)
+        result[..., chosen] = integrator.path(parameters[:, chosen], start[:, chosen])[back]
     return result

@@ -30,6 +30,7 @@ class MeasureRecord:
     measure: Measure
     band: str | None
     pull: float = 0.0  # the derivative of the minimised objective by it, which says which end is worst
+    time: float = 1.0  # the fraction of the stage at which it is read, unless it is an integral
 
 
 @dataclass(eq=False)
@@ -40,9 +41,18 @@ class LimitRecord:
     on_path: bool
     band: str | None
     size: float = 0.0  # what the check judged its excess against
+    is_range: bool = False  # of a table, which the NLP does not know of
 
 
 Checked = MeasureRecord | LimitRecord
+
+
+@dataclass
+class Windows:
+    """Times at which a replay starts again from the NLP's states, which are by (window, state, member)."""
+
+    times: np.ndarray
+    states: np.ndarray
 
 
 @dataclass(eq=False)
@@ -70,6 +80,10 @@ class StageRecord:
     limits: list[LimitRecord]
     settings: Json
     matrices: Matrices | None = None  # if there are any, `rates` gives their coefficients
+    jump: Tape | None = None  # the start, from the previous stage's (controls, parameters, states) at its end
+    algebraic: tuple[str, ...] = ()
+    algebra: Tape = Tape((), ())  # gives the algebraic variables
+    windows: Windows | None = field(init=False, default=None)  # for the check alone
     samples: Rule = field(init=False)  # what the check integrated over
 
     def __post_init__(self) -> None:
@@ -100,9 +114,7 @@ class StageRecord:
 
     @cached_property
     def dense_times(self) -> np.ndarray:
-        """Where path limits are looked at, by (cell, sample). Cells lie within segments, and include
-        both ends.
-        """
+        """Where path limits are looked at, by (cell, sample). Cells lie in segments, with both ends."""
         samples = _SAMPLES_PER_NODE * self.mesh.order
         edges = self.resolving(split(self.mesh.edges, np.ceil(self.mesh.widths * _LEAST_SAMPLES / samples)))
         times = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, samples + 1)

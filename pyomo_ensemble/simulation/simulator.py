@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +27,7 @@ class Run:
     end: np.ndarray
     path: np.ndarray
     integrals: dict[MeasureRecord, np.ndarray]
+    within: dict[MeasureRecord, np.ndarray]  # the states at the time of a measure that has one
 
 
 def _with_integrals(stage: StageRecord, measures: Sequence[MeasureRecord]) -> Tape:
@@ -77,6 +80,8 @@ class Simulator:
             start = stage.member_starts @ interpolation_over(stage.domain, stage.members, points).T
         elif stage.previous is not None:
             before = next(other for other in runs if other.name == stage.previous)
+            if stage.jump is not None:
+                return stage.jump.evaluate([*before.curve(np.ones(1))[0], *points.T, *runs[before].end])
             return runs[before].end[[before.states.index(name) for name in stage.states]]
         else:
             start = np.zeros((len(stage.states), len(points)))
@@ -84,7 +89,7 @@ class Simulator:
         return start
 
     def run(self, points: np.ndarray, times: Mapping[StageRecord, np.ndarray]) -> dict[StageRecord, Run]:
-        """`times` are fractions of a stage, in increasing order, at which its path is wanted."""
+        """`times` are fractions of a stage at which its path is wanted."""
         runs: dict[StageRecord, Run] = {}
         for stage in self.stages:
             start, measures, count = (
@@ -93,31 +98,41 @@ class Simulator:
                 len(stage.states),
             )
             extended = np.vstack([start, np.zeros((len(measures), len(points)))])
-            path = self._path(stage, points, extended, np.append(times.get(stage, []), 1.0)).transpose(
-                1, 0, 2
-            )
-            runs[stage] = Run(
-                start, path[:count, -1], path[:count, :-1], dict(zip(measures, path[count:, -1]))
-            )
+            timed = [measure for measure in stage.measures if measure.time < 1]
+            wanted = np.concatenate([times.get(stage, []), [measure.time for measure in timed], [1.0]])
+            path = self._path(stage, points, extended, wanted).transpose(1, 0, 2)
+            last, integrals = len(wanted) - len(timed) - 1, dict(zip(measures, path[count:, -1]))
+            within = {measure: path[:count, last + n] for n, measure in enumerate(timed)}
+            runs[stage] = Run(start, path[:count, -1], path[:count, :last], integrals, within)
         return runs
 
     def _path(
         self, stage: StageRecord, points: np.ndarray, start: np.ndarray, times: np.ndarray
     ) -> np.ndarray:
         """States and then integrals, by (time, state, member)."""
-        return integrate(
-            self._rates[stage],
-            stage.curve,
-            stage.constants,
-            points.T,
-            start,
-            times,
-            sizes=np.append(stage.sizes, self._integral_sizes(stage, points, start[: len(stage.states)])),
+        count = len(stage.states)
+        play = partial(
+            integrate,
+            *(self._rates[stage], stage.curve, stage.constants, points.T),
+            sizes=np.append(stage.sizes, self._integral_sizes(stage, points, start[:count])),
             matrices=stage.matrices,
             breaks=stage.breaks,
             accuracy=self.accuracy,
             threads=self.threads,
         )
+        if stage.windows is None:
+            return play(start, times)
+        edges, path = (
+            np.concatenate([[0.0], stage.windows.times, [1.0]]),
+            np.empty((len(times), *start.shape)),
+        )
+        restarts = stage.windows.states @ interpolation_over(stage.domain, stage.members, points).T
+        window = np.maximum(np.searchsorted(edges, times) - 1, 0)
+        for number, (first, last) in enumerate(itertools.pairwise(edges)):
+            part = play(start, np.append(times[window == number], last), since=first)
+            path[window == number], start = part[:-1], part[-1].copy()
+            start[:count] = restarts[min(number, len(restarts) - 1)]
+        return path
 
     def _integral_sizes(self, stage: StageRecord, points: np.ndarray, start: np.ndarray) -> list[float]:
         """On the small side, since an integral's own value takes over as it grows."""
@@ -132,16 +147,12 @@ class Simulator:
     ) -> np.ndarray:
         if measure in self._shared:
             return np.full(len(points), self._shared[measure])
-        return (
-            run.integrals[measure]
-            if measure.is_integral
-            else _at(stage, measure.tape, 1.0, points, run.end)[0]
-        )
+        if measure.is_integral:
+            return run.integrals[measure]
+        return _at(stage, measure.tape, measure.time, points, run.within.get(measure, run.end))[0]
 
     def sample(self, points: np.ndarray, by_cell: bool = False) -> Sample:
-        """Each member's measures, and how far it breaks each limit; if `by_cell`, in each cell of time
-        too.
-        """
+        """Each member's measures, and how far it breaks each limit; if `by_cell`, by cell of time too."""
         times = {
             stage: stage.dense_times.ravel()
             for stage in self.stages

@@ -18,8 +18,7 @@ from pyomo_ensemble.spectral.mesh import Mesh, locate, merge, split
 from pyomo_ensemble.verdict.continuum import Blame
 
 MOST_SEGMENTS, HIGHEST_ORDER, MOST_MEMBERS = 2000, 64, 20_000
-# Of a control that is refined only for a better objective. Each path row of an ensemble reads them all.
-MOST_COEFFICIENTS, MOST_UNDER_PATH_LIMITS = 700, 64
+MOST_COEFFICIENTS = 700  # of a control that is refined only for a better objective
 
 
 @dataclass
@@ -187,27 +186,19 @@ def enrichment(active: ActiveComponents, everywhere: bool) -> tuple[Change, bool
     change, complete = Change(), True
     free = [p for p in active.stages if _control_is_ours(p) and not isinstance(p.arguments.control, Lagrange)]
     pins = Pins(active.model).stages if free else {}
-    most = (
-        MOST_UNDER_PATH_LIMITS
-        if any(_has_path_limits(active, stage) for stage in active.stages)
-        else MOST_COEFFICIENTS
-    )
+
     for stage in (stage for stage in free if stage not in pins):
         roughness = _roughness(stage)
         marked = roughness >= roughness.max() * 1e-3
         if everywhere or marked.mean() > 0.4:
             marked[:] = True
-        if (len(marked) + marked.sum()) * len(stage.coefficients.scales) > most * 1.15:
+        if (len(marked) + marked.sum()) * len(stage.coefficients.scales) > MOST_COEFFICIENTS * 1.15:
             change.notes.append(
-                f"The control of {stage.where} is not refined past about {most} coefficients."
+                f"The control of {stage.where} is not refined past about {MOST_COEFFICIENTS} coefficients."
             )
             continue
+        # A few rough pieces hold a layer or a jump, which one halving would hardly close in on.
+        parts = np.where(marked & (roughness >= roughness.max() / 10) & (marked.mean() < 0.2), 4, 1 + marked)
         complete &= bool(marked.all())
-        change.knots[stage] = _graded(stage.channel_curve().edges, 1 + marked)
+        change.knots[stage] = _graded(stage.channel_curve().edges, parts)
     return change, complete
-
-
-def _has_path_limits(active: ActiveComponents, stage: DiscreteStage) -> bool:
-    bounded = any(name in stage.arguments.bounds for name in stage.signature.states)
-    limited = any(rows.relation.on_path and rows.relation.per_member for rows in active.relations(stage))
-    return stage.population.rule.size > 1 and (bounded or limited)

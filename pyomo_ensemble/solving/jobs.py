@@ -16,12 +16,14 @@ from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import InfeasibleError, ModelError
 from pyomo_ensemble.common.files import say
 from pyomo_ensemble.common.types import Model, Solver
+from pyomo_ensemble.nlp.backends.bundled import edited_rows, solve_reduced
 from pyomo_ensemble.nlp.backends.choice import backend_for
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.solving.recovery import first_attempt
 from pyomo_ensemble.solving.refinement import ROUNDS, Attempt, Refiner
-from pyomo_ensemble.solving.snapshots import own_variables
+from pyomo_ensemble.solving.snapshots import Snapshot, own_variables
 from pyomo_ensemble.verdict.audit import audit
 
 
@@ -35,6 +37,7 @@ class Job:
     rounds: int = ROUNDS
     workers: int | None = None
     executor: Executor | str | None = None
+    engine_first: bool = True
 
     @staticmethod
     def from_options(given: Mapping[str, Any]) -> Job:
@@ -73,7 +76,8 @@ class Job:
             raise ModelError(f"The option space is {session.space!r}. Give 'auto', 'reduced' or 'full'.")
         rounds, refine = count("max_refinements", ROUNDS, 0), flag("refine", True)
         counts = count("starts", 1), count("seed", 0, 0), rounds if refine else 0, count("workers", None)
-        return Job(session, *counts, options.pop("executor", None) or options.pop("scheduler", None))
+        executor = options.pop("executor", None) or options.pop("scheduler", None)
+        return Job(session, *counts, executor, flag("engine_first", True))
 
 
 def solution_of(model: Model, attempt: Attempt) -> Solution:
@@ -107,20 +111,76 @@ def active_in(model: Model) -> ActiveComponents:
     return active
 
 
-def run_job(model: pyo.Block, solver: Solver, job: Job) -> Solution:
-    active_in(model).validate()
+def _design(model: Model, solver: Solver, job: Job) -> tuple[Refiner, Attempt, list[float | None]]:
+    """The refined design, with each start's objective if there are several."""
     session, attempt = job.session, None
     starts: list[float | None] = []
     refiner = Refiner(model, backend_for(solver), session, job.rounds)
-    with session.catching_interrupts():
-        if job.starts > 1:
-            from pyomo_ensemble.solving.multistart import best_start
+    if job.starts > 1:
+        from pyomo_ensemble.solving.multistart import best_start
 
-            settings = job.rounds, job.starts, job.seed, job.executor, job.workers
-            attempt, starts = best_start(model, solver, session, *settings)
-        notes = [] if attempt is None else attempt.notes
-        attempt = refiner.refine(attempt or refiner.attempt(False), is_repaired=attempt is not None)
+        settings = job.rounds, job.starts, job.seed, job.executor, job.workers
+        attempt, starts = best_start(model, solver, session, *settings)
+    notes = [] if attempt is None else attempt.notes
+    attempt = refiner.refine(attempt or first_attempt(refiner), is_repaired=attempt is not None)
     attempt.notes = list(dict.fromkeys(notes + attempt.notes))
+    return refiner, attempt, starts
+
+
+def _engine_can_lead(active: ActiveComponents) -> bool:
+    has_sets = any(active.model.component_data_objects(pyo.SOSConstraint, active=True))
+    is_continuous = all(variable.fixed or variable.is_continuous() for variable in active.variables())
+    return is_continuous and not has_sets and edited_rows(active) is None
+
+
+def _after_the_engine(
+    model: Model, solver: Solver, job: Job
+) -> tuple[Refiner, Attempt, list[float | None]] | None:
+    """The engine finds the grid and a start, and the user's solver makes the last solve. None if it fails."""
+    session, guess = job.session, Snapshot(model)
+    try:
+        with session.without_options():
+            engine, found, starts = _design(model, "ensemble", job)
+    except ModelError:  # another solver may take what the engine cannot, such as an external function
+        guess.restore(model)
+        return None
+    if session.must_stop:
+        found.notes.append("Only the solver 'ensemble' has run.")
+        return engine, found, starts
+    if not found.outcome.converged:
+        guess.restore(model)
+        return None
+    refiner = Refiner(model, backend_for(solver), session, job.rounds)
+    refiner.used, kept = engine.used, Snapshot(model)
+    with session.from_an_optimum():
+        attempt = refiner.repair(refiner.attempt(warm=True))
+    if session.must_stop and found.audit.check.passed and not attempt.audit.check.passed:
+        kept.restore(model)
+        found.notes.append(
+            f"{attempt.outcome.solver} did not finish; this design is that of the solver 'ensemble'."
+        )
+        return engine, found, starts
+    effort = f"{engine.iterations} iterations, {engine.seconds:.2f} s"
+    attempt.notes = [
+        *dict.fromkeys(found.notes + attempt.notes),
+        f"The solver 'ensemble' found the grid and the start ({effort}); engine_first=no leaves that out.",
+    ]
+    return refiner, attempt, starts
+
+
+def run_job(model: pyo.Block, solver: Solver, job: Job) -> Solution:
+    active = active_in(model)
+    active.validate()
+    leads = (
+        backend_for(solver) is not solve_reduced
+        and job.engine_first
+        and job.rounds
+        and _engine_can_lead(active)
+    )
+    with job.session.catching_interrupts():
+        refiner, attempt, starts = (leads and _after_the_engine(model, solver, job)) or _design(
+            model, solver, job
+        )
     if refiner.used:
         attempt.notes.append(f"The resolution was refined in {refiner.used} round{'s' * (refiner.used > 1)}.")
     solution = solution_of(model, refiner.finish(attempt))
@@ -140,9 +200,9 @@ def solve(
     """Solves, checks and refines; loads the values into the model; prints a summary; returns the solution.
 
     `options` holds ours (`timelimit`, `good_enough`, `seed`, `refine`, `max_refinements`, `workers`,
-    `threads`, `scheduler`, `space`, `tee`, `quiet`) and any of the NLP solver's. Starts run on `executor`,
-    or on local processes. An infeasible problem raises `InfeasibleError`; any other failure shows in
-    `solution.check`.
+    `threads`, `scheduler`, `space`, `engine_first`, `tee`, `quiet`) and any of the NLP solver's. Starts
+    run on `executor`, or on local processes. An infeasible problem raises `InfeasibleError`; any other
+    failure shows in `solution.check`.
     """
     if options is not None and not isinstance(options, Mapping):
         raise ModelError(f"options is {options!r}. Give a dictionary, such as {{'max_iter': 200}}.")

@@ -9,26 +9,13 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pyomo_ensemble.blocks.assembly import guessed_coefficients
-from pyomo_ensemble.blocks.regridding import stages_of
 from pyomo_ensemble.common.types import Model, Solver
 from pyomo_ensemble.nlp.backends.choice import backend_for
 from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.solving.recovery import reseed
 from pyomo_ensemble.solving.refinement import Attempt, Refiner
 from pyomo_ensemble.solving.snapshots import Snapshot
 from pyomo_ensemble.solving.workers import pack, run_jobs
-
-
-def reseed(model: Model, seed: int) -> None:
-    """New smooth controls and durations, with the states simulated from them. Fixed values stay."""
-    random = np.random.default_rng(seed)
-    for stage in stages_of(model):
-        if isinstance(stage.arguments.duration, tuple) and not stage.block.duration.fixed:
-            low, high = stage.block.duration.bounds
-            stage.block.duration.set_value(low + (high - low) * random.uniform(0.3, 1.0))
-        if stage.arguments.designed:
-            stage.coefficients.store(guessed_coefficients(stage, seed))
-        stage.states.store(stage.simulate())
 
 
 def _one_start(

@@ -9,9 +9,9 @@ import numpy as np
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.regridding import regrid, stages_of
-from pyomo_ensemble.common.types import Model
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import Expression, Model
 from pyomo_ensemble.nlp.backends.base import Backend
-from pyomo_ensemble.nlp.backends.bundled import obstacle, solve_reduced
 from pyomo_ensemble.nlp.backends.choice import solve_once
 from pyomo_ensemble.nlp.search.driver import SEARCH
 from pyomo_ensemble.nlp.session import Session, worthwhile_gain
@@ -20,10 +20,11 @@ from pyomo_ensemble.solving.changes import Change, enrichment, repairs, time_err
 from pyomo_ensemble.solving.snapshots import Snapshot
 from pyomo_ensemble.verdict.audit import Audit, audit
 
-ROUNDS = 40
+ROUNDS, _KEPT_FOR_REPAIRS = 60, 10
+_MOST_EFFORT = 3e7  # at the default tolerance: about ten seconds
+_LARGE_GAIN = 10  # times the least that is worth a finer control
 _MOST_TOP_UPS = 12
 _CHECK_GRACE = 2.0  # seconds past the time limit, in which the last design may still be checked
-_LARGE_MODEL, _LARGEST_ENRICHED = 3000, 30_000  # state values, in full space
 
 
 @dataclass
@@ -41,6 +42,11 @@ class Attempt:
         return float(np.nan_to_num(self.sense * (self.audit.check.objective or 0.0), nan=np.inf))
 
     @property
+    def nlp_cost(self) -> float:
+        """The same in the NLP, if that was solved."""
+        return self.sense * (self.audit.objective or 0.0) if self.outcome.converged else math.inf
+
+    @property
     def rank(self) -> tuple[bool, float]:
         """A design that keeps its limits comes first; then the simulated objective decides."""
         check = self.audit.check
@@ -49,16 +55,26 @@ class Attempt:
         ), self.cost
 
 
+def _is_settled(stage: DiscreteStage, purpose: tuple[Expression, float] | None) -> bool:
+    """Whether an earlier solve found the control fine enough for this objective and tolerance."""
+    settled = stage.settled_for
+    return (
+        settled is not None and purpose is not None and settled[0] is purpose[0] and settled[1] <= purpose[1]
+    )
+
+
 class Refiner:
     def __init__(self, model: Model, backend: Backend, session: Session, rounds: int) -> None:
         self.model, self.backend, self.session, self.rounds = model, backend, session, rounds
         self.used, self.iterations, self.seconds = 0, 0, 0.0
         self.active: ActiveComponents  # of the last solve
-        self.for_full_space = backend is not solve_reduced
+        self._last_effort = 0.0  # of the last solve with a finer control
 
     def attempt(self, warm: bool) -> Attempt:
         session = self.session
         self.active, outcome = solve_once(self.model, self.backend, session, warm)
+        for stage in self.active.stages:
+            stage.solves += 1
         self.iterations += outcome.iterations or 0
         self.seconds += outcome.seconds
         found = audit(
@@ -111,24 +127,55 @@ class Refiner:
     def _is_inexact(self, attempt: Attempt) -> bool:
         return any(time_errors(stage).max() > self.session.tolerance for stage in self.active.stages)
 
+    def _finer_control(self, attempt: Attempt, change: Change) -> Attempt:
+        """Repaired. While each finer control gains much, repairs wait, and go in with the next one."""
+        while True:
+            self.session.is_enriching, spent = True, self.session.effort
+            before, attempt = attempt, self._apply(change, warm=True)
+            self.session.is_enriching, self._last_effort = False, self.session.effort - spent
+            gain = before.nlp_cost - attempt.nlp_cost
+            if attempt.audit.check.passed or not gain > _LARGE_GAIN * self._enough(attempt):
+                break
+            change, enriched = (
+                repairs(self.active, attempt.audit.blames, False),
+                enrichment(self.active, False)[0],
+            )
+            if (
+                not enriched
+                or self.used >= self.rounds - _KEPT_FOR_REPAIRS
+                or self.session.must_stop
+                or self._is_too_dear()
+            ):
+                break
+            change.knots |= enriched.knots
+        return self._make_good_enough(self.repair(attempt))
+
     def enrich(self, attempt: Attempt) -> Attempt:
         """Refines the control while that improves the objective by more than the tolerance."""
-        everywhere, attempt = False, self._make_good_enough(attempt)
-        while not self.is_satisfied(attempt) and (
-            attempt.audit.check.passed and attempt.audit.objective is not None and not self.session.must_stop
+        everywhere, attempt, objective = False, self._make_good_enough(attempt), self.active.objective
+        purpose = None if objective is None else (objective.expr, self.session.tolerance)
+        if self.session.good_enough is None and all(
+            _is_settled(stage, purpose) for stage in self.active.stages
+        ):
+            return attempt
+        while (
+            attempt.audit.check.passed
+            and purpose
+            and not (self.is_satisfied(attempt) or self.session.must_stop)
         ):
             change, complete = enrichment(self.active, everywhere)
             if not change or self.used >= self.rounds:
                 attempt.notes += change.notes
                 break
-            if self.for_full_space and self.active.state_values > _LARGEST_ENRICHED:
+            if self._is_too_dear():
                 attempt.notes.append(
-                    "A finer control would be slow in full space; the solver 'ensemble' tries one."
+                    "A finer control may gain more, but is slow under limits on the states. A smaller "
+                    "tolerance "
+                    "allows the time."
                 )
                 break
-            before = Snapshot(self.model)
-            enough = self._enough(attempt)
-            finer = self._make_good_enough(self.repair(self._apply(change, warm=True)))
+            before, enough = Snapshot(self.model), self._enough(attempt)
+            finer = self._finer_control(attempt, change)
             gain = attempt.cost - finer.cost
             if not finer.audit.check.passed or gain < -enough:
                 before.restore(self.model)
@@ -136,7 +183,19 @@ class Refiner:
             attempt, everywhere = finer, gain <= enough
             if everywhere and complete:
                 break
+        if (
+            attempt.audit.check.passed
+            and self.used < self.rounds
+            and not (self.session.must_stop or self.is_satisfied(attempt))
+        ):
+            for stage in self.active.stages:
+                stage.settled_for = purpose
         return attempt
+
+    def _is_too_dear(self) -> bool:
+        session = self.session
+        allowed = _MOST_EFFORT * max(Session.tolerance / session.tolerance, 1.0)
+        return self._last_effort > 0 and session.effort + 2 * self._last_effort > allowed
 
     def _enough(self, attempt: Attempt) -> float:
         """The least gain that is worth a finer control."""
@@ -161,27 +220,8 @@ class Refiner:
         return attempt
 
     def refine(self, attempt: Attempt, is_repaired: bool) -> Attempt:
-        """Repairs and enriches. A large full space is solved once more, on a grid found in reduced space."""
-        self.active = active = ActiveComponents(self.model)
-        is_slow = self.backend is not solve_reduced and active.state_values >= _LARGE_MODEL
-        if not (is_slow and self.rounds and attempt.outcome.converged) or obstacle(active):
-            return self.enrich(attempt if is_repaired else self.repair(attempt))
-        before = Snapshot(self.model)
-        scout = Refiner(self.model, solve_reduced, self.session, self.rounds)
-        scout.for_full_space = True
-        with self.session.without_options():
-            found = scout.refine(attempt, is_repaired)
-        gains = not attempt.audit.check.passed or attempt.cost - found.cost > self._enough(attempt)
-        if not (gains and found.audit.check.passed):
-            before.restore(self.model)
-            return attempt if is_repaired else self.repair(attempt)
-        self.used += scout.used
-        final = found if self.session.must_stop else self.repair(self.attempt(warm=True))
-        final.notes = [
-            *dict.fromkeys(final.notes + found.notes),
-            "The finer grid was found in reduced space.",
-        ]
-        return final
+        self.active = ActiveComponents(self.model)
+        return self.enrich(attempt if is_repaired else self.repair(attempt))
 
     def finish(self, attempt: Attempt) -> Attempt:
         if attempt.outcome.iterations is not None:

@@ -15,7 +15,7 @@ from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Component, Model
 from pyomo_ensemble.nlp.backends.bundled import obstacle
 from pyomo_ensemble.nlp.preflight import require_valid_guess
-from pyomo_ensemble.nlp.problem import Nlp
+from pyomo_ensemble.nlp.reduced.problem import ReducedNlp
 from pyomo_ensemble.parameters.domain import describe_place
 from pyomo_ensemble.solving.jobs import active_in
 from pyomo_ensemble.tracing.binding import present_value
@@ -92,7 +92,7 @@ def _scaling(active: ActiveComponents) -> list[str]:
         (f"large value {v.value:.3g}: {_described(v)}" for v in large), "No variable is above 1e4."
     )
     with np.errstate(all="ignore"):
-        nlp = Nlp(active, False, 1)
+        nlp = ReducedNlp(active, False, 1)
         nlp.move_to(nlp.start)
         norms = np.sqrt(np.bincount(nlp.jacobian_pattern[0], nlp.jacobian() ** 2, len(nlp.lower)))
         extreme = [n for n in np.argsort(-np.abs(np.log(norms))) if 0 < norms[n] < 1e-4 or norms[n] > 1e4]

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression, Given
+from pyomo_ensemble.common.types import Expression, Given, UserRule
 
 
 class System:
@@ -15,15 +15,30 @@ class System:
 
     `dynamics(t, x, u, s)` returns each state's rate by name, written with Pyomo's operators and
     functions. `x`, `u` and `s` give states, controls and the member's parameters by attribute, and
-    `t` runs from the start of the first stage.
+    `t` runs from the start of the first stage. Sizes by name, as in `states={"c": 5, "T": 1}`, make vectors.
+
+    Each member has its own `algebraic` variables, which rules read as `x.name`. `equations(t, x, u, s)`
+    returns one equality for each, and they must determine them (index 1).
     """
 
     def __init__(
-        self, states: Iterable[str], controls: Iterable[str], dynamics: Callable[..., Mapping[str, Any]]
+        self,
+        states: Iterable[str],
+        controls: Iterable[str],
+        dynamics: Callable[..., Mapping[str, Any]],
+        algebraic: Iterable[str] = (),
+        equations: UserRule | None = None,
     ) -> None:
-        self.states = inputs.names("System: states", states)
-        self.controls = inputs.names("System: controls", controls)
-        self.dynamics = dynamics
+        self.states = inputs.entries("System: states", states)
+        self.controls = inputs.entries("System: controls", controls)
+        self.algebraic = inputs.entries("System: algebraic", algebraic)
+        self.dynamics, self.equations = dynamics, equations
+        if bool(self.algebraic) != callable(equations):
+            raise ModelError("System: algebraic variables and equations(t, x, u, s) go together. Give both.")
+        for name in set(self.algebraic) & {*self.states, *self.controls}:
+            raise ModelError(
+                f"System: {name!r} is algebraic, and a state or a control too. Give each its own name."
+            )
         if not self.states:
             raise ModelError("System: states is empty. Name at least one state.")
         for name in set(self.states) & set(self.controls):

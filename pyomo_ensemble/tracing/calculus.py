@@ -11,7 +11,7 @@ import casadi
 import numpy as np
 
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.tracing.tape import OPERATIONS, Recorder, Tape, apply
+from pyomo_ensemble.tracing.tape import OPERATIONS, Call, Recorder, Tape, apply
 
 _CASADI_NAMES = {"abs": "FABS", "when": "IF_ELSE_ZERO"}
 _CODES = {name: getattr(casadi, "OP_" + _CASADI_NAMES.get(name, name.upper())) for name in OPERATIONS}
@@ -90,9 +90,25 @@ class SparseJacobian(NamedTuple):
 def sparse_jacobian(tape: Tape, positions: Sequence[int]) -> SparseJacobian:
     if not tape.outputs or not positions:
         return SparseJacobian(np.zeros(0, dtype=int), np.zeros(0, dtype=int), Tape((), ()))
-    inputs = casadi.SX.sym("x", max([*tape.reads, *positions]) + 1)
+    count = max([*tape.reads, *positions]) + 1
+    if tape.calls:
+        return _through_calls(tape, positions, count)
+    inputs = casadi.SX.sym("x", count)
     matrix = casadi.jacobian(to_casadi(tape, inputs), inputs.nz[list(positions)])
     return SparseJacobian(*nonzeros(matrix), _from_casadi(inputs, casadi.vec(matrix.nz[:])))
+
+
+def _through_calls(tape: Tape, positions: Sequence[int], count: int) -> SparseJacobian:
+    """The results of frozen functions are further inputs while CasADi differentiates."""
+    smooth = Tape.record(lambda v: tape(v, call=lambda function, given: function.smooth(given)), count)
+    held = {
+        n: count + rank
+        for rank, n in enumerate(n for n, step in enumerate(smooth.steps) if isinstance(step[0], Call))
+    }
+    steps = tuple(("input", held[n]) if n in held else step for n, step in enumerate(smooth.steps))
+    rows, columns, slopes = sparse_jacobian(Tape(steps, smooth.outputs), positions)
+    frozen = smooth.of_steps(list(held))
+    return SparseJacobian(rows, columns, Tape.record(lambda v: slopes([*v, *frozen(v)]), count))
 
 
 @lru_cache(maxsize=256)

@@ -50,6 +50,7 @@ class Traced:
     tape: Tape
     signature: Signature
     externals: list[Expression]
+    with_algebraic: Traced | None = None  # the same, reading the algebraic variables as externals
 
     def reads(self, *arguments: str) -> bool:
         return any(not self.tape.reads.isdisjoint(self.signature.span(name)) for name in arguments)
@@ -93,10 +94,10 @@ def trace(
     arguments: Sequence[str],
     signature: Signature,
     outputs: Callable[[Any], Iterable[Any]] = lambda result: [result],
-    shared: Mapping[str, Any] | None = None,
+    shared: Mapping[str, Mapping[str, Expression]] | None = None,
 ) -> Traced:
-    """`outputs` takes what the rule returns to a list; `shared` holds parameters that are Pyomo objects."""
-    _require_arguments(where, rule, arguments)
+    """`outputs` takes what the rule returns to a list; `shared` adds Pyomo objects to arguments by name."""
+    require_arguments(where, rule, arguments)
     placeholders: dict[int, Any] = {}
 
     def placeholder(position: int, name: str) -> Expression:
@@ -110,7 +111,7 @@ def trace(
         kind = _KINDS[name]
         listed = zip(signature.span(name), getattr(signature, kind + "s"))
         values = {entry: placeholder(position, f"{name}.{entry}") for position, entry in listed}
-        return Namespace(where, kind, values | (dict(shared or {}) if name == "s" else {}))
+        return Namespace(where, kind, values | dict((shared or {}).get(name, {})))
 
     try:
         results = [_scalar(where, value) for value in outputs(rule(*map(argument, arguments)))]
@@ -147,7 +148,7 @@ def trace_values(where: str, values: Sequence[Expression], signature: Signature)
     return trace(where, lambda: values, (), signature, list)
 
 
-def _require_arguments(where: str, rule: UserRule, arguments: Sequence[str]) -> None:
+def require_arguments(where: str, rule: UserRule, arguments: Sequence[str]) -> None:
     wanted = f"a function of ({', '.join(arguments)})"
     if not callable(rule) or isinstance(rule, NumericValue):
         raise ModelError(f"{where} is {rule}. Give {wanted}.")
@@ -197,6 +198,8 @@ def relation_sides(where: str, relation: Expression) -> list[tuple[Any, Any, boo
         return [(relation.args[0], relation.args[1], True)]
     if isinstance(relation, InequalityExpression | RangedExpression):
         return [(left, right, False) for left, right in zip(relation.args, relation.args[1:])]
+    if isinstance(relation, np.ndarray) and relation.dtype == object:
+        relation = list(relation.flat)
     if isinstance(relation, tuple | list) and relation:
         if all(part is None or is_number(part) or isinstance(part, NumericValue) for part in relation):
             sides = [None if is_number(part) and np.isinf(part) else part for part in relation]

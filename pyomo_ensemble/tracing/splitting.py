@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import lru_cache
 
-from pyomo_ensemble.tracing.tape import OPERATIONS, Tape
+from pyomo_ensemble.tracing.roots import Newton
+from pyomo_ensemble.tracing.tape import Call, Tape
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class SplitTape:
     own: Tape
 
 
+def _is_iteration(operation: str | Call) -> bool:
+    """Kernels iterate in vector lanes only."""
+    return isinstance(operation, Call) and isinstance(operation.function, Newton)
+
+
 @lru_cache(maxsize=256)
 def split_tape(tape: Tape, shared_inputs: int) -> SplitTape:
     is_common: list[bool] = []
@@ -27,7 +33,7 @@ def split_tape(tape: Tape, shared_inputs: int) -> SplitTape:
         if operation in ("input", "const"):
             is_common.append(operation == "const" or arguments[0] < shared_inputs)
         else:
-            is_common.append(operation in OPERATIONS and all(is_common[n] for n in arguments))
+            is_common.append(not _is_iteration(operation) and all(is_common[n] for n in arguments))
             if not is_common[-1]:
                 handed |= {n: None for n in arguments if is_common[n]}
     handed |= {n: None for n in tape.outputs if is_common[n]}

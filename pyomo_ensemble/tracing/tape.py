@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pyomo_ensemble.common.types import Operand
+from pyomo_ensemble.common.types import Json, Operand
 
 ARITHMETIC: dict[str, Callable[..., Operand]] = {
     "add": operator.add,
@@ -28,12 +29,52 @@ _NUMPY: dict[str, Callable[..., Operand]] = {
     "lt": lambda a, b: np.less(a, b) * 1.0,
     "le": lambda a, b: np.less_equal(a, b) * 1.0,
     "eq": lambda a, b: np.equal(a, b) * 1.0,
-    "when": lambda condition, value: np.where(condition != 0, value, 0.0),
+    "when": lambda condition, value: np.where(condition, value, 0.0),
 }
 OPERATIONS = tuple(_NUMPY)
 _BINARY = {"add", "sub", "mul", "div", "pow", "lt", "le", "eq", "when"}
 
-Step = tuple[Any, ...]  # ("input", position), ("const", value) or (operation, step, ...)
+Step = tuple[Any, ...]  # ("input", position), ("const", value), or an operation or a Call with its steps
+
+
+class Function(ABC):
+    """An operation of several arguments and results, which arithmetic alone cannot express.
+
+    It is hashable, and its `repr` describes it whole. A `frozen` one has no derivative; any other says in
+    `smooth` how it follows from frozen ones.
+    """
+
+    kinds: ClassVar[dict[str, type[Function]]] = {}
+    frozen: ClassVar[bool] = False
+    arguments: int
+    results: int
+
+    def __init_subclass__(cls) -> None:
+        Function.kinds[cls.__name__] = cls
+
+    def __call__(self, arguments: Sequence[Operand]) -> list[Operand]:
+        symbol = next((value for value in arguments if isinstance(value, Symbol)), None)
+        return self.evaluate(arguments) if symbol is None else symbol._call(self, arguments)
+
+    @abstractmethod
+    def evaluate(self, arguments: Sequence[Operand]) -> list[Operand]:
+        """On numbers or arrays."""
+
+    def smooth(self, arguments: Sequence[Operand]) -> list[Operand]:
+        """The same values, in a form whose first two derivatives are right."""
+        return self(arguments)
+
+    def to_data(self) -> Json:
+        raise NotImplementedError
+
+    @staticmethod
+    def from_data(data: Json) -> Function:
+        raise ValueError("a traced function has an operation that no file holds")
+
+
+class Call(NamedTuple):
+    function: Function
+    result: int
 
 
 class Symbol:
@@ -43,6 +84,9 @@ class Symbol:
     __array_ufunc__ = None
 
     def _apply(self, operation: str, arguments: Sequence[Operand]) -> Operand:
+        raise NotImplementedError
+
+    def _call(self, function: Function, arguments: Sequence[Operand]) -> list[Operand]:
         raise NotImplementedError
 
     def __add__(self, other: Operand) -> Operand:
@@ -97,6 +141,10 @@ def apply(operation: str, first: Operand, second: Operand = None) -> Operand:
     return _NUMPY[operation](first) if second is None else _NUMPY[operation](first, second)
 
 
+def _on_numbers(operation: str, *arguments: Operand) -> Operand:
+    return _NUMPY[operation](*arguments)
+
+
 def choose(condition: Operand, then: Operand, otherwise: Operand) -> Operand:
     return apply("when", condition, then) + apply("when", 1.0 - condition, otherwise)
 
@@ -120,6 +168,10 @@ class Node(Symbol):
     def _apply(self, operation: str, arguments: Sequence[Operand]) -> Node:
         recorder = self.recorder
         return Node(recorder, recorder.intern((operation, *map(recorder.step_of, arguments))))
+
+    def _call(self, function: Function, arguments: Sequence[Operand]) -> list[Operand]:
+        recorder, steps = self.recorder, [*map(self.recorder.step_of, arguments)]
+        return [Node(recorder, recorder.intern((Call(function, n), *steps))) for n in range(function.results)]
 
 
 class Recorder:
@@ -175,13 +227,24 @@ class Tape:
     def __len__(self) -> int:
         return len(self.outputs)
 
-    def __call__(self, inputs: Operand, operate: Callable[..., Operand] = apply) -> list[Operand]:
+    def __call__(
+        self,
+        inputs: Operand,
+        operate: Callable[..., Operand] = apply,
+        call: Callable[[Function, list[Operand]], list[Operand]] = Function.__call__,
+    ) -> list[Operand]:
         values: list[Operand] = []
+        called: dict[Step, list[Operand]] = {}
         for step in self.steps:
             if step[0] == "input":
                 values.append(inputs[step[1]])
             elif step[0] == "const":
                 values.append(step[1])
+            elif step[0].__class__ is Call:
+                key = (step[0].function, *step[1:])
+                if key not in called:
+                    called[key] = call(key[0], [values[number] for number in step[1:]])
+                values.append(called[key][step[0].result])
             elif len(step) == 2:
                 values.append(operate(step[0], values[step[1]]))
             else:
@@ -192,7 +255,7 @@ class Tape:
         """The outputs on broadcast arrays, stacked on the first axis. Invalid operations give NaN."""
         values = np.empty((len(self), *np.broadcast_shapes(*{np.shape(value) for value in inputs})))
         with np.errstate(all="ignore"):
-            for row, output in enumerate(self(inputs)):
+            for row, output in enumerate(self(inputs, _on_numbers)):
                 values[row] = output
         return values
 
@@ -200,6 +263,10 @@ class Tape:
     def reads(self) -> frozenset[int]:
         """The positions of the inputs that the outputs depend on."""
         return frozenset(step[1] for step in self.steps if step[0] == "input")
+
+    @cached_property
+    def calls(self) -> list[Step]:
+        return [step for step in self.steps if step[0].__class__ is Call]
 
     @cached_property
     def sources(self) -> list[frozenset[int]]:
@@ -235,7 +302,15 @@ class Tape:
         return _pruned(self.steps, [self.outputs[number] for number in outputs])
 
     def to_data(self) -> dict[str, Operand]:
-        return {"steps": [list(step) for step in self.steps], "outputs": list(self.outputs)}
+        functions = list(dict.fromkeys(step[0].function for step in self.calls))
+        steps = [
+            ["call", functions.index(first.function), first.result, *rest]
+            if isinstance(first, Call)
+            else [first, *rest]
+            for first, *rest in self.steps
+        ]
+        listed = [{"kind": type(function).__name__, **function.to_data()} for function in functions]
+        return {"steps": steps, "outputs": list(self.outputs)} | ({"functions": listed} if listed else {})
 
     @staticmethod
     def from_data(data: dict[str, Operand], inputs: int) -> Tape:
@@ -247,7 +322,15 @@ class Tape:
             return number
 
         steps: list[Step] = []
+        functions = [Function.kinds[entry["kind"]].from_data(entry) for entry in data.get("functions", ())]
         for operation, *arguments in data["steps"]:
+            if operation == "call":
+                function = functions[below(arguments[0], len(functions))]
+                if len(arguments) != 2 + function.arguments:
+                    raise ValueError("a traced function has the wrong number of arguments")
+                call = Call(function, below(arguments[1], function.results))
+                steps.append((call, *(below(number, len(steps)) for number in arguments[2:])))
+                continue
             if operation not in (*_NUMPY, "input", "const") or len(arguments) != 1 + (operation in _BINARY):
                 raise ValueError(f"a traced function has the unknown operation {operation!r}")
             if operation == "const":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -14,7 +14,36 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Expression, Given, UserRule
-from pyomo_ensemble.tracing.tape import ARITHMETIC, Tape, apply, choose, total
+from pyomo_ensemble.tracing.tables import Tabulated
+from pyomo_ensemble.tracing.tape import ARITHMETIC, Function, Tape, apply, choose, total
+
+
+class TapeExpression(numeric_expr.NegationExpression):
+    """A tape's one output at some Pyomo arguments. Pyomo itself sees the negation of a negated `meaning`."""
+
+    __slots__ = ("tape", "inputs")
+
+    @staticmethod
+    def of(tape: Tape, inputs: Sequence[Expression], meaning: Expression) -> Expression:
+        node = TapeExpression((numeric_expr.NegationExpression((meaning,)),))
+        node.tape, node.inputs = tape, tuple(inputs)
+        return node
+
+    def create_node_with_local_data(
+        self, args: Sequence[Expression], classtype: type | None = None
+    ) -> Expression:
+        return numeric_expr.NegationExpression(tuple(args))
+
+
+def in_a_rule(tape: Tape, inputs: Mapping[int, Expression]) -> list[Expression]:
+    """A tape's outputs, for a rule to return. Only our own tracing can read them."""
+    outputs = []
+    for number in range(len(tape)):
+        part = tape.select([number])
+        read = sorted(part.reads)
+        compact = Tape.record(lambda v: part(dict(zip(read, v))), len(read))
+        outputs.append(TapeExpression.of(compact, [inputs[n] for n in read], 0.0))
+    return outputs
 
 
 def _unary(node: Expression, value: Given) -> Expression:
@@ -68,9 +97,14 @@ class Walker(StreamBasedExpressionVisitor):
     expression, whose body is then never built.
     """
 
-    def __init__(self, leaf: Callable[[Any], Any], named: Callable[[Any], Any] = lambda node: None) -> None:
+    def __init__(
+        self,
+        leaf: Callable[[Any], Any],
+        named: Callable[[Any], Any] = lambda node: None,
+        takes_tapes: bool = True,
+    ) -> None:
         super().__init__()
-        self._leaf, self._named = leaf, named
+        self._leaf, self._named, self._takes_tapes = leaf, named, takes_tapes
         self._seen: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, expression: Expression) -> Expression:
@@ -94,8 +128,14 @@ class Walker(StreamBasedExpressionVisitor):
         self._seen[id(child)] = child, value
         return False, value
 
+    def enterNode(self, node: Expression) -> tuple[Sequence[Expression], list[Expression]]:
+        return node.inputs if node.__class__ is TapeExpression and self._takes_tapes else node.args, []
+
     def exitNode(self, node: Expression, values: list[Expression]) -> Expression:
-        value = values[0] if node.is_named_expression_type() else _handler(node)(node, *values)
+        if node.__class__ is TapeExpression and self._takes_tapes:
+            value = node.tape(values)[0]
+        else:
+            value = values[0] if node.is_named_expression_type() else _handler(node)(node, *values)
         # The node is kept so that its id is not given to another.
         self._seen[id(node)] = node, value
         return value
@@ -120,6 +160,30 @@ def _operate(operation: str, *arguments: Any) -> Expression:
     return (_PYOMO.get(operation) or getattr(pyo, operation))(*arguments)
 
 
+def _call(function: Function, arguments: list[Expression]) -> list[Expression]:
+    if all(argument.__class__ is float for argument in arguments):
+        return [float(value) for value in function(arguments)]
+    if not isinstance(function, Tabulated):
+        raise ModelError(
+            "A start that solves nonlinear equations in Pyomo components cannot be written out for another "
+            "solver. Use the solver 'ensemble', or give the start directly."
+        )
+    piece = function.piece.by_comparisons(arguments, _is_below, _either)
+    return function.from_piece(arguments, piece)
+
+
+def _is_below(value: Expression, knot: float) -> Expression:
+    return value < knot
+
+
+def _either(condition: Expression, then: Expression, otherwise: Expression) -> Expression:
+    return (
+        (then if condition else otherwise)
+        if condition.__class__ is bool
+        else pyo.Expr_if(condition, then, otherwise)
+    )
+
+
 def to_pyomo(tape: Tape, inputs: Sequence[Expression]) -> list[Expression]:
     """A tape's outputs as Pyomo expressions. Numbers among the inputs are plain floats."""
-    return tape(inputs, _operate)
+    return tape(inputs, _operate, _call)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.quantities import Quantity
+from pyomo_ensemble.blocks.rows.collocation import settle_algebraic
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.deadline import OutOfTime, time_limit
 from pyomo_ensemble.common.types import Operand
@@ -20,11 +21,12 @@ from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.tracing.calculus import jacobian
 from pyomo_ensemble.tracing.tape import Recorder, Tape
 from pyomo_ensemble.tracing.walker import Walker
-from pyomo_ensemble.verdict.causes import causes_of, doubt_cause
+from pyomo_ensemble.verdict.causes import causes_of, doubt_cause, table_cause
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
 from pyomo_ensemble.verdict.cubature import AIM, Doubt
 from pyomo_ensemble.verdict.recording import measure_labels, record_stage, relations_in_force
 from pyomo_ensemble.verdict.statements import Simulated, Statements, measure_in, slew_findings
+from pyomo_ensemble.verdict.windows import feedback_note, joint_finding, windows_for
 
 _DENSITY = 1.3  # of the check's grid, against the design's or the one the dynamics call for
 _LARGEST_RECHECK = 20_000  # points
@@ -55,6 +57,9 @@ class _Auditor:
         self.measures = {
             q: m for stage, record in self.records.items() for q, m in zip(stage.quantities, record.measures)
         }
+        for stage, record in self.records.items():
+            record.windows = windows_for(stage)
+            settle_algebraic(stage)
         for quantity in self.measures:
             quantity.settle()
         self.nlp = {quantity: quantity.present_value() for quantity in self.measures}
@@ -150,16 +155,32 @@ class _Auditor:
                 Blame(stage.block.name, finding.label, not finding.passed, 2.0) for stage in self._node_states
             ]
         limits: dict[str, Finding] = {}
+        outside: list[str] = []
         for record, continuum in self.continua.items():
+            if record.windows is not None:
+                joint = limits[record.name] = joint_finding(record, continuum.simulator, self.tolerance)
+                if not joint.error <= MARGIN * joint.allowed:
+                    blames.append(
+                        Blame(
+                            record.name, joint.label, not joint.passed, joint.error / joint.allowed / MARGIN
+                        )
+                    )
             for limit in record.limits:
                 finding, blame = continuum.check_limit(limit)
-                blames += [blame] if blame else []
+                blames += [blame] if blame and not limit.is_range else []
+                if limit.is_range and finding.passed:
+                    continue
+                outside += [table_cause(limit.label)] if limit.is_range else []
                 worst = limits.setdefault(limit.label, finding)
                 if not finding.error / finding.allowed <= worst.error / worst.allowed:
                     limits[limit.label] = finding
         first = 0 if self.objective is None else 1
         doubts = [cause for q, finding in found.items() if (cause := self._doubt(q, finding))]
-        return [*general[:first], *found.values(), *limits.values(), *general[first:]], blames, doubts
+        return (
+            [*general[:first], *found.values(), *limits.values(), *general[first:]],
+            blames,
+            doubts + outside,
+        )
 
     def check(self, outcome: Outcome) -> tuple[Check, list[Blame]]:
         self.simulate(_DENSITY, 1.0)
@@ -176,6 +197,7 @@ class _Auditor:
         passed = outcome.converged and all(finding.passed for finding in findings)
         simulated = None if self.objective is None else findings[0].simulated
         causes = [] if passed else causes_of(self.active, outcome, blames) + doubts
+        causes += [feedback_note(record) for record in self.records.values() if record.windows is not None]
         return Check(passed, simulated, self.tolerance, self.points, findings, causes), blames
 
 
@@ -199,4 +221,6 @@ def audit(
             )
             check, blames = Check(False, None, tolerance, 0, [], [cause]), []
     records = list(auditor.records.values())
+    for record in records:
+        record.windows = None
     return Audit(check, auditor.objective, auditor.objective_tape, records, blames, auditor.objective_size)

@@ -61,3 +61,10 @@ def doubt_cause(label: str, doubt: Doubt) -> str:
         f"{label} varies too sharply with {doubt.parameter!r} to be integrated. Smooth the model, or "
         "loosen the tolerance."
     )
+
+
+def table_cause(label: str) -> str:
+    return (
+        f"The design leaves a table ({label}), where its values are only extrapolated. Extend the table, or "
+        "add a limit."
+    )

@@ -188,15 +188,22 @@ class Continuum:
         ]
         return blame
 
+    def _excess_of(self, limit: LimitRecord, point: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """One member's, by (cell, time)."""
+        stage = self.limits[limit]
+        run = self.simulator.run(point, {stage: times.ravel()})[stage] if limit in self.peaks else None
+        excess = limit_excess(stage, limit, times, point, run)
+        return np.nan_to_num(excess, nan=np.inf, posinf=np.inf).reshape(times.shape)
+
     def _close_look(self, limit: LimitRecord, point: np.ndarray) -> tuple[float, float]:
         """One member's largest excess over the path, and when it is."""
         stage = self.limits[limit]
-        ends = stage.dense_times[:, [0, -1]]
-        times = np.linspace(
-            ends[:, 0], ends[:, 1], _CLOSE_LOOK * (stage.dense_times.shape[1] - 1) + 1, axis=1
-        )
-        run = self.simulator.run(point, {stage: times.ravel()})[stage] if limit in self.peaks else None
-        excess = np.nan_to_num(limit_excess(stage, limit, times, point, run), nan=np.inf, posinf=np.inf)[:, 0]
+        sampled = self._excess_of(limit, point, stage.dense_times)
+        # Between samples it can rise by an eighth of their second difference; this allows twice that.
+        reach = sampled.max(axis=1) + np.nan_to_num(np.abs(np.diff(sampled, 2))).max(axis=1) / 4
+        ends = stage.dense_times[reach >= sampled.max()][:, [0, -1]]
+        times = np.linspace(ends[:, 0], ends[:, 1], _CLOSE_LOOK * (sampled.shape[1] - 1) + 1, axis=1)
+        excess = self._excess_of(limit, point, times)
         return float(excess.max()), float(stage.start_time + times.ravel()[excess.argmax()] * stage.duration)
 
     def check_limit(self, limit: LimitRecord) -> tuple[Finding, Blame | None]:
@@ -230,6 +237,11 @@ class Continuum:
         """`by_cell` is the largest excess of the design's own members in each cell of time."""
         stage, aim, at_members = self.limits[limit], MARGIN * finding.allowed, max(by_cell.max(), 0.0)
         blame = Blame(stage.name, limit.label, not finding.passed)
+        if finding.time is not None and (not self.domain.varying or limit not in self.peaks):
+            # The close look may have found more than the samples did.
+            fraction = (finding.time - stage.start_time) / stage.duration
+            cell = max(int(np.searchsorted(stage.dense_times[:, 0], fraction)) - 1, 0)
+            by_cell[cell] = at_members = max(at_members, min(finding.error, 1e3 * aim))
         if at_members > aim / 2:
             blame.time_excess = max(float(at_members / aim), 1.0)
             blame.needs_control = limit.is_equality and limit.on_path

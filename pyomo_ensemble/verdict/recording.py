@@ -10,6 +10,41 @@ from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
+from pyomo_ensemble.tracing.tables import Tabulated
+from pyomo_ensemble.tracing.tape import Tape
+
+
+def _jump_of(stage: DiscreteStage) -> Tape | None:
+    if stage.jump is None or stage.previous is None:
+        return None
+    binding = stage.previous.bind([stage.jump], polar=False)
+    tape, layout, constants = binding.tape((stage.jump, False)), binding.layout, binding.constants().tolist()
+    count = layout.channels + layout.parameters + layout.states
+    return Tape.record(lambda v: tape([1.0, *v[: layout.channels], *constants, *v[layout.channels :]]), count)
+
+
+def _table_ranges(record: StageRecord) -> list[LimitRecord]:
+    """Limits that keep each argument of a named table within it."""
+    tapes = [(record.rates, True), *((limit.tape, limit.on_path) for limit in record.limits)]
+    tapes += [(m.tape, m.is_integral) for m in record.measures if m.is_integral or m.time == 1]
+    found = {}
+    for tape, on_path in tapes:
+        for (table, _), *arguments in tape.calls:
+            for axis, step in enumerate(arguments if isinstance(table, Tabulated) and table.name else ()):
+                argument, (low, high) = tape.of_steps([step]), table.knots[axis][[0, -1]].tolist()
+                label = f"{table.name}: argument {axis + 1} from {low:g} to {high:g}"
+                # Measured from a width below the table, so that an edge at 0 has a size too.
+                sides = Tape.record(
+                    lambda v: [
+                        high - low,
+                        (value := argument(v)[0] + high - 2 * low),
+                        value,
+                        2 * (high - low),
+                    ],
+                    max(tape.reads) + 1,
+                )
+                found |= {(label, sides.select(pair), on_path): None for pair in ([0, 1], [2, 3])}
+    return [LimitRecord(label, tape, False, on_path, None, is_range=True) for label, tape, on_path in found]
 
 
 def record_stage(
@@ -20,6 +55,7 @@ def record_stage(
         stage.initial,
         *(q.traced for q in stage.quantities),
         *(r.traced for r in relations),
+        *([] if stage.algebraic is None else [stage.algebraic.solution]),
     ]
     binding, arguments, (start_time, duration, _) = (
         stage.bind(rules, polar=False),
@@ -33,6 +69,7 @@ def record_stage(
             q.is_integral,
             q.measure,
             q.band,
+            time=q.fraction,
         )
         for q in stage.quantities
     ]
@@ -47,7 +84,7 @@ def record_stage(
     known = (linked and as_given) or len(started) == len(stage.signature.states)
     amplitude = arguments.norm_limits.get(stage.signature.controls)
     shared = None if arguments.owner is None else f"shared with {arguments.owner.name}"
-    return StageRecord(
+    record = StageRecord(
         name=stage.block.name,
         ensemble="" if arguments.ensemble is None else arguments.ensemble.name,
         previous=arguments.previous.name if linked else None,
@@ -63,6 +100,9 @@ def record_stage(
         sizes=stage.trial.state_sizes,
         rates=binding.tape((stage.dynamics, True)),
         matrices=stage.matrices,
+        jump=_jump_of(stage) if linked else None,
+        algebraic=arguments.system.algebraic,
+        algebra=Tape((), ()) if stage.algebraic is None else binding.tape((stage.algebraic.solution, False)),
         started=started,
         initial=binding.tape((stage.initial, False)).select(range(len(started))),
         member_starts=None if known else stage.states.read()[:, 0].copy(),
@@ -78,6 +118,8 @@ def record_stage(
             "amplitude": None if amplitude is None else float(pyo.value(amplitude)),
         },
     )
+    record.limits += _table_ranges(record)
+    return record
 
 
 def measure_labels(model: Model) -> dict[int, str]:
@@ -98,6 +140,8 @@ def relations_in_force(active: ActiveComponents, stage: DiscreteStage) -> list[R
         relation.label = prefix + relation.label
     for rows in active.relations(stage):
         if not rows.local_name.startswith("control_bound_"):
-            rows.relation.label = rows.name
+            bounded = rows.local_name.removeprefix("bound_on_") if rows.parent_block() is stage.block else ""
+            is_bound = bounded in stage.arguments.path_bounds
+            rows.relation.label = f"{prefix}bounds on {bounded}" if is_bound else rows.name
             relations.append(rows.relation)
     return relations

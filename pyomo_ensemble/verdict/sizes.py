@@ -80,14 +80,14 @@ class Motion:
         return sensitivity, np.fmax(floor, LEAST_SHARE * np.fmin(curvature, cap))
 
     def swing(self, measure: MeasureRecord, covered: np.ndarray) -> float:
-        """How far the states can move a member's value: no further than over its path, or by their own
-        size.
-        """
+        """How far the states can move a member's value: at most over its path, or by their own size."""
         at_end = not measure.is_integral
         along = self._values(measure.tape, self.history if at_end else self.run.path, at_end)[0]
         sensitivity, floor = (part[0].mean(axis=0) for part in self._changes(measure.tape, at_end, _STILL[0]))
         span = np.ptp(along, axis=0)
         by_member = np.fmax(np.fmax(np.fmin(span, sensitivity), LEAST_SHARE * span), floor)
+        if measure.is_integral and ((along >= 0).all() or (along <= 0).all()):
+            by_member = LEAST_SHARE * by_member  # nothing cancels in it, so its own value is its size
         return float(np.median(np.nan_to_num(by_member, posinf=0.0)[covered]))
 
     def limit_and_span(self, limit: LimitRecord, covered: np.ndarray) -> tuple[float, float]:

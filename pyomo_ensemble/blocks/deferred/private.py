@@ -49,3 +49,30 @@ class StoredSolutions(ModelSolutions):
             pyo.value(objective, exception=False)  # builds what it reads
         with dormant():
             super().store_to(*arguments, **keywords)
+
+
+class _Instant(float):
+    """A time whose distance from its twin counts as 1."""
+
+    def __sub__(self, other: float) -> float:
+        return 1.0 if isinstance(other, _Instant) and other is not self else float(self) - other
+
+
+class _AtOneInstant:
+    """A block whose continuous set seems to be one time, twice."""
+
+    def __init__(self, block: Component, name: str, time: float) -> None:
+        self.__dict__.update(_block=block, _set_name=name, _times=[_Instant(time), _Instant(time)])
+
+    def find_component(self, name: str) -> Given:
+        return self._times if name == self._set_name else self._block.find_component(name)
+
+    def __getattr__(self, name: str) -> Given:
+        return getattr(self._block, name)
+
+
+def integrand(entry: Component, time: float) -> Given:
+    """Of a Pyomo.DAE Integral, which keeps only its trapezoid rule: that rule over one instant."""
+    integral = entry.parent_component()
+    block = _AtOneInstant(integral.parent_block(), integral.get_continuousset().local_name, time)
+    return integral._rule(block, entry.index())

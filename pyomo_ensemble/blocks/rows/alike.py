@@ -21,7 +21,10 @@ def _differing_states(stage: DiscreteStage) -> set[int]:
     if stage.arguments.relaxed:  # each member has its own slack
         return set(range(len(names)))
     found = set(stage.free_start)
-    if previous is not None:
+    if stage.jump is not None and previous is not None:
+        before = _differing_states(previous)
+        found |= {n for n in range(len(names)) if _reads_any(previous, stage.jump.tape.select([n]), before)}
+    elif previous is not None:
         found |= {names.index(previous.signature.states[n]) for n in _differing_states(previous)}
     found |= {
         n

@@ -2,15 +2,42 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Expression, IndexedRows
+from pyomo_ensemble.resolution.scales import scale_for
+from pyomo_ensemble.spectral.mesh import locate
+from pyomo_ensemble.spectral.schemes import Gauss
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.walker import to_pyomo
+
+
+def algebraic_term(stage: DiscreteStage, number: int, segment: int, rank: int, member: int) -> Expression:
+    """Ranks count a segment's nodes, and then the scheme's points if those are others."""
+    variable, index = stage.block.algebraic_scaled, (number, segment, rank, member)
+    if not len(variable):
+        settle_algebraic(stage, make=True)
+    return scale_for(stage.algebraic.sizes[number]) * variable[index]  # type: ignore[union-attr]
+
+
+def settle_algebraic(stage: DiscreteStage, make: bool = False) -> None:
+    """Gives Pyomo's algebraic variables, if it has made them, the values that the states imply."""
+    if stage.algebraic is None or not (make or len(stage.block.algebraic_scaled)):
+        return
+    mesh, values = stage.mesh, stage.evaluate(stage.algebraic.solution)
+    if isinstance(stage.scheme, Gauss):
+        values = np.concatenate(
+            [values, mesh.rule.interpolation(stage.scheme.points(mesh.order)) @ values], axis=2
+        )
+    scales = np.array([scale_for(size) for size in stage.algebraic.sizes])
+    for index, value in np.ndenumerate(np.nan_to_num(values) / scales[:, None, None, None]):
+        stage.block.algebraic_scaled[index] = float(value)
 
 
 class NodeExpressions:
@@ -23,6 +50,8 @@ class NodeExpressions:
         on_nodes = positions is None or np.array_equal(positions, mesh.rule.nodes)
         self.times = mesh.points if positions is None or on_nodes else mesh.at(positions)
         self.between = None if positions is None or on_nodes else mesh.rule.interpolation(positions).tolist()
+        self.first_rank = 0 if on_nodes else mesh.order + 1
+        traced = traced.with_algebraic or traced
         binding = stage.bind([traced])
         self.stage, self.tape, self.externals = stage, binding.tape((traced, is_rate)), binding.externals
         self.channels = stage.channel_terms(times=self.times) if traced.reads("u") else None
@@ -30,17 +59,27 @@ class NodeExpressions:
         self.reads_states, self.reads_start = traced.reads("x"), traced.reads("x0")
 
     def at(self, segment: int, rank: int, member: int) -> list[Expression]:
+        return to_pyomo(self.tape, self._inputs(segment, rank, member))
+
+    def _inputs(self, segment: int, rank: int, member: int) -> list[Expression]:
         stage = self.stage
         unread = [0.0] * len(stage.signature.states)
-        inputs = [
+        return [
             float(self.times[segment, rank]),
             *(self.unread if self.channels is None else self.channels[segment][rank]),
-            *self.externals,
+            *(self._external(leaf, segment, rank, member) for leaf in self.externals),
             *stage.population.rule.points[member].tolist(),
             *(self._states(segment, rank, member) if self.reads_states else unread),
             *(stage.state_terms(0, member) if self.reads_start else unread),
         ]
-        return to_pyomo(self.tape, inputs)
+
+    def _external(self, leaf: Expression, segment: int, rank: int, member: int) -> Expression:
+        stage = self.stage
+        if stage.algebraic is None or (number := stage.algebraic.number_of(leaf)) is None:
+            return leaf
+        return algebraic_term(
+            stage, number, segment % stage.mesh.segments, self.first_rank + rank % self.times.shape[1], member
+        )
 
     def _states(self, segment: int, rank: int, member: int) -> list[Expression]:
         nodes = self.stage.mesh.node_of[segment].tolist()
@@ -51,6 +90,35 @@ class NodeExpressions:
 
     def at_end(self, member: int) -> list[Expression]:
         return self.at(-1, -1, member)
+
+    def between_nodes(self, fraction: Expression, member: int) -> list[Expression]:
+        """At any time, which may depend on variables, from the polynomials through the nodes' inputs."""
+        mesh = self.stage.mesh
+        if isinstance(fraction, float):
+            segment, local = locate(mesh.edges, np.array([fraction]))
+            return to_pyomo(
+                self.tape,
+                self._interpolated(int(segment[0]), mesh.rule.interpolation(local)[0].tolist(), member),
+            )
+        nodes, inputs = mesh.rule.nodes.tolist(), []
+        for segment, (edge, width) in enumerate(zip(mesh.edges.tolist(), mesh.widths.tolist())):
+            local = 2 * (fraction - edge) / width - 1
+            weights = [math.prod((local - b) / (a - b) for b in nodes if b != a) for a in nodes]
+            own = self._interpolated(segment, weights, member)
+            inputs = [
+                new if new is old else pyo.Expr_if(fraction >= edge, new, old)
+                for new, old in zip(own, inputs or own)
+            ]
+        return to_pyomo(self.tape, inputs)
+
+    def _interpolated(self, segment: int, weights: list[Expression], member: int) -> list[Expression]:
+        inputs: list[Expression] = []
+        for position, values in enumerate(
+            zip(*(self._inputs(segment, n, member) for n in range(len(weights))))
+        ):
+            is_constant = all(value is values[0] for value in values) or position not in self.tape.reads
+            inputs.append(values[0] if is_constant else sum(w * value for w, value in zip(weights, values)))
+        return inputs
 
 
 def _segments(
@@ -82,6 +150,16 @@ def collocation_rows(stage: DiscreteStage) -> IndexedRows:
             yield stage.index(name, segment * order + rank + 1, member), residual == 0
 
 
+def algebraic_rows(stage: DiscreteStage) -> IndexedRows:
+    assert stage.algebraic is not None
+    mesh, members = stage.mesh, stage.population.rule.size
+    for positions in (None, stage.scheme.points(mesh.order))[: 1 + isinstance(stage.scheme, Gauss)]:
+        residuals = NodeExpressions(stage, stage.algebraic.equations, False, positions)
+        for member, segment, rank in np.ndindex(members, *residuals.times.shape):
+            for number, residual in enumerate(residuals.at(segment, rank, member)):
+                yield (number, segment, residuals.first_rank + rank, member), residual == 0
+
+
 def relaxed_rows(stage: DiscreteStage) -> IndexedRows:
     """The residual at every node, as a variable in units of the radius, and its norm for each member."""
     rule, radius = stage.mesh.rule, stage.arguments.collocation.radius(stage.mesh.order)
@@ -98,14 +176,16 @@ def relaxed_rows(stage: DiscreteStage) -> IndexedRows:
 
 def start_rows(stage: DiscreteStage) -> IndexedRows:
     names, previous, states = stage.signature.states, stage.previous, stage.states
-    initial = NodeExpressions(stage, stage.initial)
+    initial = (
+        NodeExpressions(stage, stage.initial)
+        if previous is None
+        else NodeExpressions(previous, stage.arrival)
+    )
     for member in range(stage.population.rule.size):
         if previous is None:
             values = dict(zip([names[state] for state in stage.started], initial.at(0, 0, member)))
         else:
-            values = dict(
-                zip(previous.signature.states, previous.state_terms(previous.mesh.size - 1, member))
-            )
+            values = dict(zip(names, initial.at_end(member)))
         for name, value in values.items():
             index = stage.index(name, 0, member)
             yield (name, *index[2:]), states.entry(index) == value / float(states.scales[names.index(name)])

@@ -87,3 +87,10 @@ def continuity_rows(stage: DiscreteStage) -> IndexedRows:
         if name in before:
             jump = (value - before[name]) / size
             yield name, abs(jump) < 1e-9 if isinstance(jump, float) else jump == 0
+
+
+def periodic_rows(stage: DiscreteStage) -> IndexedRows:
+    variable = stage.coefficients
+    for name in variable.axes[0] if len(variable.axes[1]) > 1 and not stage.arguments.zero_ends else ():
+        change = variable.entry((name, len(variable.axes[1]) - 1)) - variable.entry((name, 0))
+        yield name, (pyo.sin(change / 2) if stage.polar else change) == 0

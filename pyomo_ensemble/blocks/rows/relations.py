@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,12 +14,13 @@ from pyomo_ensemble.blocks.deferred.lazy import LazyRows
 from pyomo_ensemble.blocks.deferred.private import index_of
 from pyomo_ensemble.blocks.rows.alike import is_alike
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
+from pyomo_ensemble.blocks.rows.equalities import steered_points
 from pyomo_ensemble.blocks.transcription import DiscreteStage
-from pyomo_ensemble.common.inputs import Namespace
-from pyomo_ensemble.common.types import Bounds, Expression, Index, IndexedRows, UserRule
+from pyomo_ensemble.common.inputs import Namespace, is_function
+from pyomo_ensemble.common.types import Bounds, Expression, Given, Index, IndexedRows, UserRule
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.tracing.binding import is_free
-from pyomo_ensemble.tracing.rules import Traced, relation_sides
+from pyomo_ensemble.tracing.rules import Traced, relation_sides, require_arguments
 from pyomo_ensemble.tracing.tape import apply
 
 
@@ -36,21 +38,48 @@ class Relation:
     on_path: bool
     band: str | None = None
     label: str = ""
+    indices: Sequence[tuple[Index, ...]] = ((),)  # by part: what it adds to the index of its rows
 
     @staticmethod
     def trace(
-        stage: DiscreteStage, where: str, rule: UserRule, on_path: bool, band: str | None = None, **named: Any
+        stage: DiscreteStage,
+        where: str,
+        rule: UserRule,
+        on_path: bool,
+        band: str | None = None,
+        sets: Sequence[Given] = (),
+        label: str = "",
     ) -> Relation:
+        arguments = ["t", "x", "u", "s"] if on_path else ["x0", "xT", "s"]
+        keys = [
+            sum((key if isinstance(key, tuple) else (key,) for key in keys), ())
+            for keys in itertools.product(*sets)
+        ]
+        for key in keys[:1]:
+            require_arguments(where, rule, arguments + ["index"] * len(key))
         equalities: list[bool] = []
+        indices: list[tuple[Index, ...]] = []
 
-        def outputs(relation: Expression) -> list[Expression]:
-            parts = relation_sides(where, relation)
-            equalities.extend(equal for _, _, equal in parts)
-            return [side for left, right, _ in parts for side in (left, right)]
+        def sides(*given: Given) -> list[Expression]:
+            found = []
+            for key in keys:
+                relation = rule(*given, *key)
+                parts = [] if sets and relation is pyo.Constraint.Skip else relation_sides(where, relation)
+                indices.extend(key + (part,) * (len(parts) > 1) for part in range(len(parts)))
+                equalities.extend(equal for _, _, equal in parts)
+                found += [side for left, right, _ in parts for side in (left, right)]
+            return found
 
         stage.population.domain.require_band(where, band)
-        traced = stage.trace(where, rule, "t x u s" if on_path else "x0 xT s", outputs)
-        return Relation(stage, traced, equalities, on_path, band, **named)
+        return Relation(
+            stage,
+            stage.trace(where, sides, " ".join(arguments), list),
+            equalities,
+            on_path,
+            band,
+            label,
+            indices,
+        )
 
     @property
     def per_member(self) -> bool:
@@ -74,7 +103,16 @@ class Relation:
         return Traced(tape, traced.signature, traced.externals)
 
     def points(self) -> np.ndarray:
-        """Which of the mesh's points get a row: a joint twice only where the control may jump."""
+        """By (segment, node of the segment, part): whether it gets a row."""
+        everywhere = self._every_node()
+        chosen = np.repeat(everywhere[..., None], len(self.equalities), axis=2)
+        for part in np.flatnonzero(self.equalities).tolist():
+            steered = steered_points(self.stage, self.traced.tape.select([2 * part, 2 * part + 1]))
+            chosen[..., part] = everywhere if steered is None else steered
+        return chosen
+
+    def _every_node(self) -> np.ndarray:
+        """A joint counts twice only where the control may jump."""
         stage, reads_controls = self.stage, self.traced.reads("u")
         chosen = np.ones(stage.mesh.points.shape, dtype=bool)
         steps = stage.basis is None or (isinstance(stage.basis, SplineBasis) and stage.basis.degree == 0)
@@ -89,18 +127,16 @@ class Relation:
         return chosen
 
     def rows(self) -> IndexedRows:
-        stage = self.stage
-        expressions = NodeExpressions(stage, self.traced)
-        places = np.argwhere(self.points()).tolist() if self.on_path else [[]]
-        for member in self.members():
-            for place in places:
-                sides = expressions.at(*place, member) if self.on_path else expressions.at_end(member)  # type: ignore[call-arg]
-                for part, equal in enumerate(self.equalities):
-                    left, right = sides[2 * part : 2 * part + 2]
-                    index = (*place, member, *([part] if len(self.equalities) > 1 else []))
-                    if isinstance(left, float) and isinstance(right, float):
-                        left, right = round(left - right, 12), 0
-                    yield index, left == right if equal else left <= right
+        expressions, points = NodeExpressions(self.stage, self.traced), self.points()
+        places = np.argwhere(points.any(axis=2)).tolist() if self.on_path else [[-1, -1]]
+        for member, (segment, rank) in itertools.product(self.members(), places):
+            sides, place = expressions.at(segment, rank, member), (segment, rank) if self.on_path else ()
+            for part, equal in enumerate(self.equalities):
+                left, right = sides[2 * part : 2 * part + 2]
+                if isinstance(left, float) and isinstance(right, float):
+                    left, right = round(left - right, 12), 0
+                if not self.on_path or points[segment, rank, part]:
+                    yield (*place, member, *self.indices[part]), left == right if equal else left <= right
 
 
 class RelationRows(LazyRows):
@@ -159,25 +195,23 @@ def bounded_states(stage: DiscreteStage) -> dict[int, np.ndarray]:
     return found
 
 
+def bound_relation(stage: DiscreteStage, name: str, low: Given, high: Given) -> Relation:
+    def rule(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> Expression:
+        for side in filter(is_function, (low, high)):
+            require_arguments(f"{stage.where}: the bound on {name}", side, ["t"])
+        lowest, highest = (side(t) if is_function(side) else side for side in (low, high))
+        return lowest, x[name] if name in x else u[name], highest
+
+    return Relation.trace(stage, f"{stage.where}: the bound on {name}", rule, True, label=f"bounds on {name}")
+
+
 def bound_relations(stage: DiscreteStage, names: tuple[str, ...]) -> list[Relation]:
-    relations = []
-    for name in names:
-        low, high = stage.arguments.bounds.get(name, (None, None))
-        if low is not None or high is not None:
-
-            def rule(
-                t: Expression,
-                x: Namespace,
-                u: Namespace,
-                s: Namespace,
-                name: str = name,
-                low: Any = low,
-                high: Any = high,
-            ) -> Expression:
-                return low, x[name] if name in x else u[name], high
-
-            relations.append(Relation.trace(stage, stage.where, rule, True, label=f"bounds on {name}"))
-    return relations
+    bounds = [(name, *stage.arguments.bounds.get(name, (None, None))) for name in names]
+    return [
+        bound_relation(stage, name, low, high)
+        for name, low, high in bounds
+        if low is not None or high is not None
+    ]
 
 
 def _within(

@@ -28,26 +28,27 @@ from pyomo_ensemble.nlp.search.drives import Drives
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.resolution.trial import UNSTABLE
 from pyomo_ensemble.results.outcome import STALLED, Outcome
+from pyomo_ensemble.systems.matrix_system import MatrixSystem
 
 logger = logging.getLogger("pyomo_ensemble")
 
 # In vector operations for one iteration of IPOPT in reduced space:
 _CHEAP_NEWTON = 1e6  # below this, a search would gain less than it takes to set up
 _POLISH_NEWTON = 6e6  # up to this, IPOPT follows the search to find the last digits
-_CONSTRAINED_NEWTON = 1e8  # up to this, it deals with constraints faster than penalties do
+_CONSTRAINED_NEWTON = 3e7  # up to this, it deals with constraints faster than penalties do
 _SEARCH_ADVANTAGE = 5  # gradients that an iteration of IPOPT must cost, for a search to pay
 _HANDOVER = 3.0  # times the usual gain, at which a search that IPOPT follows stops
 _SMALL_MODEL = 40_000  # state values, up to which the full space is a quick second try
 
 
-def _edited(active: ActiveComponents) -> str | None:
+def edited_rows(active: ActiveComponents) -> str | None:
     """Why the rows must be taken from Pyomo one by one, if they must."""
     for stage in active.stages:
         if stage.arguments.relaxed:
             return f"{stage.where} has relaxed collocation"
         if stage.previous is not None and stage.previous not in active.stages:
             return f"{stage.where} follows a deactivated stage"
-        for rows in (stage.block.collocation, stage.block.start):
+        for rows in stage.dynamic_rows:
             if not (rows.active and rows.intact()):
                 return f"rows of {rows.name} are deactivated or changed"
     return None
@@ -58,7 +59,20 @@ def obstacle(active: ActiveComponents) -> str | None:
     for stage in active.stages:
         if stage.free_start:
             return f"{stage.where} leaves the start of {stage.signature.states[stage.free_start[0]]} free"
-    return _edited(active)
+    return edited_rows(active)
+
+
+def _suits_full_space(active: ActiveComponents) -> bool:
+    """Limits on one system's states stay sparse there, and only it can start from guessed states."""
+    stages = active.stages
+    if any(isinstance(stage.arguments.system, MatrixSystem) for stage in stages):
+        return False
+    if any(not stage.solves and stage.guessed_states(np.zeros(1)) for stage in stages):
+        return True
+    limited = (
+        stage.ended or stage.algebraic or active.relations(stage) or bounded_states(stage) for stage in stages
+    )
+    return all(stage.population.rule.size == 1 for stage in stages) and any(limited)
 
 
 def _has_rows(active: ActiveComponents, drives: Drives) -> bool:
@@ -81,7 +95,9 @@ def _searched(
     if cheap or not newton > _SEARCH_ADVANTAGE * search_work(active):
         return None, True
     drives = Drives(active)
-    if newton < _CONSTRAINED_NEWTON and _has_rows(active, drives):
+    # Penalties settle slowly on limits along a path, where many rows bind one after another.
+    affordable = math.inf if any(map(active.limits_states_of, active.stages)) else _CONSTRAINED_NEWTON
+    if newton < affordable and _has_rows(active, drives):
         return None, True
     polish = newton < _POLISH_NEWTON or bool(wants_ipopt and newton < math.inf)
     search = Search(active, drives, session, _HANDOVER if polish and session.good_enough is None else 1.0)
@@ -111,6 +127,8 @@ def solve_reduced(active: ActiveComponents, session: Session, warm: bool) -> Out
     for stage in active.stages:
         if reason is None and may_switch and stage.trial.growth > UNSTABLE:
             reason = f"the dynamics of {stage.where} are unstable"
+    if reason is None and may_switch and _suits_full_space(active):
+        return solve_bundled(active, session, warm)
     if reason is not None:
         return _switched(solve_bundled(active, session, warm), session, reason)
     newton = newton_work(active)
@@ -169,7 +187,7 @@ def _reduced_first(
 def _full_space(active: ActiveComponents, session: Session) -> Nlp:
     require_valid_guess(active)
     own_scaling = session.options.get("nlp_scaling_method") == "user-scaling"
-    if active.stages and not own_scaling and _edited(active) is None:
+    if active.stages and not own_scaling and edited_rows(active) is None:
         from pyomo_ensemble.nlp.full.problem import FullNlp  # SciPy is slow to import
 
         return FullNlp(active)
@@ -188,6 +206,10 @@ def _run_on_working_sets(
         outcome, result = run(nlp, active, session, warm, defaults)
         outcome.iterations = iterations = iterations + (outcome.iterations or 0)
         outcome.seconds = seconds = seconds + outcome.seconds
+        if not (outcome.converged or session.must_stop):
+            nlp.move_to(nlp.start)
+            if nlp.working.take_every_limit(nlp.y):
+                continue
         nlp.move_to(result.z)
         if not outcome.converged or not nlp.working.extend(nlp.y):
             return outcome, result

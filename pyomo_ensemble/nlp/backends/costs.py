@@ -26,7 +26,7 @@ def newton_work(active: ActiveComponents) -> float:
         system = stage.arguments.system
         columns = system.matrices.columns if isinstance(system, MatrixSystem) else 1
         size = (mesh.order + isinstance(stage.scheme, Gauss)) * states // columns
-        if states > _MOST_STATES or (matrices is not None and size > _MOST_COUPLED):
+        if stage.jump is not None or states > _MOST_STATES or (matrices is not None and size > _MOST_COUPLED):
             return math.inf
         channels = 0 if stage.basis is None else len(stage.coefficients.scales)
         local = 0 if stage.basis is None else channels * (stage.basis.degree + 1)
@@ -37,10 +37,7 @@ def newton_work(active: ActiveComponents) -> float:
         )
         each += (states + local) ** 2 * (mesh.order + 1) * states / 2 + width / 2 * states * (states + local)
         work += block_count(stage.population.rule.size) * mesh.segments * each
-        limited = not set(stage.arguments.bounds).isdisjoint(stage.signature.states)
-        rows += mesh.size * (
-            limited or any(r.relation.on_path and r.relation.per_member for r in active.relations(stage))
-        )
+        rows += mesh.size * active.limits_states_of(stage)
         rows += stage.population.rule.size * any(q.measure.side for q in stage.quantities)
     return work + _DENSE_SOLVER * (width + rows) ** 3 / 3 + 30 * width * (width + rows)
 

@@ -118,6 +118,9 @@ class FullNlp(Nlp):
                         factor_of[output] = float(slopes[0, own + output])
                     else:
                         lifted[output] = scale
+        for wanted in graph.outputs_of.values():
+            read = np.concatenate([np.zeros(0, dtype=int), *(rows[:, 4] for rows in wanted.rows)])
+            lifted |= dict.fromkeys(read[read < graph.generic_outputs].tolist(), 1.0)
         outputs, scales = np.array(list(lifted), dtype=int), np.array(list(lifted.values()))
         self._lifted = self._new_columns(0 * scales, -np.inf * scales, np.inf * scales)
         self._column_of[own + outputs], self._factor_of[own + outputs] = self._lifted, scales

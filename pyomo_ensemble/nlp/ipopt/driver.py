@@ -31,6 +31,7 @@ MUMPS_OPTIONS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
 # A solve has stalled when this many iterations gain less than this share of the tolerance.
 _STALL, _STALL_WHEN_LARGE = (100, 1 / 20), (50, 1 / 4)
 _LARGE_MODEL = 500_000  # state values, at which a crawl takes minutes
+_ENTRY_COST = {"full": 1.0, "reduced": 2.5}  # dense rows factorise more slowly
 _NUDGE = 0.1  # of a variable's size: far enough to leave a stationary point, near enough to be alike
 # A function's slope may exceed its size by this much before it is scaled down; less slows the first steps.
 _STEEP_OBJECTIVE, _STEEP_ROW = 10, 5
@@ -114,7 +115,14 @@ def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[s
         "bound_mult_init_method": "mu-based",
     }
     if warm:
-        options |= {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5, "slack_bound_push": 1e-5}
+        options |= {
+            "mu_init": 1e-7,
+            "bound_push": 1e-5,
+            "bound_frac": 1e-5,
+            "slack_bound_push": 1e-5,
+        }
+    if session.is_enriching and nlp.graph.limits_states:
+        options["mu_strategy"] = "adaptive"
     return options | session.options
 
 
@@ -177,6 +185,8 @@ def run(
         # A model without stages gets IPOPT as it comes.
         options = defaults | _options(nlp, session, scaling, warm) if active.stages else session.options
         result = run_ipopt(nlp, options, scaling, watcher, session.tee)
+    if nlp.graph.limits_states:
+        session.effort += watcher.iterations * len(nlp.jacobian_pattern[0]) * _ENTRY_COST[nlp.space]
     if result.code == INVALID_OPTION or (result.code < -13 and session.options and not watcher.iterations):
         listed = ", ".join(f"{option}={value}" for option, value in session.options.items())
         raise SolverError(f"IPOPT does not accept one of the options {listed}. Check their names and values.")

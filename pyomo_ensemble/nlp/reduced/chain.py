@@ -32,6 +32,7 @@ _CHUNK = 8  # blocks whose sensitivities are held at once
 _WORK_PER_THREAD = 1_500_000  # vector operations in a sweep; with fewer, waking a thread costs more
 
 Call = Callable[[], None]
+Tangents = tuple[list[Call], dict[Element, np.ndarray], list[Any]]  # of one block: calls, slopes and picks
 
 
 @dataclass
@@ -62,6 +63,7 @@ class Chain:
             + 60.0 * sum(rows.reach.sum() for rows in self.rows),
             "Give the control fewer pieces, as in Spline(segments=200), or use a full-space solver",
         )
+        self._wanted_tangents: list[Tangents] = []
         self._gradients = [vectors(1, self.width) for _ in self._shares]
 
     def _add_stage(self, stage: DiscreteStage, wanted: StageOutputs) -> None:
@@ -159,6 +161,17 @@ class Chain:
         gradients = vectors(self.blocks, self.width)
         return gradients, self._adjoints([gradients] * len(self._shares), 1, {})
 
+    def want_slopes_of(self, wanted: np.ndarray) -> None:
+        """By output: whether `jacobian` must give its row."""
+        self._wanted_tangents = []
+        for calls, slopes, picks in self._tangents if self.rows else []:
+            kept = [
+                (element, (block, *(part[here] for part in where)), outputs[here])
+                for element, (block, *where), outputs in picks
+                if (here := wanted[outputs]).any()
+            ]
+            self._wanted_tangents += [(calls, slopes, kept)] if kept else []
+
     def jacobian(self, result: np.ndarray, columns: np.ndarray) -> None:
         """Writes the outputs' derivatives into their rows of `result`, at `columns`."""
         for element, number, weights, mean, members, places in self._measures:
@@ -171,7 +184,7 @@ class Chain:
             if mean is not None:
                 result[mean, columns] = by_member @ weights
             result[np.ix_(places, columns)] = by_member[:, members].T
-        for calls, slopes, picks in self._tangents if self.rows else []:
+        for calls, slopes, picks in self._wanted_tangents:
             in_turn(calls)()
             for element, (block, slot, function, lane), outputs in picks:
                 result[np.ix_(outputs, columns)] = slopes[element][block, slot, function, :, lane]
@@ -188,7 +201,7 @@ class Chain:
         }
 
     @cached_property
-    def _tangents(self) -> list[tuple[list[Call], dict[Element, np.ndarray], list[Any]]]:
+    def _tangents(self) -> list[Tangents]:
         spread, jobs = self._spread_arguments(1), []
         slopes = {e: vectors(1, e.arguments["slots"], e.signature.rows, self.width) for e in self.elements}
         last = max(self.elements.index(rows.element) for rows in self.rows)

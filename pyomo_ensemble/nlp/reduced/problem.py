@@ -70,6 +70,10 @@ class ReducedNlp(Nlp):
                 [columns[self._plain], np.tile(self._dense, len(dense_rows)), self._dense[bulk_columns]]
             ),
         )
+        wanted = np.arange(len(self.y)) < self.graph.generic_outputs
+        wanted[self._bulk] = True
+        for chain in self.chains:
+            chain.want_slopes_of(wanted)
         self._needs_slopes = bool(len(chained) or len(self._bulk) or self._through.any())
         self._output_slopes = np.zeros((len(self.y), len(self._dense)))
 

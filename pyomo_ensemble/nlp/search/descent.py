@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Merit = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _DECREASE, _CURVATURE = 1e-4, 0.9  # Wolfe's conditions
 _MOST_TRIALS, _ROUNDING = 25, 1e-15
 _FIRST_STEP, _LONGEST_STEP = 0.1, 1.0  # in coordinates where 1 is the whole range of a control
@@ -19,7 +19,7 @@ _FIRST_STEP, _LONGEST_STEP = 0.1, 1.0  # in coordinates where 1 is the whole ran
 class Descent:
     """The compact form of Byrd, Nocedal and Schnabel, with its triangular factor kept inverted."""
 
-    def __init__(self, function: Function, start: np.ndarray, memory: int) -> None:
+    def __init__(self, function: Merit, start: np.ndarray, memory: int) -> None:
         self.function, self.memory = function, memory
         self._steps, self._changes = np.zeros((2, memory, len(start)))
         self._inverse, self._products = np.zeros((memory, memory)), np.zeros(memory)

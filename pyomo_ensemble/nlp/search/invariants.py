@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.tracing.binding import is_free
-from pyomo_ensemble.tracing.tape import apply, total
+from pyomo_ensemble.tracing.tape import ARITHMETIC, apply, total
 
 _MOST_WEIGHED = 64  # states for which weights other than 1 are looked for
 
@@ -32,18 +32,36 @@ class Length:
         return [factor * x for x in states]
 
 
-def _conserved_weights(stage: DiscreteStage) -> np.ndarray | None:
+def _products(stage: DiscreteStage) -> np.ndarray:
+    """Each state times its rate, by (sample, state).
+
+    Whatever is no polynomial gets a random value, so that a loss that acts only now and then still shows.
+    """
     binding, states = stage.bind([stage.dynamics]), len(stage.signature.states)
     layout, random, samples = binding.layout, np.random.default_rng(0), min(2 * states, 2 * _MOST_WEIGHED) + 8
-    x, members = random.normal(size=(states, samples, 1)), stage.population.rule.points
-    channels, points = random.normal(size=(samples, layout.channels)), members[:: max(len(members) // 3, 1)]
-    constants = binding.constants() + [is_free(leaf) * random.random() for leaf in binding.externals]
-    rates = layout.evaluate(
-        binding.tape((stage.dynamics, False)), random.random(samples), channels, constants, points, x
+
+    def operate(operation: str, *arguments: Operand) -> Operand:
+        if operation in (*ARITHMETIC, "div", "when"):
+            return apply(operation, *arguments)
+        return random.uniform(0.2, 0.8, samples)
+
+    x, inputs = (
+        random.normal(size=(states, samples)),
+        list(random.uniform(0.5, 1.5, (layout.first_state, samples))),
     )
-    if stage.matrices is not None:
-        rates = stage.matrices.rates(rates, np.broadcast_to(x, (states, *rates.shape[1:])))
-    products, weights = (x * rates).reshape(states, -1).T, np.ones(states)
+    for rank, (leaf, value) in enumerate(zip(binding.externals, binding.constants()), layout.first_constant):
+        inputs[rank] = inputs[rank] if is_free(leaf) else value
+    tape = binding.tape((stage.dynamics, False))
+    outputs = tape(
+        [*inputs, *x], operate, lambda function, _: list(random.random((function.results, samples)))
+    )
+    rates = np.array([np.broadcast_to(output, samples) for output in outputs])
+    return (x * (rates if stage.matrices is None else stage.matrices.rates(rates, x))).T
+
+
+def _conserved_weights(stage: DiscreteStage) -> np.ndarray | None:
+    states = len(stage.signature.states)
+    products, weights = _products(stage), np.ones(states)
     if not np.isfinite(products).all():
         return None
     rounding = 1e-11 * np.abs(products).max()

@@ -86,10 +86,7 @@ class SearchProblem(Problem):
 
     def store_states(self) -> None:
         for stage in (sweep.stage for sweep in self.stages):
-            end = None if stage.previous is None else stage.previous.states.read()[:, -1]
-            stage.states.store(
-                collocated_states(stage, stage.start_values(stage.population.rule.points, end))
-            )
+            stage.states.store(collocated_states(stage, stage.present_start()))
 
     def costates(self, multipliers: np.ndarray) -> dict[DiscreteStage, np.ndarray]:
         steppings = [

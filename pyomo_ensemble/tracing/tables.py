@@ -1,0 +1,121 @@
+"""Piecewise polynomials of one or two arguments, as operations of a tape."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from pyomo_ensemble.common.types import Json, Operand
+from pyomo_ensemble.tracing.tape import Function
+
+
+class _Pieces(Function):
+    """`coefficients` are by (piece on each axis, power on each axis), in the distance from each anchor.
+
+    An axis has one piece more than knots: the first lies below them all, and is anchored at the first.
+    """
+
+    def __init__(self, name: str, knots: Sequence[np.ndarray], coefficients: np.ndarray) -> None:
+        self.name, self.knots, self.coefficients = name, list(knots), coefficients
+        self.arguments, self.powers = len(knots), coefficients.shape[len(knots) :]
+        content = b"".join(array.tobytes() for array in (*knots, coefficients))
+        self._identity = (
+            f"{type(self).__name__}({name!r}, {self.powers}, {hashlib.sha256(content).hexdigest()})"
+        )
+
+    def __repr__(self) -> str:
+        return self._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return repr(other) == self._identity
+
+
+class Piece(_Pieces):
+    """The anchors and then the coefficients of the piece that holds the arguments."""
+
+    frozen = True
+
+    @property
+    def results(self) -> int:  # type: ignore[override]
+        return self.arguments + math.prod(self.powers)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The results by (piece on each axis, result)."""
+        anchors = np.meshgrid(*(np.append(knots[0], knots) for knots in self.knots), indexing="ij")
+        return np.concatenate([np.stack(anchors, -1), self.coefficients.reshape(*anchors[0].shape, -1)], -1)
+
+    def evaluate(self, arguments: Sequence[Operand]) -> list[Operand]:
+        pieces = [np.searchsorted(knots, value, side="right") for knots, value in zip(self.knots, arguments)]
+        return list(np.moveaxis(self.rows[tuple(pieces)], -1, 0))
+
+    def by_comparisons(
+        self,
+        arguments: Sequence[Operand],
+        below: Callable[[Operand, float], Operand],
+        select: Callable[..., Operand],
+    ) -> list[Operand]:
+        """For symbols that cannot index."""
+
+        def pick(values: np.ndarray, axis: int, first: int) -> Operand:
+            if (values == values.flat[0]).all():
+                return float(values.flat[0])
+            if len(values) == 1:
+                return pick(values[0], axis + 1, 0)
+            half = len(values) // 2
+            condition = below(arguments[axis], float(self.knots[axis][first + half - 1]))
+            return select(
+                condition, pick(values[:half], axis, first), pick(values[half:], axis, first + half)
+            )
+
+        return [pick(values, 0, 0) for values in np.moveaxis(self.rows, -1, 0)]
+
+
+class Tabulated(_Pieces):
+    """The value. If it has a name, the check reports arguments beyond its knots."""
+
+    results = 1
+
+    @cached_property
+    def piece(self) -> Piece:
+        return Piece("", self.knots, self.coefficients)
+
+    def from_piece(self, arguments: Sequence[Operand], piece: Sequence[Operand]) -> list[Operand]:
+        values = list(piece[self.arguments :])
+        for axis in reversed(range(self.arguments)):
+            distance, count = arguments[axis] - piece[axis], self.powers[axis]
+            groups = [values[first : first + count] for first in range(0, len(values), count)]
+            values = [reduce(lambda total, term: total * distance + term, group[::-1]) for group in groups]
+        return values
+
+    def smooth(self, arguments: Sequence[Operand]) -> list[Operand]:
+        return self.from_piece(arguments, self.piece(arguments))
+
+    def evaluate(self, arguments: Sequence[Operand]) -> list[Operand]:
+        return self.smooth(arguments)
+
+    def to_data(self) -> Json:
+        knots = [knots.tolist() for knots in self.knots]
+        return {"name": self.name, "knots": knots, "coefficients": self.coefficients.tolist()}
+
+    @staticmethod
+    def from_data(data: Json) -> Tabulated:
+        knots, coefficients = (
+            [np.array(axis, dtype=float) for axis in data["knots"]],
+            np.array(data["coefficients"], dtype=float),
+        )
+        ordered = all(axis.ndim == 1 and len(axis) and (np.diff(axis) > 0).all() for axis in knots)
+        pieces = tuple(len(axis) + 1 for axis in knots)
+        if (
+            not (knots and ordered and coefficients.size and coefficients.ndim == 2 * len(knots))
+            or coefficients.shape[: len(knots)] != pieces
+        ):
+            raise ValueError("a table does not fit its knots")
+        return Tabulated(str(data["name"]), knots, coefficients)

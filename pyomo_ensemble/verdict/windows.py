@@ -1,0 +1,93 @@
+"""Splits the replay of an unstable plant into windows.
+
+Over the whole stage it would magnify rounding until nothing is left of the design. Each window starts from
+the NLP's states, and must end on those of the next.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.resolution.trial import UNSTABLE
+from pyomo_ensemble.results.findings import Finding
+from pyomo_ensemble.simulation.records import StageRecord, Windows
+from pyomo_ensemble.simulation.simulator import Simulator
+from pyomo_ensemble.tracing.calculus import jacobian
+from pyomo_ensemble.tracing.rules import Traced
+from pyomo_ensemble.verdict.sizes import LEAST_SHARE
+
+_WINDOW = 2.0  # e-foldings
+_HUGE = 1e100  # whose square is still finite
+_MEMBERS = 3  # that are looked at
+
+
+def _exponentials(matrices: np.ndarray) -> np.ndarray:
+    """Of many small matrices at once, to a few digits, by scaling and squaring."""
+    squarings = math.ceil(math.log2(max(np.abs(matrices).sum(axis=-1).max(), 1.0))) + 4
+    small = matrices / 2**squarings
+    result = np.eye(matrices.shape[-1]) + small + small @ small / 2
+    for _ in range(squarings):
+        result = np.clip(result @ result, -_HUGE, _HUGE)
+    return result
+
+
+def _growth_by_node(stage: DiscreteStage) -> np.ndarray:
+    """By node: the e-foldings by which an earlier error has grown, beyond the states' own growth."""
+    mesh, count = stage.mesh, len(stage.signature.states)
+    members = np.unique(np.linspace(0, stage.population.rule.size - 1, _MEMBERS).astype(int))
+    span, rates = stage.signature.span("x"), stage.rates
+    slopes = stage.evaluate(Traced(jacobian(rates.tape, tuple(span)), rates.signature, rates.externals), True)
+    slopes = np.nan_to_num(slopes[..., members].reshape(count, count, *mesh.points.shape, -1))
+    sizes, states = stage.trial.state_sizes, np.abs(stage.states.read()[..., members])
+    steps = (slopes[:, :, :, 1:] + slopes[:, :, :, :-1]) / 2 * np.diff(mesh.points)[..., None]
+    steps = (
+        np.moveaxis(steps.reshape(count, count, mesh.size - 1, -1), (0, 1), (2, 3)) * sizes / sizes[:, None]
+    )
+    errors, growth = np.broadcast_to(np.eye(count), steps.shape[1:]), [np.zeros(len(members))]
+    for step in _exponentials(steps):
+        errors = step @ errors
+        lengths = np.maximum(np.abs(errors).max(axis=(1, 2)), 1e-300)
+        errors = errors / lengths[:, None, None]
+        growth.append(np.maximum(growth[-1] + np.log(lengths), 0.0))
+    own = np.log(np.maximum((states / sizes[:, None, None]).max(axis=0), 1.0))
+    return (np.array(growth) - own).max(axis=1)
+
+
+def windows_for(stage: DiscreteStage) -> Windows | None:
+    """None for a stage that one replay can check."""
+    if stage.matrices is not None or not stage.trial.growth > UNSTABLE / 4:
+        return None
+    growth = _growth_by_node(stage)
+    if not growth.max() > UNSTABLE:
+        return None
+    levels = np.floor(np.cumsum(np.diff(growth).clip(0)) / _WINDOW)
+    nodes = 1 + np.flatnonzero(np.diff(levels, prepend=0.0)[:-1])
+    return (
+        Windows(stage.mesh.nodes[nodes], stage.states.read()[:, nodes].swapaxes(0, 1)) if len(nodes) else None
+    )
+
+
+def joint_finding(record: StageRecord, simulator: Simulator, tolerance: float) -> Finding:
+    """The largest gap between a window's end and the next one's start, as a share of that state's size."""
+    assert record.windows is not None
+    ends = simulator.run(record.members.points, {record: record.windows.times})[record].path.swapaxes(0, 1)
+    sizes = np.maximum(np.abs(record.windows.states).max(axis=(0, 2)), LEAST_SHARE * record.sizes)
+    gaps = np.nan_to_num(np.abs(ends - record.windows.states) / sizes[:, None], nan=np.inf).max(axis=(1, 2))
+    finding = Finding(
+        f"{record.name}: windows join", "constraint", float(gaps.max()), tolerance, stage=record.name
+    )
+    finding.time = record.start_time + record.duration * float(record.windows.times[gaps.argmax()])
+    return finding
+
+
+def feedback_note(record: StageRecord) -> str:
+    assert record.windows is not None
+    return (
+        f"Stage {record.name!r} is unstable, so it was checked in {len(record.windows.times) + 1} "
+        "windows, each from the "
+        "NLP's states. The control needs feedback to be played: in open loop, the least error grows "
+        "without bound."
+    )
