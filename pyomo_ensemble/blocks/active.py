@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
 from pyomo_ensemble.blocks.quantities import Quantity, stage_of, visit_user_expressions
-from pyomo_ensemble.blocks.regridding import stages_of
+from pyomo_ensemble.blocks.regridding import is_scaled_copy, stages_of
 from pyomo_ensemble.blocks.rows.relations import RelationRows
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.blocks.understood import require_live_sources, require_live_stage, require_understood
@@ -79,9 +79,11 @@ class ActiveComponents:
         """Raises unless the solve and the check would cover all that the model says."""
         require_understood(self.model, ordered_sets)
         for entry, node in self.mentioned:
-            if (stage := stage_of(node)) is not None:
+            if not is_scaled_copy(self.model) and (stage := stage_of(node)) is not None:
                 require_live_stage(entry.name, stage, self.model)
-        for rows in (rows for rows in self.constraints if isinstance(rows, RelationRows)):
+        for rows in (
+            r for r in self.constraints if isinstance(r, RelationRows) and not is_scaled_copy(self.model)
+        ):
             require_live_stage(rows.name, rows.relation.stage, self.model)
         for stage in self.stages:
             require_live_sources(stage, self.model)

@@ -218,10 +218,12 @@ class Quantity:
                 self.excess[member] = value
 
     def is_used(self) -> bool:
+        """A transformation may have put the measure's body in its place, which then reads its variables."""
+        own = {id(self.value), *((id(self.level), id(self.excess)) if self.measure.has_variables else ())}
         found: list[bool] = []
         kinds = (pyo.Objective, pyo.Constraint)
         visit_user_expressions(
-            root_of(self.block), lambda node, _: found.append(node is self.value), kinds, True
+            root_of(self.block), lambda node, _: found.append(id(node.parent_component()) in own), kinds, True
         )
         return any(found)
 

@@ -21,8 +21,15 @@ from pyomo_ensemble.spectral.quadrature import Rule
 _BYTES_PER_STATE = 40  # the array, the solver's copy in lanes, and passing copies
 
 
+def is_scaled_copy(model: Model) -> bool:
+    """Whether core.scale_model has rewritten its rows, which the stages' rules then no longer describe."""
+    return hasattr(model, "component_scaling_factor_map")
+
+
 def stages_of(model: Model, active: bool | None = True) -> list[DiscreteStage]:
-    """The model's stages, each after the ones it depends on."""
+    """The model's stages, each after the ones it depends on. A scaled copy is a plain model, with none."""
+    if is_scaled_copy(model):
+        return []
     found = {
         id(b._discrete): b._discrete
         for b in model.block_data_objects(active=active)

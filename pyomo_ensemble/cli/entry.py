@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo.common.plugin_base import SingletonPlugin, implements
-from pyomo.scripting.interface import IPyomoScriptPostprocess
+from pyomo.scripting.interface import IPyomoScriptModifyInstance, IPyomoScriptPostprocess
 from pyomo.scripting.pyomo_parser import add_subparser
 
 from pyomo_ensemble.cli.parser import add_commands
@@ -29,6 +29,18 @@ def run_command(arguments: argparse.Namespace, unknown: list[str]) -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     sys.exit(status or 0)
+
+
+class RefineUnderAnySolver(SingletonPlugin):
+    """Sends a model that has a stage through `ensemble`, which gives the last solve to the user's solver."""
+
+    implements(IPyomoScriptModifyInstance, service=True)
+
+    def apply(self, options: Given, model: Model, instance: Model) -> None:
+        if "pyomo_ensemble.blocks.stage" in sys.modules and len(getattr(options, "solvers", None) or ()):
+            from pyomo_ensemble.cli.solving import before_solve
+
+            before_solve(instance, options.solvers[0])
 
 
 class CheckAfterSolve(SingletonPlugin):

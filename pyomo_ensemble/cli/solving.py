@@ -14,7 +14,7 @@ from pyomo.common.collections import Bunch
 from pyomo_ensemble.blocks.regridding import stages_of
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import say
-from pyomo_ensemble.common.types import Model
+from pyomo_ensemble.common.types import Given, Model
 from pyomo_ensemble.nlp.backends.external import outcome_of
 from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.solving.jobs import check
@@ -62,6 +62,16 @@ def deliver(solution: Solution, path: str) -> int:
     return int(not solution.check.passed)
 
 
+def before_solve(model: Model, settings: Given) -> None:
+    """`settings` are those of `pyomo solve` for its solver. A remote manager is left to itself."""
+    if (
+        stages_of(model)
+        and settings.solver_name not in ("ensemble", "ipopt")
+        and settings.manager in (None, "serial")
+    ):
+        settings.options["solver"], settings.solver_name = settings.solver_name, "ensemble"
+
+
 def after_solve(model: Model, results: Any, solver: str, stem: str) -> None:
     if not stages_of(model):
         return
@@ -69,8 +79,7 @@ def after_solve(model: Model, results: Any, solver: str, stem: str) -> None:
     if solution is None:
         seconds = results.solver.time if isinstance(results.solver.time, float) else 0.0
         solution = check(model, solver=outcome_of(solver, results, seconds))
-        if any("too coarse" in cause for cause in solution.check.causes):
-            solution.notes.append(f"pe.solve(model, {solver!r}) refines what you have not set by itself.")
+
         say(solution)
     if deliver(solution, f"{stem}.solution.json"):
         sys.exit(1)

@@ -9,6 +9,7 @@ import io
 import os
 import re
 import sys
+import time
 import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -26,6 +27,15 @@ _MARKS = (
 )
 
 
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has the target open, which is seldom for long."""
+    for pause in (0.05, 0.2, 1.0) if os.name == "nt" else ():
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    return os.replace(source, target)
+
+
 def write_atomically(path: PathLike, content: str | bytes) -> Path:
     """Write the whole file or leave what was there."""
     target = Path(path)
@@ -35,7 +45,7 @@ def write_atomically(path: PathLike, content: str | bytes) -> Path:
             stream.write(content.encode() if isinstance(content, str) else content)
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(scratch, target)
+        _replace(scratch, target)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, str(target)) from None
     finally:

@@ -25,6 +25,7 @@ from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.files import write_atomically
 from pyomo_ensemble.common.types import KernelArgument
 from pyomo_ensemble.native.emit import INTEGER, Kernel
+from pyomo_ensemble.tracing.tape import OPERATIONS
 
 logger = logging.getLogger("pyomo_ensemble")
 _lock = threading.Lock()
@@ -115,6 +116,12 @@ def _fingerprint(module: str) -> str:
 def _processor() -> tuple[str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    if sys.platform == "win32":  # LLVM finds the C library by itself everywhere else
+        for name in ("malloc", "free", "memset", "memcpy", "fmax", "fmin", *OPERATIONS):
+            if function := getattr(ctypes.cdll.ucrtbase, name, None):
+                llvm.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
+    if name := os.environ.get("PYOMO_ENSEMBLE_CPU"):
+        return name, ""
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:

@@ -36,6 +36,7 @@ class Session:
     searched: tuple[np.ndarray, float] | None = None  # where the last search ended, and its objective
     is_enriching: bool = False  # the control has just been given more pieces, so the optimum may be far
     is_confirming: bool = False
+    logs: set[str] = field(default_factory=set)  # files that this job has begun
     effort: float = 0.0  # IPOPT's under limits on states, in entries of the Jacobian over all iterations
     interrupted: bool = False
     began: float = field(default_factory=time.time)
@@ -61,12 +62,12 @@ class Session:
     @contextmanager
     def without_options(self) -> Iterator[None]:
         """For solves of our own, to which the options of the user's solver do not apply."""
-        kept = self.options, self.tee, self.space
-        self.options, self.tee, self.space = {}, False, "auto"
+        kept = self.options, self.keywords, self.tee, self.space
+        self.options, self.keywords, self.tee, self.space = {}, {}, False, "auto"
         try:
             yield
         finally:
-            self.options, self.tee, self.space = kept
+            self.options, self.keywords, self.tee, self.space = kept
 
     @contextmanager
     def from_an_optimum(self) -> Iterator[None]:

@@ -6,13 +6,15 @@ import importlib
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 
 from pyomo_ensemble.common.types import Given
+from pyomo_ensemble.plugins.new_interface import NewEnsembleSolver
 
 _SOLVERS = {
     "ensemble": (
         "EnsembleSolver",
-        "Reduced-space IPOPT for pyomo_ensemble stages, with a check by simulation",
+        "Designs the controls of pyomo_ensemble stages, with a check by simulation",
     ),
     "ipopt": ("ipopt_solver", "The Ipopt NLP solver: an executable if there is one, else the one in casadi"),
 }
@@ -25,3 +27,5 @@ def register_solvers() -> None:
             return getattr(importlib.import_module("pyomo_ensemble.plugins.solvers"), _attribute)(**keywords)
 
         pyo.SolverFactory.register(name, summary)(create)
+
+    NewSolverFactory.register("ensemble", "ensemble_v2", _SOLVERS["ensemble"][1])(NewEnsembleSolver)

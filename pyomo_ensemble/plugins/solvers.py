@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
+import tempfile
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import OptSolver, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
-from pyomo.opt.results.solution import Solution as PyomoSolution
+from pyomo.core.kernel.block import IBlock
+from pyomo.opt import OptSolver, SolverResults
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.blocks.deferred.lazy import dormant
-from pyomo_ensemble.blocks.regridding import stages_of
+from pyomo_ensemble.blocks.regridding import is_scaled_copy, stages_of
 from pyomo_ensemble.common.errors import SolverError
 from pyomo_ensemble.common.files import say
-from pyomo_ensemble.common.types import Given, Model, Options
+from pyomo_ensemble.common.types import Given, Model, Options, Solver
+from pyomo_ensemble.nlp.backends.bundled import solve_bundled, solve_reduced
 from pyomo_ensemble.nlp.backends.choice import backend_for, solve_once
-from pyomo_ensemble.nlp.backends.external import find_executable
+from pyomo_ensemble.nlp.backends.external import find_executable, solver_named
 from pyomo_ensemble.nlp.ipopt.library import version
+from pyomo_ensemble.plugins.results import import_suffixes, solution_entry, solver_results
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.solution import Solution
-from pyomo_ensemble.solving.jobs import Job, run_job
+from pyomo_ensemble.solving.jobs import SCALED_COPY, Job, run_job
 from pyomo_ensemble.solving.snapshots import Snapshot
 
 _FILE_KEYWORDS = {
@@ -43,7 +47,7 @@ class EnsembleSolver(OptSolver):
     solver_name = "ensemble"
 
     def __init__(self, **keywords: Given) -> None:
-        self.chosen_executable = keywords.pop("executable", None)
+        self.chosen_executable, self.chosen_interface = keywords.get("executable"), keywords.get("solver_io")
         super().__init__(type=self.solver_name, options=keywords.get("options", {}))
         self.solution: Solution | None = None
 
@@ -77,57 +81,90 @@ class EnsembleSolver(OptSolver):
             )
         return job
 
-    def solve(self, model: Model, *, load_solutions: bool = True, **keywords: Given) -> SolverResults:
-        began, has_stages = time.perf_counter(), bool(stages_of(model))
-        if (
-            not has_stages
-            and self.name == "ipopt"
-            and (path := self.chosen_executable or find_executable("ipopt"))
-        ):
-            return IPOPT(executable=path, options=dict(self.options)).solve(
-                model, load_solutions=load_solutions, **keywords
-            )
-        job, before = self._job(keywords), None if load_solutions else Snapshot(model)
-        if before is not None:  # a model that must not change keeps its grid
-            job.rounds = 0
-        if has_stages:
-            self.solution = run_job(model, self, job)
-            outcome, objective = self.solution.solver, self.solution.objective
+    def _last_solver(self, job: Job) -> Solver:
+        """Another one, if the option `solver` names it."""
+        name = job.session.options.pop("solver", self.name)
+        if name in ("ensemble", "ipopt"):
+            return self if name == self.name else name
+        given = {"executable": self.chosen_executable, "solver_io": self.chosen_interface}
+        return solver_named(name, **{key: value for key, value in given.items() if value is not None})
+
+    def _keep_files(self, model: Model, job: Job) -> None:
+        """The bundled IPOPT needs no files, so these are written to be looked at."""
+        keywords, folder = job.session.keywords, Path(tempfile.mkdtemp(prefix="pyomo_ensemble_"))
+        say(f"Solver log file: '{keywords.setdefault('logfile', str(folder / 'solver.log'))}'")
+        if self.name == "ipopt":
+            labels = {"symbolic_solver_labels": bool(keywords.get("symbolic_solver_labels"))}
+            say(f"Solver problem files: ('{model.write(str(folder / 'problem.nl'), io_options=labels)[0]}',)")
+
+    def _run(self, model: Model, job: Job) -> tuple[Outcome, float | None]:
+        solver, self.solution = self._last_solver(job), None
+        is_bundled = backend_for(solver) in (solve_reduced, solve_bundled)
+        if is_bundled and job.session.keywords.get("keepfiles"):
+            self._keep_files(model, job)
+        self._log_file = job.session.keywords.get("logfile")
+        if stages_of(model):
+            self.solution = run_job(model, solver, job)
             if not job.session.quiet:
                 say(self.solution)
+            return self.solution.solver, self.solution.objective
+        if (
+            is_scaled_copy(model)
+            and not job.session.quiet
+            and any("_discrete" in vars(b) for b in model.block_data_objects())
+        ):
+            say(f"NOT CHECKED. {SCALED_COPY}")
+        with job.session.catching_interrupts():
+            active, outcome = solve_once(model, backend_for(solver), job.session, False)
+        return outcome, None if active.objective is None else pyo.value(active.objective, exception=False)
+
+    def _solve_kernel(self, block: IBlock, load_solutions: bool, keywords: Options) -> SolverResults:
+        from pyomo_ensemble.plugins.kernel_models import KernelCopy
+
+        copy = KernelCopy(block)
+        results = self.solve(copy.model, load_solutions=load_solutions, **keywords)
+        if load_solutions:
+            copy.hand_back()
         else:
-            with job.session.catching_interrupts():
-                active, outcome = solve_once(model, backend_for(self), job.session, False)
-            objective = None if active.objective is None else pyo.value(active.objective, exception=False)
-        results = self._results(model, outcome, objective, time.perf_counter() - began)
+            sources, symbols = {id(own): source for source, own in copy.pairs}, SymbolMap()
+            symbols.addSymbols(
+                (sources[id(own)], name) for name, own in private.symbols_of(results).bySymbol.items()
+            )
+            results.solution(0).symbol_map, results.solution(0).default_variable_value = symbols, None
+        return results
+
+    def solve(self, model: Model, *, load_solutions: bool = True, **keywords: Given) -> SolverResults:
+        began, is_kernel = time.perf_counter(), isinstance(model, IBlock)
+        is_plain = self.name == "ipopt" and (is_kernel or not stages_of(model))
+        if is_plain and (path := self.chosen_executable or find_executable("ipopt")):
+            own = IPOPT(executable=path, options=dict(self.options), solver_io=self.chosen_interface or "nl")
+            results = own.solve(model, load_solutions=load_solutions, **keywords)
+            self._log_file, self._log = private.log_of(own)
+            return results
+        if is_kernel:
+            return self._solve_kernel(model, load_solutions, keywords)
+        job, before = self._job(keywords), None if load_solutions else Snapshot(model)
+        suffixes = [(suffix, list(suffix.items())) for suffix in import_suffixes(model)]
+        if before is not None:  # a model that must not change keeps its grid
+            job.rounds = 0
+        outcome, objective = self._run(model, job)
+        check = None if self.solution is None else self.solution.check
+        results = solver_results(self.name, model, outcome, objective, check)
+        solution, symbols = solution_entry(model, outcome, with_values=before is not None)
         if before is not None:
-            _attach_values(model, results, outcome)
+            results.solution.insert(solution)
+            private.attach_symbols(results, symbols)
             before.restore(model)
+            for suffix, entries in suffixes:
+                suffix.clear()
+                suffix.update(entries)
         elif hasattr(model, "solutions"):
             model.solutions.__class__, model.solutions.latest = private.StoredSolutions, self.solution
             with dormant():
                 model.solutions.clear()
-                model.solutions.add_solution(_pyomo_solution(outcome), None, cache={None: None})
-        return results
-
-    def _results(
-        self, model: Model, outcome: Outcome, objective: float | None, seconds: float
-    ) -> SolverResults:
-        results = SolverResults()
-        results.problem.name, results.problem.number_of_objectives = model.name, int(objective is not None)
-        for entry in model.component_data_objects(pyo.Objective, active=True):
-            results.problem.sense = entry.sense
-            bound = "upper_bound" if entry.sense == pyo.minimize else "lower_bound"
-            setattr(results.problem, bound, objective) if outcome.converged else None
-        condition = TerminationCondition(outcome.status)
-        results.solver.name, results.solver.termination_condition = self.name, condition
-        results.solver.status = TerminationCondition.to_solver_status(condition)
-        results.solver.message, results.solver.time = f"{outcome.solver}: {outcome.message}", seconds
-        if self.solution is not None:
-            results.solver.check_passed = self.solution.check.passed
-            if outcome.converged and not self.solution.check.passed:
-                results.solver.status = SolverStatus.warning
-                results.solver.message += ". The check FAILED. " + " ".join(self.solution.check.causes)
+                model.solutions.add_symbol_map(symbols)
+                model.solutions.add_solution(solution, id(symbols))
+        results.solver.time = time.perf_counter() - began
         return results
 
     def __getstate__(self) -> dict[str, Any]:
@@ -160,23 +197,3 @@ def ipopt_solver(**keywords: Given) -> IpoptSolver:
     solver = IpoptSolver(**keywords)
     solver.set_executable(solver.chosen_executable)
     return solver
-
-
-def _pyomo_solution(outcome: Outcome) -> PyomoSolution:
-    solution = private.solution_by_symbol()
-    stopped = (
-        SolutionStatus.stoppedByLimit if outcome.status.startswith(("max", "user")) else SolutionStatus.error
-    )
-    solution.status = SolutionStatus.__members__.get(outcome.status, stopped)
-    return solution
-
-
-def _attach_values(model: Model, results: SolverResults, outcome: Outcome) -> None:
-    """For `model.solutions.load_from(results)`."""
-    solution, symbols = _pyomo_solution(outcome), SymbolMap()
-    for number, variable in enumerate(model.component_data_objects(pyo.Var, active=True)):
-        if variable.value is not None and not variable.fixed:
-            symbols.addSymbol(variable, f"v{number}")
-            solution.variable[f"v{number}"] = {"Value": variable.value}
-    results.solution.insert(solution)
-    private.attach_symbols(results, symbols)

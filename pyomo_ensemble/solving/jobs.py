@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.deferred.lazy import Lazy
+from pyomo_ensemble.blocks.regridding import is_scaled_copy
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import InfeasibleError, ModelError
 from pyomo_ensemble.common.files import say
@@ -25,6 +26,12 @@ from pyomo_ensemble.solving.recovery import first_attempt
 from pyomo_ensemble.solving.refinement import ROUNDS, Attempt, Refiner
 from pyomo_ensemble.solving.snapshots import Snapshot, own_variables
 from pyomo_ensemble.verdict.audit import audit
+
+SCALED_COPY = (
+    "After core.scale_model the stages are plain rows, which can be solved but neither refined nor checked. "
+    "Solve that model with SolverFactory('ipopt'), call propagate_solution, and then pe.check on the "
+    "original."
+)
 
 
 @dataclass
@@ -105,6 +112,8 @@ def solution_of(model: Model, attempt: Attempt) -> Solution:
 def active_in(model: Model) -> ActiveComponents:
     if not hasattr(model, "block_data_objects") or isinstance(model, Lazy):
         raise ModelError(f"The model is {model!r}. Give a Pyomo ConcreteModel.")
+    if is_scaled_copy(model):
+        raise ModelError(SCALED_COPY)
     active = ActiveComponents(model)
     if not active.stages:
         raise ModelError("The model has no active Stage. Add one: m.pulse = pe.Stage(...).")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import multiprocessing
 import os
 import signal
 import sys
@@ -11,7 +12,6 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -22,6 +22,7 @@ from pyomo_ensemble.common.errors import ModelError, SolverError
 from pyomo_ensemble.common.types import UserRule
 from pyomo_ensemble.native.lanes import core_count
 from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.solving.clusters import ClusterWatch, dask_executor
 
 _LIBRARIES = {"pyomo", "pyomo_ensemble", "numpy", "scipy", "idaes", "casadi", "__main__", "__mp_main__"}
 _one_at_a_time = threading.Lock()  # Pyomo and CasADi are not safe on threads
@@ -74,27 +75,13 @@ def _prepare_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
 
     def follow() -> None:
-        while os.getppid() == parent:
+        # Windows gives an orphan no new parent, so there the process's own handle tells.
+        process = multiprocessing.parent_process()
+        while os.getppid() == parent and (os.name != "nt" or process is None or process.is_alive()):
             time.sleep(0.5)
         os._exit(1)
 
     threading.Thread(target=follow, daemon=True).start()
-
-
-@contextmanager
-def dask_executor(address: str) -> Iterator[Executor]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise SolverError('A scheduler needs Dask. Install it: pip install "dask[distributed]".') from None
-    try:
-        client = Client(address, timeout=15, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise SolverError(
-            f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`."
-        ) from None
-    with client:
-        yield client.get_executor(pure=False)
 
 
 def run_jobs(
@@ -152,12 +139,23 @@ def _gather(
     futures: dict[Future[Any], Any] = {
         executor.submit(_run_packed, payload, *v): key for key, v in arguments.items()
     }
+    watch = ClusterWatch(executor)
     try:
         while futures and not session.interrupted and session.remaining > -_GRACE_SECONDS:
+            if (fault := watch.fault()) and not any(
+                future.done() and not future.cancelled() for future in futures
+            ):
+                print(fault, file=sys.stderr, flush=True)
+                yield from ((key, SolverError(fault)) for key in futures.values())
+                return
             for future in wait(futures, timeout=0.2, return_when=FIRST_COMPLETED).done:
                 key = futures.pop(future)
-                if not future.cancelled():
-                    yield key, future.exception() or future.result()
+                lost = (
+                    SolverError(watch.fault(now=True) or "The job was cancelled. Run it again.")
+                    if future.cancelled()
+                    else None
+                )
+                yield key, lost or future.exception() or future.result()
     finally:
         if not type(executor).__module__.startswith("loky"):  # loky's own shutdown drops them
             for future in futures:

@@ -16,25 +16,42 @@ from typing import Any
 import numpy as np
 
 from pyomo_ensemble.common import inputs
-from pyomo_ensemble.common.errors import FileFormatError, ModelError
-from pyomo_ensemble.common.files import PathLike, say
-from pyomo_ensemble.common.types import Options, Solver, UserRule
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.files import PathLike, say, write_atomically
+from pyomo_ensemble.common.types import Model, Options, Solver, UserRule
 from pyomo_ensemble.solution import Solution, load
-from pyomo_ensemble.solving.jobs import Job, run_job
+from pyomo_ensemble.solving.jobs import Job, active_in, run_job
 from pyomo_ensemble.solving.workers import run_jobs
+from pyomo_ensemble.studies.fingerprints import fingerprint
 from pyomo_ensemble.studies.tables import Rows
 
 Point = Options
 _OF_THE_SWEEP = ("workers", "scheduler", "executor")
 
 
-def _solve_point(build: UserRule, solver: Solver, options: Options, point: Point) -> Solution:
+_OF_THE_RUN = ("quiet", "tee", "threads")  # options that do not change a result
+_EARLIER = "earlier"  # the folder for results of a model or options that have changed since
+
+
+def _key(model: Model, solver: Solver, options: Options) -> str:
+    job = Job.from_options(options)
+    given = {
+        name: str(value)
+        for name, value in options.items()
+        if name not in (*_OF_THE_RUN, "tolerance", "starts", "seed") and value is not None
+    }
+    named = solver if isinstance(solver, str) else (solver.name, sorted(map(str, solver.options.items())))
+    return fingerprint(model, (named, job.session.tolerance, job.starts, job.seed, sorted(given.items())))
+
+
+def _solve_point(build: UserRule, solver: Solver, options: Options, point: Point) -> tuple[Solution, str]:
     # One thread, so that a point's result is the same wherever it runs.
     job = Job.from_options({"threads": 1, **options, "quiet": True, "workers": 1})
-    solution = run_job(build(**point), solver, job)
+    model = build(**point)
+    key, solution = _key(active_in(model).model, solver, options), run_job(model, solver, job)
     if job.session.interrupted:
         raise KeyboardInterrupt
-    return solution
+    return solution, key
 
 
 def _file_name(point: Point) -> str:
@@ -53,11 +70,32 @@ class _Sweep:
     def __init__(self, build: UserRule, folder: PathLike, solver: Solver, options: Options) -> None:
         self.build, self.folder, self.job = build, Path(folder), Job.from_options(options)
         self.job.session.deadline = float("inf")  # a time limit is each point's
-        self.solve = partial(
-            _solve_point, build, solver, {k: v for k, v in options.items() if k not in _OF_THE_SWEEP}
-        )
+        self.settings = solver, {name: value for name, value in options.items() if name not in _OF_THE_SWEEP}
+        self.solve = partial(_solve_point, build, *self.settings)
         self.points: dict[str, Point] = {}
         self.results: dict[str, Solution | BaseException] = {}
+
+    def _key_file(self, name: str) -> Path:
+        return self.folder / f".{name.removesuffix('.solution.json')}.key"
+
+    def _resume(self, name: str, point: Point) -> bool:
+        """Takes up a saved point if it is of this model and these options; else it sets the file aside."""
+        # Whatever stops the model from being built shows when the point is solved.
+        with contextlib.suppress(Exception):
+            if self._key_file(name).read_text() == _key(self.build(**point), *self.settings):
+                self.results[name] = load(self.folder / name)
+                return True
+        (self.folder / _EARLIER).mkdir(exist_ok=True)
+        places = (
+            self.folder / _EARLIER / name.replace(".solution.", f".{n}.solution.") for n in itertools.count(1)
+        )
+        (self.folder / name).rename(next(place for place in places if not place.exists()))
+        return False
+
+    def _keep(self, name: str, solution: Solution, key: str) -> Solution:
+        write_atomically(self._key_file(name), key)
+        solution.save(self.folder / name)
+        return solution
 
     def run(self, points: Iterable[Point]) -> None:
         new = {_file_name(point): point for point in points}
@@ -70,9 +108,16 @@ class _Sweep:
                 ) from None
         self.points |= new
         self.folder.mkdir(parents=True, exist_ok=True)
-        for name in new:
-            with contextlib.suppress(OSError, FileFormatError):
-                self.results[name] = load(self.folder / name)
+        changed = [
+            name
+            for name, point in new.items()
+            if (self.folder / name).exists() and not self._resume(name, point)
+        ]
+        if changed and not self.job.session.quiet:
+            say(
+                f"{len(changed)} points have another model or other options now; their results move to "
+                f"{self.folder / _EARLIER}."
+            )
         waiting, session = (
             {name: (point,) for name, point in new.items() if name not in self.results},
             self.job.session,
@@ -87,9 +132,9 @@ class _Sweep:
                 for name, result in run_jobs(
                     self.solve, waiting, session, self.job.executor, self.job.workers
                 ):
-                    self.results[name] = result
-                    if isinstance(result, Solution):
-                        result.save(self.folder / name)
+                    self.results[name] = (
+                        result if isinstance(result, BaseException) else self._keep(name, *result)
+                    )
                     self.rows().save(self.folder / "sweep.csv")
                     session.progress(f"{len(self.results)} of {len(self.points)} points")
         except KeyboardInterrupt:
@@ -135,8 +180,9 @@ def sweep(
 ) -> Rows:
     """Solves `build(**point)` for every combination of the settings, on `executor` or local processes.
 
-    Each solution and the table `sweep.csv` go into `folder` as points finish. Points that are already
-    there are not solved again; a point that raises an error gets a row that says so.
+    Each solution and the table `sweep.csv` go into `folder` as points finish. A point that is there
+    already, with the same model and options, is not solved again; a changed one's old result moves to the
+    subfolder `earlier`. A point that raises an error gets a row that says so.
     """
     axes = {
         name: [v.item() if isinstance(v, np.generic) else v for v in values]

@@ -76,3 +76,12 @@ def integrand(entry: Component, time: float) -> Given:
     integral = entry.parent_component()
     block = _AtOneInstant(integral.parent_block(), integral.get_continuousset().local_name, time)
     return integral._rule(block, entry.index())
+
+
+def symbols_of(results: SolverResults) -> SymbolMap:
+    return results._smap
+
+
+def log_of(solver: Component) -> tuple[str | None, str | None]:
+    """The file and the text of a solver's last log."""
+    return solver._log_file, solver._log

@@ -9,11 +9,11 @@ import pyomo.environ as pyo
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.common.deadline import OutOfTime, time_limit
 from pyomo_ensemble.common.errors import SolverError
-from pyomo_ensemble.common.types import Solver
+from pyomo_ensemble.common.types import Options, Solver
 from pyomo_ensemble.nlp.backends.base import Backend
 from pyomo_ensemble.nlp.backends.bundled import solve_bundled, solve_reduced
 from pyomo_ensemble.nlp.backends.external import find_executable, solve_external, solver_named
-from pyomo_ensemble.nlp.ipopt.driver import MUMPS_OPTIONS
+from pyomo_ensemble.nlp.ipopt.driver import MUMPS_OPTIONS, confirming_options
 from pyomo_ensemble.nlp.preflight import prepare_measures, require_objective_to_vary
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.results.outcome import Outcome
@@ -23,12 +23,21 @@ _IPOPT_FAMILY = {"mu_init": 1e-4}
 _WARM = {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
 
 
+def _family_defaults(session: Session, warm: bool) -> Options:
+    """For IPOPT's executable, and solvers that take its options."""
+    if session.is_confirming:
+        return confirming_options(session.tolerance) | {
+            "acceptable_constr_viol_tol": session.tolerance / 1000
+        }
+    return _IPOPT_FAMILY | (_WARM if warm else {})
+
+
 def _ipopt_executable(path: str) -> Backend:
     from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
     def solve(active: ActiveComponents, session: Session, warm: bool) -> Outcome:
         solver, name = IPOPT(executable=path), f"IPOPT executable {path}, in full space"
-        defaults = _IPOPT_FAMILY | (_WARM if warm else {})
+        defaults = _family_defaults(session, warm)
         try:
             return solve_external(solver, name, defaults | MUMPS_OPTIONS, active, session)
         except SolverError:  # a build without MUMPS does not know its options
@@ -50,7 +59,7 @@ def backend_for(solver: Solver, executable: str | None = None) -> Backend:
     instance = solver_named(name) if isinstance(solver, str) else solver
 
     def solve(active: ActiveComponents, session: Session, warm: bool) -> Outcome:
-        defaults = _IPOPT_FAMILY | (_WARM if warm else {}) if solver == "pounce" else {}
+        defaults = _family_defaults(session, warm) if name == "pounce" else {}
         return solve_external(instance, name, defaults, active, session)
 
     return solve

@@ -16,7 +16,7 @@ from pyomo.opt import SolverStatus
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.common.errors import SolverError
-from pyomo_ensemble.common.types import Options, Solver
+from pyomo_ensemble.common.types import Given, Options, Solver
 from pyomo_ensemble.nlp.duals import import_suffix, read_costates
 from pyomo_ensemble.nlp.preflight import require_valid_guess
 from pyomo_ensemble.nlp.session import Session
@@ -41,12 +41,13 @@ def find_executable(name: str) -> str | None:
     return known if known and os.access(known, os.X_OK) else None
 
 
-def solver_named(name: str) -> Any:
-    if name in pyo.SolverFactory:
-        solver = pyo.SolverFactory(name)
+def solver_named(name: str, **keywords: Given) -> Any:
+    """`keywords` go to Pyomo's SolverFactory."""
+    if name in pyo.SolverFactory or "executable" in keywords:
+        solver = pyo.SolverFactory(name, **keywords)
     else:
         executable = find_executable(name)
-        solver = executable and pyo.SolverFactory(name, executable=executable)
+        solver = executable and pyo.SolverFactory(name, executable=executable, **keywords)
     if not solver or not solver.available(exception_flag=False):
         raise SolverError(
             f"The solver {name!r} is not available. `pyomo ensemble solvers` lists those that are, "
@@ -71,7 +72,9 @@ def solve_external(
     require_valid_guess(active)
     model, began = active.model, time.perf_counter()
     keywords = {"tee": session.tee, "load_solutions": False, **session.keywords}
-    options = defaults | session.options
+    options = {
+        name: value for name, value in defaults.items() if name not in solver.options
+    } | session.options
     if session.remaining < float("inf"):
         seconds = max(session.remaining, 0.01)
         # IPOPT's own limit keeps the iterate, where Pyomo's would kill the process.

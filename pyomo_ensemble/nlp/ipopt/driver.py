@@ -6,12 +6,17 @@ import time
 from typing import Any
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
 from pyomo_ensemble.common.errors import ModelError, SolverError
 from pyomo_ensemble.common.types import Options
+from pyomo_ensemble.nlp.ipopt.conventions import (
+    given_multipliers,
+    given_scaling,
+    library_options,
+    log_readers,
+)
 from pyomo_ensemble.nlp.ipopt.library import (
     INVALID_OPTION,
     Iteration,
@@ -31,7 +36,7 @@ MUMPS_OPTIONS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
 # A solve has stalled when this many iterations gain less than this share of the tolerance.
 _STALL, _STALL_WHEN_LARGE = (100, 1 / 20), (50, 1 / 4)
 _LARGE_MODEL = 500_000  # state values, at which a crawl takes minutes
-_ENTRY_COST = {"full": 1.0, "reduced": 2.5}  # dense rows factorise more slowly
+_ENTRY_COST = {"full": 1.0, "reduced": 4.0}  # dense rows factorise more slowly
 _NUDGE = 0.1  # of a variable's size: far enough to leave a stationary point, near enough to be alike
 # A function's slope may exceed its size by this much before it is scaled down; less slows the first steps.
 _STEEP_OBJECTIVE, _STEEP_ROW = 10, 5
@@ -60,11 +65,7 @@ _ENDINGS = {
 def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
     """Sizes of order one for the objective, and for the user's own rows and variables."""
     if session.options.get("nlp_scaling_method") == "user-scaling":
-        factors = active.model.component("scaling_factor") or ComponentMap()
-        rows = [factors.get(row, 1.0) for row in nlp.graph.rows] + [1.0] * (len(nlp.lower) - nlp.generic)
-        variables = [factors.get(variable, 1.0) for variable in nlp.variables]
-        objective = 1.0 if active.objective is None else factors.get(active.objective, 1.0)
-        return Scaling(objective, np.array(variables, dtype=float), np.array(rows, dtype=float))
+        return given_scaling(nlp, active)
     small, big = PLAIN_SIZES
     width = np.nan_to_num(nlp.highest - nlp.lowest, posinf=np.inf)
     own = [isinstance(variable.parent_component(), ArrayVar) for variable in nlp.variables]
@@ -94,6 +95,18 @@ def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
     return Scaling(float(scales[0]), 1 / sizes, rows)
 
 
+def confirming_options(tolerance: float) -> Options:
+    """For a start that is optimal already. Along a flat valley, more digits would take hundreds of steps."""
+    pushes = dict.fromkeys(("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-7)
+    return pushes | {
+        "mu_init": 1e-8,
+        "bound_mult_init_method": "mu-based",
+        "acceptable_tol": 10 * tolerance,
+        "acceptable_obj_change_tol": tolerance / 100,
+        "acceptable_iter": 2,
+    }
+
+
 def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
     accuracy, roomiest = min(1e-8, session.tolerance * 1e-3), 1 / scaling.rows.min(initial=1.0)
     options: Options = MUMPS_OPTIONS | {
@@ -121,6 +134,8 @@ def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[s
             "bound_frac": 1e-5,
             "slack_bound_push": 1e-5,
         }
+    if session.is_confirming:
+        options |= confirming_options(session.tolerance)
     if session.is_enriching and nlp.graph.limits_states:
         options["mu_strategy"] = "adaptive"
     return options | session.options
@@ -179,12 +194,14 @@ def run(
         met = bool((np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) <= _FEASIBLE).all())
         ending = ("optimal", "had nothing to vary") if met else ("infeasible", "had nothing to vary")
         return Outcome(name, *ending), Result(0, nlp.start, np.zeros(len(nlp.lower)), np.zeros((2, nlp.size)))
-    with one_blas_thread():
+    with one_blas_thread(), log_readers(session) as readers:
         scaling = _scaling(nlp, active, session)
         watcher = _Watcher(nlp, active, session, scaling)
         # A model without stages gets IPOPT as it comes.
         options = defaults | _options(nlp, session, scaling, warm) if active.stages else session.options
-        result = run_ipopt(nlp, options, scaling, watcher, session.tee)
+        result = run_ipopt(
+            nlp, library_options(options), scaling, watcher, readers, given_multipliers(nlp, active, session)
+        )
     if nlp.graph.limits_states:
         session.effort += watcher.iterations * len(nlp.jacobian_pattern[0]) * _ENTRY_COST[nlp.space]
     if result.code == INVALID_OPTION or (result.code < -13 and session.options and not watcher.iterations):

@@ -7,13 +7,13 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_double, c_int, c_void_p
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import casadi
 import numpy as np
@@ -40,7 +40,14 @@ _INTEGER_OPTIONS = re.compile(
 @cache
 def library() -> Any:
     folder = Path(casadi.__file__).parent
-    for name in ("libipopt.so", "libipopt.dylib", "libipopt.3.dylib", "libipopt-3.dll", "ipopt.dll"):
+    for name in (
+        "libipopt.so",
+        "libipopt.dylib",
+        "libipopt.3.dylib",
+        "libipopt-3.dll",
+        "libipopt.dll",
+        "ipopt.dll",
+    ):
         if (folder / name).exists():
             if sys.platform == "win32":
                 os.add_dll_directory(str(folder))
@@ -139,9 +146,14 @@ def _set_option(problem: int, name: str, value: Given) -> bool:
 
 
 def run_ipopt(
-    nlp: Nlp, options: Mapping[str, Any], scaling: Scaling, watch: Callable[[Iteration], bool], tee: bool
+    nlp: Nlp,
+    options: Mapping[str, Any],
+    scaling: Scaling,
+    watch: Callable[[Iteration], bool],
+    readers: Sequence[TextIO],
+    start: Result,
 ) -> Result:
-    """`watch` sees each iteration, and returns whether to go on."""
+    """`watch` sees each iteration, and returns whether to go on. `readers` get the log as it is written."""
     raised: list[BaseException] = []
     exact = options.get("hessian_approximation") != "limited-memory"
     patterns = nlp.jacobian_pattern, nlp.hessian_pattern if exact else (np.zeros(1), np.zeros(1))
@@ -184,9 +196,10 @@ def run_ipopt(
             return False
 
     def relay() -> None:
-        if tee:
-            sys.stdout.write(log.read())
-            sys.stdout.flush()
+        text = log.read() if readers else ""
+        for stream in readers:
+            stream.write(text)
+            stream.flush()
 
     callbacks = (
         _VALUE(lambda n, z, new, out, _: answer(z, new, out, lambda: nlp.objective)),
@@ -205,14 +218,15 @@ def run_ipopt(
             "No constraint depends on a free variable. Unfix a variable, or deactivate the constraints."
         )
     nlp.move_to(nlp.start)
-    result = Result(0, nlp.start.copy(), np.zeros(rows), np.zeros((2, nlp.size)))
+    result = Result(0, nlp.start.copy(), start.multipliers.copy(), start.bound_multipliers.copy())
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         open(Path(folder, "log"), "w+") as log,
     ):
         settings = {"sb": "yes", **options, "print_level": 0}
-        if tee:
-            settings |= {"output_file": log.name, "file_print_level": options.get("print_level", 5)}
+        if readers:
+            level = options.get("file_print_level", options.get("print_level", 5))
+            settings |= {"output_file": log.name, "file_print_level": level}
         try:
             for name, value in settings.items():
                 if not _set_option(problem, name, value):

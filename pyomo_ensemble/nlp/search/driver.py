@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import time
+from typing import TextIO
 
 import numpy as np
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.native.lanes import thread_count
+from pyomo_ensemble.nlp.ipopt.conventions import log_readers
 from pyomo_ensemble.nlp.ipopt.library import one_blas_thread
 from pyomo_ensemble.nlp.search.chart import Chart
 from pyomo_ensemble.nlp.search.descent import Descent
@@ -35,7 +37,7 @@ class Search:
     def __init__(
         self, active: ActiveComponents, drives: Drives, session: Session, looseness: float = 1.0
     ) -> None:
-        self.began = time.perf_counter()
+        self.began, self._readers = time.perf_counter(), list[TextIO]()
         self.active, self.session, self.looseness = active, session, looseness
         self.problem = problem = SearchProblem(active, drives.kept, thread_count(session.threads))
         self.chart = Chart(problem, drives)
@@ -106,6 +108,10 @@ class Search:
         self._bias = objective - self.problem.objective
         return self.session.is_good_enough(objective, self.active.sense) and self.penalties.are_met(rows)
 
+    def _log(self, line: str) -> None:
+        for stream in self._readers:
+            print(line, file=stream, flush=True)
+
     def _ending(self) -> tuple[str, str] | None:
         if self.session.must_stop:
             interrupted = self.session.interrupted
@@ -136,6 +142,10 @@ class Search:
             if stalled or len(history) % _VERIFY_EVERY == 0:
                 self.session.progress(
                     f"iteration {self.iterations}: objective {self.active.sense * self.problem.objective:.8g}"
+                )
+                self._log(
+                    f"{self.iterations:6d} {self.active.sense * self.problem.objective:18.10e} "
+                    f"{descent.value:18.10e}"
                 )
                 if not self._verify(descent, max(gain / 2, 2 * least)):
                     history = [descent.value]
@@ -171,7 +181,8 @@ class Search:
     def run(self, warm: bool) -> Outcome:
         """Leaves the result in `z`."""
         problem = self.problem
-        with np.errstate(all="ignore"), one_blas_thread():
+        with np.errstate(all="ignore"), one_blas_thread(), log_readers(self.session) as self._readers:
+            self._log(f"{SEARCH}\n  iter          objective     with penalties")
             if self._seems_good_enough() and self._is_good_enough(self.z):
                 ending = "optimal", GOOD_ENOUGH
             elif self.session.good_enough is None and self._is_settled():
