@@ -27,6 +27,7 @@ class Algebraic:
         for variable in self.placeholders.values():
             variable.construct()
         self.shared = {"x": self.placeholders, "xT": self.placeholders, "s": shared}
+        assert system.equations is not None
         self.equations = trace(
             f"{where}: the equations", system.equations, "txus", signature, self._residuals, self.shared
         )

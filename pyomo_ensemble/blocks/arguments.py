@@ -223,7 +223,7 @@ class StageArguments:
             )
 
     def _validate_drives(self, where: str) -> None:
-        drives, seen = {}, set()
+        drives, seen = {}, set[str]()
         for given, limit in self.amplitude.items():
             listed = dict.fromkeys(given if isinstance(given, tuple) else [given])
             names = tuple(inputs.by_name(f"{where}: amplitude", "control", listed, self.system.controls))

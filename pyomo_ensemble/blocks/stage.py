@@ -135,13 +135,11 @@ class Stage(ScalarBlock):
         """For the next stage's `initial`: `rule(x, s)` gives its start by name. States left out go on."""
         return Jump(self, rule)
 
-    def _relation(
-        self, kind: str, arguments: Sequence[Given], rule: UserRule | None, band: str | None
-    ) -> Expression:
+    def _relation(self, kind: str, arguments: Sequence[Given], rule: Given, band: str | None) -> Expression:
         stage = self._built()
-        *sets, rule = arguments if rule is None and arguments else (*arguments, rule)
+        *sets, given = arguments if rule is None and arguments else (*arguments, rule)
         return RelationRows(
-            Relation.trace(stage, f"{stage.where}: the {kind} rule", rule, kind == "path", band, sets)
+            Relation.trace(stage, f"{stage.where}: the {kind} rule", given, kind == "path", band, sets)
         )
 
     def path(

@@ -6,11 +6,15 @@ import re
 from argparse import ArgumentParser
 from typing import Any
 
+from pyomo_ensemble.common.defaults import STARTS, TOLERANCE
 
-def _solver_arguments(parser: ArgumentParser, starts: int | None) -> None:
+
+def _solver_arguments(parser: ArgumentParser, starts: int | None, tolerance: float = 1e-4) -> None:
     group = parser.add_argument_group("solving")
     group.add_argument("--solver", default="ensemble", help="default: ensemble")
-    group.add_argument("--tolerance", type=float, default=1e-4, help="of the check (default: 1e-4)")
+    group.add_argument(
+        "--tolerance", type=float, default=tolerance, help=f"of the check (default: {tolerance:g})"
+    )
     group.add_argument("--solver-options", default="", metavar="'NAME=VALUE ...'")
     group.add_argument(
         "--time-limit", type=float, metavar="SECONDS", help="for each design; the best so far is kept"
@@ -25,7 +29,9 @@ def _solver_arguments(parser: ArgumentParser, starts: int | None) -> None:
 def _pulse_arguments(parser: ArgumentParser, designing: bool) -> None:
     group = parser.add_argument_group("the pulse (every number needs its unit)")
     group.add_argument(
-        "--target", required=True, help="inversion, excitation (+z to +x), transfer, rotation or refocusing"
+        "--target",
+        required=True,
+        help="inversion, excitation (+z to +x), saturation, transfer, rotation or refocusing",
     )
     group.add_argument("--bandwidth", required=True, help="the full width, as 25kHz or 160ppm")
     group.add_argument("--rf-max", required=designing, help="the peak RF, as 15.5kHz")
@@ -46,6 +52,14 @@ def _pulse_arguments(parser: ArgumentParser, designing: bool) -> None:
         default=[],
         metavar="LOW:HIGH",
         help="offsets that keep their Mz; may be repeated",
+    )
+    group.add_argument(
+        "--stop-outside", metavar="WIDTH", help="every spin beyond this full width keeps its Mz"
+    )
+    group.add_argument("--rf-rms", help="a limit on power, as RMS amplitude")
+    group.add_argument("--flip", help="an excitation's angle (default: 90deg)")
+    group.add_argument(
+        "--phase", type=str.lower, help="after an excitation: fixed (default), linear in the offset, or free"
     )
     group.add_argument("--t1", "--T1", help="longitudinal relaxation time")
     group.add_argument("--t2", "--T2", help="transverse relaxation time")
@@ -82,7 +96,7 @@ def add_commands(root: ArgumentParser) -> None:
     design.add_argument(
         "--write-model", metavar="PY", help="write the equivalent model file; without --out, only that"
     )
-    _solver_arguments(design, 8)
+    _solver_arguments(design, STARTS, TOLERANCE)
 
     export = command("export", "pulses.export", "write a solution's control as a shape file", True)
     export.add_argument("solution")
@@ -91,11 +105,29 @@ def add_commands(root: ArgumentParser) -> None:
     )
     export.add_argument("--out", required=True)
     export.add_argument("--points", type=int, help="the number of equal steps")
-    export.add_argument("--raster", help="the length of a step, as 0.5us")
+    export.add_argument(
+        "--raster", help="the length of a step, as 0.5us; for pulseq, the scanner's RF raster"
+    )
     export.add_argument("--stage", help="one stage (default: the chain, joined)")
     export.add_argument("--duration", help="gives a scale to a solution without units")
     export.add_argument("--rf-max", help="the same, by the peak RF")
     export.add_argument("--title")
+    export.add_argument(
+        "--channel",
+        action="append",
+        default=[],
+        metavar="NAME=X,Y",
+        help="the controls of an RF channel; may be repeated",
+    )
+    export.add_argument(
+        "--gradient",
+        action="append",
+        default=[],
+        metavar="CONTROL[:AXIS]=AMOUNT",
+        help="for pulseq: what 1 is, as g=14.1mT/m; or z=14.1mT/m for a constant one",
+    )
+    export.add_argument("--dead-time", help="for pulseq (default: 100us)")
+    export.add_argument("--ringdown", help="for pulseq (default: 60us)")
     export.add_argument("--conjugate", action="store_true", help="negate the phases")
 
     profile = command("profile", "pulses.profile", "score and compare shapes or solutions", True)
@@ -103,6 +135,10 @@ def add_commands(root: ArgumentParser) -> None:
     _pulse_arguments(profile, False)
     profile.add_argument("--stage", help="one stage of a solution")
     profile.add_argument("--conjugate", action="store_true", help="negate the shapes' phases")
+    profile.add_argument("--format", type=str.lower, help="for a file that does not show its own")
+    profile.add_argument("--columns", metavar="x,y,dt", help="what the columns of a plain table hold")
+    profile.add_argument("--nucleus", help="for a field in tesla, as 1H")
+    profile.add_argument("--pulse", type=int, metavar="NUMBER", help="one of a sequence's pulses")
     profile.add_argument("--plot", metavar="PNG", help="draw the profiles")
 
     report = command("report", "pulses.report", "write a solution's report as one HTML page", True)

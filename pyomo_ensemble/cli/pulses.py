@@ -12,6 +12,8 @@ from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import refuse_to_replace, say, write_atomically
 from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.pulses import exporting, scoring
+from pyomo_ensemble.pulses import units as lab
+from pyomo_ensemble.pulses.review import review
 from pyomo_ensemble.pulses.specification import Specification
 from pyomo_ensemble.solution import load
 from pyomo_ensemble.solving.jobs import Job, run_job
@@ -39,15 +41,38 @@ def design(arguments: argparse.Namespace) -> int:
     if not arguments.out:
         return 0
     solution = run_job(specification.model(), arguments.solver, job)
+    if solution.check.points and not job.session.interrupted:
+        solution.notes += review(specification, solution)
     say(solution)
     return deliver(solution, arguments.out)
+
+
+def _assigned(flag: str, texts: list[str]) -> dict[str, str]:
+    pairs = [text.partition("=") for text in texts]
+    if not all(name and value for name, _, value in pairs):
+        raise ModelError(f"{flag} takes a name, an equals sign and a value. See --help.")
+    return {name: value for name, _, value in pairs}
 
 
 def export(arguments: argparse.Namespace) -> None:
     settings = {
         name: getattr(arguments, name)
-        for name in ["points", "raster", "stage", "duration", "rf_max", "title", "conjugate"]
+        for name in [
+            "points",
+            "raster",
+            "stage",
+            "duration",
+            "rf_max",
+            "title",
+            "conjugate",
+            "dead_time",
+            "ringdown",
+        ]
     }
+    settings["channels"] = {
+        name: pair.split(",") for name, pair in _assigned("--channel", arguments.channel).items()
+    }
+    settings["gradients"] = _assigned("--gradient", arguments.gradient)
     say(
         exporting.export(
             load(arguments.solution), arguments.out, arguments.format, overwrite=arguments.force, **settings
@@ -55,10 +80,22 @@ def export(arguments: argparse.Namespace) -> None:
     )
 
 
+def _further_figures(found: scoring.Profile, arguments: argparse.Namespace) -> dict[str, str]:
+    figures = {} if found.stop_bands is None else {"stop bands": f"{found.stop_bands:.6f}"}
+    if found.outside is not None:
+        figures["outside"] = f"{found.outside:.6f} at {with_prefix(found.outside_offset or 0.0, 'Hz', 4)}"
+    if found.delay is not None:
+        figures["delay"] = with_prefix(found.delay, "s", 5)
+    return figures | ({"RMS RF": with_prefix(found.rms, "Hz", 4)} if arguments.rf_rms else {})
+
+
 def profile(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         refuse_to_replace(arguments.plot, arguments.force)
-    settings = _stated(arguments) | {"stage": arguments.stage, "conjugate": arguments.conjugate}
+    settings = _stated(arguments) | {"number": arguments.pulse}
+    settings |= {
+        name: getattr(arguments, name) for name in ("stage", "conjugate", "format", "columns", "nucleus")
+    }
     profiles, rows = {path: scoring.profile(path, **settings) for path in arguments.files}, Rows()
     for path, found in profiles.items():
         place = [] if found.worst_offset is None else [with_prefix(round(found.worst_offset, 3), "Hz", 4)]
@@ -69,8 +106,12 @@ def profile(arguments: argparse.Namespace) -> None:
             "peak RF": with_prefix(found.peak, "Hz"),
         }
         row |= {"mean": f"{found.mean:.6f}", "worst": f"{found.worst:.6f}", "worst at": ", ".join(place)}
-        rows.append(row | ({} if found.stop_bands is None else {"stop bands": f"{found.stop_bands:.6f}"}))
+        rows.append(row | _further_figures(found, arguments))
+        say(f"Read {path} as {found.reading}.")
     say(rows)
+    for path, found in profiles.items():
+        if arguments.rf_rms and found.rms > 1.001 * lab.hertz(arguments.rf_rms):
+            say(f"WARNING: {path} is over --rf-rms, with {with_prefix(found.rms, 'Hz', 4)}.")
     if arguments.plot:
         from pyomo_ensemble.report.profiles import comparison_figure
         from pyomo_ensemble.report.style import save_figure

@@ -8,6 +8,7 @@ import itertools
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,19 +41,30 @@ class Sheet:
     rows: list[Row]
 
     @staticmethod
-    def parse(path: PathLike, text: str) -> Sheet:
+    def parse(path: PathLike, text: str, headings: Sequence[str] = ()) -> Sheet:
+        """`headings` stand in for the file's own, which it need not have."""
         text = text.replace("\u2212", "-")
-        delimiters = [";", "\t", ",", "|"]
+        delimiters = [";", "\t", ",", "|", " "]
         if stated := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
             delimiters, text = [stated[1]], text[stated.end() :]
         head = "\n".join(re.findall(r"[^\n]*[^\s,;][^\n]*", text[:200_000])[:200])
-        delimiter = max(delimiters, key=lambda mark: _fit(_rows(path, head, mark)))
-        rows = _rows(path, text, delimiter)
+
+        def fit(mark: str) -> tuple[bool, float, bool, int]:
+            found, share, width = _fit(_headed_rows(path, head, mark, headings))
+            return found and (not headings or width == len(headings)), share, mark != " ", width
+
+        delimiter = max(delimiters, key=fit)
+        rows = _headed_rows(path, text, delimiter, headings)
         first = _first_data(rows)
+        if headings and (first is None or not fit(delimiter)[0]):
+            raise FileFormatError(
+                f"{path} has no rows of {len(headings)} numbers, which {','.join(headings)} would name. "
+                "Give --columns a name for each column."
+            )
         if first is None:
             raise FileFormatError(
                 f"{path} has no rows of numbers under a header. It needs a line of names and then "
-                "lines of numbers, with commas, semicolons or tabs between them."
+                "lines of numbers, with commas, semicolons, tabs or spaces between them."
             )
         line, header = rows[first - 1]
         used = [
@@ -118,6 +130,8 @@ class Sheet:
 
 
 def _rows(path: PathLike, text: str, delimiter: str) -> list[Row]:
+    if delimiter == " ":  # a unit in brackets belongs to the heading before it
+        text = re.sub(r"[ \t]+(?=[(\[])", "_", text).replace("\t", " ")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -125,6 +139,25 @@ def _rows(path: PathLike, text: str, delimiter: str) -> list[Row]:
         raise FileFormatError(f"{path}, line {reader.line_num}: {error}. Save it again as CSV.") from None
     # A comment is a row of words; "#N/A" beside numbers is a fault in the data.
     return [row for row in rows if any(row[1]) and not re.match(r"#(?![A-Z/0]+[!?]?$)", row[1][0])]
+
+
+def _headed_rows(path: PathLike, text: str, delimiter: str, headings: Sequence[str]) -> list[Row]:
+    """Bare numbers get the given headings, or else a comment above them that has a word for each column."""
+    rows = _rows(path, text, delimiter)
+    first = _first_data(rows)
+    is_bare = bool(rows) and all(_NUMBER.fullmatch(cell) for cell in rows[0][1] if cell)
+    if headings and (is_bare or first is not None):
+        data = rows if is_bare else rows[first:]
+        return [(data[0][0], list(headings)), *data] if sum(map(bool, data[0][1])) == len(headings) else []
+    if not is_bare:
+        return rows
+    width = sum(map(bool, rows[0][1]))
+    for number, line in list(enumerate(text.split("\n", rows[0][0])[: rows[0][0] - 1], 1))[::-1]:
+        for mark in (delimiter, ",", " "):
+            cells = [cell for _, row in _rows(path, line.lstrip("# \t"), mark) for cell in row if cell]
+            if len(cells) == width and all(re.match(r"[^\W\d]", cell) for cell in cells):
+                return [(number, cells), *rows]
+    return rows
 
 
 def _first_data(rows: list[Row]) -> int | None:

@@ -17,6 +17,7 @@ from pyomo_ensemble.blocks.understood import require_understood
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Label, Namespace
 from pyomo_ensemble.common.types import Component, Expression, Given, Model
+from pyomo_ensemble.dae.copying import copy_with_rules
 from pyomo_ensemble.dae.description import BOUNDS, Description, Statement
 from pyomo_ensemble.dae.places import Address, Places, home_for
 from pyomo_ensemble.dae.reading import Slot, joined
@@ -37,8 +38,7 @@ def _copied(model: Model, given: Iterable[Given]) -> tuple[Model, list[Given]]:
         raise ModelError(
             f"from_dae: the model is {model!r}. Give a ConcreteModel, or an instance of an abstract one."
         )
-    memo: dict[int, Given] = {}
-    copy = model.clone(memo)
+    copy, memo = copy_with_rules(model)
 
     def in_copy(item: Given) -> Given:
         if isinstance(item, IndexedComponent_slice):

@@ -91,7 +91,7 @@ class Description:
 
     def _derivatives(self) -> dict[str, tuple[str, int]]:
         """By the name of each derivative in time: its variable's name, and its order."""
-        found = {}
+        found: dict[str, tuple[str, int]] = {}
         for derivative in self.model.component_objects(DerivativeVar, active=True):
             sets = derivative.get_continuousset_list()
             if any(other is not self.places.time for other in sets):
@@ -128,7 +128,7 @@ class Description:
 
     def _deactivated(self) -> set[str]:
         """Constraints that are off at all of the model's own times, and so at those to come."""
-        names = [
+        names: list[set[str]] = [
             {
                 self.places(row).name
                 for row in self.model.component_data_objects(pyo.Constraint, active=active)
@@ -156,7 +156,8 @@ class Description:
             self._seen.add(id(entry))
             place = self.places(entry)
             if entry.ctype is pyo.Constraint:
-                name, sides = str(place.name), _sides(*entry.to_bounded_expression(), entry.equality)
+                lower, body, upper = entry.to_bounded_expression()
+                name, sides = str(place.name), _sides(lower, body, upper, entry.equality)
             elif place.time is not None and place.name not in (*self.reader.given, *self.reader.uncertain):
                 if not entry.is_continuous():
                     raise ModelError(
@@ -176,6 +177,7 @@ class Description:
         self.places.time.set_changed(True)
         try:
             expand_components(self.model)
+            self._require_rules_to_reach_the_copy(times[0])
             found = self._read_new_entries()
             for integral, time in itertools.product(self._integrals, times):
                 found[self.places(integral).name, "integrand"][time] = self.reader.tape(
@@ -189,6 +191,24 @@ class Description:
                 "time a default or a rule, as discretising it would need too."
             ) from error
         return found
+
+    def _require_rules_to_reach_the_copy(self, time: float) -> None:
+        """Pyomo skips an entry whose rule reads a missing index, as one on the original model does."""
+        for rows in self.model.component_objects(pyo.Constraint, active=True):
+            position = self.places.position_of_time(rows)
+            if position is None or rows.rule is None or rows.is_reference() or not len(rows):
+                continue
+            own = next(iter(rows))
+            index = (*own[:position], time, *own[position + 1 :]) if isinstance(own, tuple) else time
+            try:
+                if index not in rows:
+                    rows.rule(rows.parent_block(), index)
+            except KeyError as error:
+                if "indexed component" in str(error):
+                    raise ModelError(
+                        f"from_dae: the rule of {rows.name} fails between the model's own times "
+                        f"({error}). Have it read the model through its first argument, and at its own time."
+                    ) from error
 
     def _bounds_set_by_hand(
         self, own: dict[Key, dict[Any, Tape]], always: dict[Key, Tape], varying: list[Key]

@@ -36,8 +36,8 @@ class Places:
         self._positions: dict[int, int | None] = {}
         self._known: dict[int, tuple[Component, Place]] = {}
 
-    def _position(self, component: Component) -> int | None:
-        """Of the time within the component's indices."""
+    def position_of_time(self, component: Component) -> int | None:
+        """Within the component's indices."""
         if id(component) not in self._positions:
             position, self._positions[id(component)] = 0, None
             for subset in component.index_set().subsets() if component.is_indexed() else ():
@@ -54,7 +54,7 @@ class Places:
             component, (path, time) = entry.parent_component(), self(entry.parent_block())
             index = entry.index() if component.is_indexed() else ()
             index = index if isinstance(index, tuple) else (index,)
-            if (position := self._position(component)) is not None:
+            if (position := self.position_of_time(component)) is not None:
                 time, index = float(index[position]), index[:position] + index[position + 1 :]
             self._known[id(entry)] = entry, Place((*path, (component.local_name, index)), time)
         return self._known[id(entry)][1]

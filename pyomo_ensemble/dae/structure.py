@@ -98,7 +98,7 @@ class Roles:
 def _rates(description: Description, used: Collection[str]) -> dict[str, str]:
     """By state: the name of its derivative. A higher derivative brings the lower ones as states."""
     named = {of: name for name, of in description.derivatives.items()}
-    rates = {}
+    rates: dict[str, str] = {}
     for variable, order in (of for name, of in description.derivatives.items() if name in used):
         chain = [variable, *(named.get((variable, n), variable + "'" * n) for n in range(1, order + 1))]
         rates |= dict(itertools.pairwise(chain))

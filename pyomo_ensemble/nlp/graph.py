@@ -180,7 +180,7 @@ class Graph:
                 lower,
                 np.zeros(len(lower)),
                 scale,
-                np.ravel_multi_index(places.T, points.shape),
+                np.asarray(np.ravel_multi_index(places.T, points.shape)),
                 rows,
             )
         )

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +15,14 @@ from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike, csv_text, refuse_to_replace, write_atomically
 from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.common.types import Given
+from pyomo_ensemble.controls.channels import Channels, rf_channels
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses import units as lab
+from pyomo_ensemble.pulses.far_offsets import OUTSIDE, SOUND_MZ, rf_scales, worst_outside
 from pyomo_ensemble.pulses.formats import format_named, pulseq, siemens
-from pyomo_ensemble.pulses.formats.text import Purpose, safe_title
+from pyomo_ensemble.pulses.formats.text import Hints, Purpose, Scanner, safe_title
+from pyomo_ensemble.pulses.gradients import Gradients
+from pyomo_ensemble.pulses.purpose import purpose_of
 from pyomo_ensemble.pulses.sampling import step_means, steps_between, usual_points
 from pyomo_ensemble.pulses.shape import Shape
 from pyomo_ensemble.results.rescoring import rescore
@@ -28,7 +34,10 @@ _MOST_POINTS = 200_000
 
 @dataclass
 class Export:
-    """What to set on the instrument (seconds and Hz, where known), and the file's simulated objective."""
+    """What to set on the instrument (seconds and Hz, where known), and the file's simulated objective.
+
+    With several channels, `peaks` has the peak of each one's file, and `peak` the largest.
+    """
 
     path: Path
     points: int
@@ -38,33 +47,32 @@ class Export:
     written: float | None
     lines: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    peaks: dict[Path, float | None] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return "\n".join([*self.lines, *(f"WARNING: {warning}" for warning in self.warnings)])
 
 
-def rf_names(waveform: Waveform) -> tuple[str, ...]:
-    """The controls that drive x and y: v and u by our convention, else in the order given."""
-    names = waveform.names
-    if not 1 <= len(names) <= 2:
-        raise ModelError(f"An RF shape has one or two controls, not {len(names)}. Use the format csv.")
-    return ("v", "u") if set(names) <= {"u", "v"} else (*names, "")[:2]
+def peak_of(waveform: Waveform, names: Sequence[str]) -> float:
+    """Of the norm of these controls."""
+    curve = waveform.curve(names)
+    times = curve.edges[:-1, None] + np.diff(curve.edges)[:, None] * np.linspace(1e-9, 1 - 1e-9, 33)
+    return float(np.linalg.norm(curve(times.ravel()), axis=-1).max())
 
 
-def peak_of(waveform: Waveform) -> float:
-    edges = waveform.edges
-    times = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(1e-9, 1 - 1e-9, 33)
-    return float(np.linalg.norm(waveform(times), axis=-1).max())
-
-
-def _reference(solution: Solution, waveform: Waveform, duration: Given, rf_max: Given) -> float | None:
+def _reference(
+    solution: Solution, waveform: Waveform, channels: Channels, duration: Given, rf_max: Given
+) -> float | None:
     """Hz for each unit of the model's frequency."""
     if duration is not None and rf_max is not None:
         raise ModelError("Give --duration or --rf-max, not both: the design fixes their product.")
     if duration is not None:
         return waveform.duration / (2 * math.pi * lab.positive(lab.seconds, duration, "--duration"))
     if rf_max is not None:
-        return lab.positive(lab.hertz, rf_max, "--rf-max") / (peak_of(waveform) or 1.0)
+        groups: list[Sequence[str]] = [*channels.values()] or [waveform.names]
+        return lab.positive(lab.hertz, rf_max, "--rf-max") / (
+            max(peak_of(waveform, names) for names in groups) or 1.0
+        )
     return solution.units and solution.units["reference_hz"]  # type: ignore[return-value]
 
 
@@ -72,7 +80,7 @@ def _count(
     waveform: Waveform, format: str, seconds: float | None, points: Given, raster: Given
 ) -> tuple[int, float]:
     """The number of steps, and the factor by which a raster changes the duration."""
-    if points is not None and raster is not None:
+    if points is not None and raster is not None and format != "pulseq":
         raise ModelError("Give --points or --raster, not both.")
     if points is not None:
         return inputs.whole("--points", points), 1.0
@@ -89,34 +97,6 @@ def _count(
             f"The raster is longer than the pulse, {with_prefix(seconds, 's')}. Give a shorter one."
         )
     return round(seconds / step), float(f"{round(seconds / step) * step / seconds:.12g}")
-
-
-def _purpose(solution: Solution, stages: list[StageRecord], waveform: Waveform) -> Purpose:
-    """What the pulse does to the spin in the middle of its (first) band."""
-    domain, last = stages[0].domain, stages[-1]
-    box = domain.box.copy()
-    for axis, low, high in list(domain.bands.values())[::-1]:
-        box[axis] = low, high
-    centre = dict(zip(domain.names, box.mean(axis=1)))
-    times = np.array([stages[0].start_time, last.start_time + last.duration])
-    states = solution.simulate(times, stage=last.name, **centre)
-    offsets = [name for name in (solution.units or {}).get("offsets", ["omega"]) if name in domain.names]
-    factor = (
-        float(np.ptp(box[domain.names.index(offsets[0])])) * waveform.duration / (2 * math.pi)
-        if offsets
-        else 0.0
-    )
-    before, after = np.array(list(states.values())).T
-    cosine = np.clip(before @ after / (np.linalg.norm(before) * np.linalg.norm(after) or 1.0), -1, 1)
-    if set(states) == {"Mx", "My", "Mz"}:
-        angle = 5 * round(math.degrees(math.acos(cosine)) / 5)
-        return (
-            Purpose("inversion", 180, factor) if angle > 160 else Purpose("excitation", angle or 90, factor)
-        )
-    if set(states) == {"q0", "qx", "qy", "qz"}:
-        angle = 5 * round(math.degrees(2 * math.acos(abs(cosine))) / 5)
-        return Purpose("refocusing", 180, factor) if angle > 160 else Purpose("rotation", angle, factor)
-    return Purpose(bandwidth_factor=factor)
 
 
 def _judge(
@@ -156,6 +136,154 @@ def _judge(
         result.warnings.append("The solution itself failed its check. " + " ".join(solution.check.causes))
 
 
+def _as_table(waveform: Waveform, names: Sequence[str], count: int, stretch: float) -> str:
+    """These controls by name, in the model's units."""
+    means, width = step_means(waveform.curve(names), count), waveform.duration * stretch / count
+    return csv_text(
+        [("time", "duration", *names), *([n * width, width, *row] for n, row in enumerate(means.tolist()))]
+    )
+
+
+def _channels(
+    waveform: Waveform, given: Mapping[str, Sequence[str]] | None, gradients: Collection[str]
+) -> Channels:
+    for name, pair in (given or {}).items():
+        if (
+            len(pair) not in (1, 2)
+            or not set(pair) <= set(waveform.names)
+            or not re.fullmatch(r"[\w-]+", name)
+        ):
+            raise ModelError(
+                f"--channel {name} takes the controls along x and y, from {', '.join(waveform.names)}, "
+                "as in --channel H=hx,hy."
+            )
+    if given:
+        return {name: (pair[0], (*pair, "")[1]) for name, pair in given.items()}
+    return rf_channels(
+        [name for name in waveform.names if name not in {key.partition(":")[0] for key in gradients}]
+    )
+
+
+def _scanner(
+    format: str, raster: Given, dead_time: Given, ringdown: Given, gradients: Collection[str]
+) -> Scanner:
+    if format != "pulseq" and (dead_time is not None or ringdown is not None or gradients):
+        raise ModelError("--dead-time, --ringdown and --gradient are for --format pulseq.")
+    times = {"raster": raster, "dead_time": dead_time, "ringdown": ringdown}
+    known: dict[str, Given] = {
+        name: lab.seconds(time, "--" + name.replace("_", "-"))
+        for name, time in times.items()
+        if time is not None
+    }
+    return Scanner(**known)
+
+
+@dataclass
+class _Writer:
+    """Collects the files' texts, and the controls as those would play them."""
+
+    waveform: Waveform
+    format: str
+    reference: float | None  # Hz for each unit of a control
+    sign: float  # of y
+    result: Export
+    texts: dict[Path, str] = field(default_factory=dict)
+    steps: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def add_table(self, path: Path, names: Sequence[str], stretch: float) -> None:
+        count, duration = self.result.points, self.waveform.duration * stretch
+        self.texts[path] = _as_table(self.waveform, names, count, stretch)
+        self.steps |= dict(zip(names, step_means(self.waveform.curve(names), count).T))
+        self.result.lines += [
+            f"Wrote {path}: csv, {count} points.",
+            f"Times and controls are in the model's units; the duration is {duration:.9g}.",
+        ]
+
+    def add_shape(self, path: Path, names: tuple[str, str], title: str, purpose: Purpose) -> None:
+        result, reference, module = self.result, self.reference, format_named(self.format)
+        values = step_means(self.waveform.curve(names), result.points) @ [1, self.sign * 1j]
+        peak = float(np.abs(values).max())
+        if peak == 0:
+            self.steps |= dict.fromkeys(names, np.zeros(result.points))
+            result.lines.append(
+                f"The channel of {' and '.join(filter(None, names))} is silent, and has no file."
+            )
+            return
+        hertz = result.peaks[path] = reference and float(f"{peak * reference:.6g}")
+        shape = Shape(
+            values / peak,
+            np.full(result.points, 1 / result.points),
+            result.duration,
+            hertz,
+            safe_title(title),
+        )
+        cycles = (
+            result.duration * hertz
+            if result.duration and hertz
+            else peak * self.waveform.duration / (2 * math.pi)
+        )
+        self.texts[path] = module.write(shape, replace(purpose, cycles=cycles))
+        written = module.read(path, self.texts[path], Hints())
+        played = written.values * (written.peak / reference if reference and written.peak else peak)
+        curve = steps_between(np.column_stack([played.real, self.sign * played.imag]), 0, 1)
+        self.steps |= dict(zip(names, step_means(curve, result.points).T))
+        result.lines += [
+            f"Wrote {path}: {self.format}, {result.points} points.",
+            _settings(result.duration, hertz, cycles),
+        ]
+
+    def add_channels(self, channels: Channels, title: str | None, purpose: Purpose, stretch: float) -> None:
+        path = self.result.path
+        if self.reference is None and self.format in ("simpson", "pulseq"):
+            raise ModelError(
+                f"{self.format} files are in Hz, and the solution has no units. Give --duration or --rf-max."
+            )
+        if not channels:
+            raise ModelError(
+                f"The names of the controls ({', '.join(self.waveform.names)}) do not show which are "
+                "RF. Pair them as in --channel H=hx,hy, or use the format csv."
+            )
+        for name, names in channels.items():
+            own = path if len(channels) == 1 else path.with_name(f"{path.stem}_{name}{path.suffix}")
+            self.add_shape(
+                own,
+                names,
+                own.stem if title is None else title if len(channels) == 1 else f"{title} {name}",
+                purpose,
+            )
+        if not self.result.peaks:
+            raise ModelError(
+                "The control is zero throughout, so there is no shape to write. Choose another --stage."
+            )
+        self.result.peak = self.reference and max(peak or 0.0 for peak in self.result.peaks.values())
+        others = [name for name in self.waveform.names if name not in self.steps]
+        if others and self.format == "pulseq":
+            raise ModelError(
+                f"The control {others[0]} is in no RF channel. If it is a gradient, say what a value of "
+                f"1 is, as in --gradient {others[0]}=14.1mT/m."
+            )
+        if others:
+            self.add_table(path.with_name(f"{path.stem}_other_controls.csv"), others, stretch)
+
+
+def _warn_of_hardware(result: Export, format: str, scanner: Scanner, stretch: float) -> None:
+    if stretch != 1:
+        result.warnings.append(
+            f"The raster changes the duration by {100 * (stretch - 1):+.2g} %, which the figures include."
+        )
+    if format == "siemens" and result.points > siemens.MOST_POINTS:
+        result.warnings.append(
+            f"Some scanners take at most {siemens.MOST_POINTS} points. Use fewer --points."
+        )
+    raster = scanner.raster or pulseq.RASTER
+    ratio = (result.duration or 0.0) / result.points / raster
+    if format == "pulseq" and not math.isclose(ratio, round(ratio)):
+        result.warnings.append(
+            f"These steps are off the scanner's raster of {with_prefix(raster, 's')}, so the file has a "
+            "raster of its own, which a scanner may refuse. Leave out --points."
+        )
+
+
 def export(
     solution: Solution,
     path: PathLike,
@@ -169,90 +297,74 @@ def export(
     title: str | None = None,
     conjugate: bool = False,
     overwrite: bool = False,
+    channels: Mapping[str, Sequence[str]] | None = None,
+    gradients: Mapping[str, Given] | None = None,
+    dead_time: Given = None,
+    ringdown: Given = None,
 ) -> Export:
     """Writes the chain of stages joined, or one `stage`, in equal steps, and simulates what it wrote.
 
-    `duration` or `rf_max` gives a scale to a solution without units. `conjugate` negates the phases.
+    `duration` or `rf_max` gives a scale to a solution without units. `conjugate` negates the phases. Each RF
+    channel gets a file; `channels` pairs controls whose names do not. For Pulseq, `raster`, `dead_time` and
+    `ringdown` are the scanner's, and `gradients` says what 1 means for each such control, as "14.1 mT/m".
     """
-    module = format_named(format)
+    format_named(format)
     refuse_to_replace(path, overwrite)
     waveform = solution.waveform if stage is None else solution.waveform_of(stage).stage(stage)
     stages = [record for record in solution._chain(waveform.stages[-1]) if record.name in waveform.stages]
-    reference = _reference(solution, waveform, duration, rf_max)
+    pairs = _channels(waveform, channels, gradients or ())
+    scanner = _scanner(format, raster, dead_time, ringdown, gradients or ())
+    reference = _reference(solution, waveform, pairs, duration, rf_max)
     seconds = None if reference is None else waveform.duration / (2 * math.pi * reference)
     count, stretch = _count(waveform, format, seconds, points, raster)
     if not 1 + (format == "pulseq") <= count <= _MOST_POINTS:
         raise ModelError(f"{count:,} points cannot be written. Choose --points from 2 to {_MOST_POINTS:,}.")
     result = Export(Path(path), count, seconds and float(f"{seconds * stretch:.12g}"), None, None, None)
-    result.lines.append(f"Wrote {path}: {format}, {count} points.")
-    if format == "csv" and (reference is None or len(waveform.names) > 2):
-        means, width = step_means(waveform.curve(waveform.names), count), waveform.duration * stretch / count
-        text = csv_text(
-            [
-                ("time", "duration", *waveform.names),
-                *([n * width, width, *row] for n, row in enumerate(means.tolist())),
-            ]
-        )
-        steps = dict(zip(waveform.names, means.T))
-        result.lines.append(
-            f"Times and controls are in the model's units; the duration is {width * count:.9g}."
-        )
+    writer = _Writer(waveform, format, reference, -1 if conjugate else 1, result)
+    if gradients and result.duration:
+        played = Gradients(waveform, gradients, result.duration)
+        scanner.gradients, writer.steps = played.by_axis, played.as_played(count)
+        result.lines += played.lines()
+    if format == "csv" and (reference is None or (len(waveform.names) > 2 and not channels)):
+        writer.add_table(result.path, waveform.names, stretch)
     else:
-        if reference is None and format in ("simpson", "pulseq"):
-            raise ModelError(
-                f"{format} files are in Hz, and the solution has no units. Give --duration or --rf-max."
-            )
-        names = rf_names(waveform)
-        values = step_means(waveform.curve(names), count) @ [1, -1j if conjugate else 1j]
-        peak = float(np.abs(values).max())
-        if peak == 0:
-            raise ModelError(
-                "The control is zero throughout, so there is no shape to write. Choose another --stage."
-            )
-        result.peak = reference and float(f"{peak * reference:.6g}")
-        shape = Shape(
-            values / peak,
-            np.full(count, 1 / count),
-            result.duration,
-            result.peak,
-            safe_title(title or Path(path).stem),
+        writer.add_channels(
+            pairs, title or None, replace(purpose_of(solution, stages), scanner=scanner), stretch
         )
-        text = module.write(shape, _purpose(solution, stages, waveform))
-        written = module.read(path, text)
-        played = written.values * (written.peak / reference if reference else peak)
-        steps = dict(
-            zip(
-                names,
-                step_means(
-                    steps_between(
-                        np.column_stack([played.real, -played.imag if conjugate else played.imag]), 0, 1
-                    ),
-                    count,
-                ).T,
-            )
-        )
-        result.lines.append(_settings(result, peak * waveform.duration / (2 * math.pi)))
     result.lines.append("Simulated from the file's own numbers:")
-    _judge(solution, stages, steps, stretch, result)
-    if stretch != 1:
-        result.warnings.append(
-            f"The raster changes the duration by {100 * (stretch - 1):+.2g} %, which the figures include."
-        )
-    if format == "siemens" and count > siemens.MOST_POINTS:
-        result.warnings.append(
-            f"Some scanners take at most {siemens.MOST_POINTS} points. Use fewer --points."
-        )
-    write_atomically(path, text)
+    _judge(solution, stages, writer.steps, stretch, result)
+    _judge_sidebands(stages, writer, reference)
+    _warn_of_hardware(result, format, scanner, stretch)
+    for own in writer.texts:
+        refuse_to_replace(own, overwrite)
+    for own, text in writer.texts.items():
+        write_atomically(own, text)
     return result
 
 
-def _settings(result: Export, cycles: float) -> str:
-    if result.duration is None or result.peak is None:
+def _judge_sidebands(stages: list[StageRecord], writer: _Writer, reference: float | None) -> None:
+    """For a design with --stop-outside, whose steps excite far beyond the bands that it was designed on."""
+    bands, result = stages[0].domain.bands, writer.result
+    if not (reference and result.duration and set(OUTSIDE) <= set(bands) and {"u", "v"} <= set(writer.steps)):
+        return
+    field = (writer.steps["v"] + 1j * writer.steps["u"]) * reference
+    lengths = np.full(result.points, result.duration / result.points)
+    edges = bands[OUTSIDE[0]][2] * reference, bands[OUTSIDE[1]][1] * reference
+    kept, offset = worst_outside(field, lengths, edges, rf_scales(stages[0].domain))
+    result.lines.append(f"  Mz however far outside: at least {kept:.6f} as written")
+    if kept < SOUND_MZ and not bands[OUTSIDE[0]][1] <= offset / reference <= bands[OUTSIDE[1]][2]:
+        result.warnings.append(
+            f"The steps have a sideband at {with_prefix(offset, 'Hz', 4)}. Use more --points."
+        )
+
+
+def _settings(duration: float | None, peak: float | None, cycles: float) -> str:
+    if duration is None or peak is None:
         return (
             f"Set duration (s) × peak RF (Hz) = {cycles:.6g}. With --duration or --rf-max both are printed."
         )
     return (
-        f"Set the duration to {with_prefix(result.duration, 's', 9)} and the peak RF to "
-        f"{with_prefix(result.peak, 'Hz')}, "
-        f"at which a hard 90° pulse takes {with_prefix(0.25 / result.peak, 's', 5)}."
+        f"Set the duration to {with_prefix(duration, 's', 9)} and the peak RF to "
+        f"{with_prefix(peak, 'Hz')}, "
+        f"at which a hard 90° pulse takes {with_prefix(0.25 / peak, 's', 5)}."
     )

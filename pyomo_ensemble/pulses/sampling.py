@@ -19,7 +19,11 @@ def usual_points(curve: Curve, seconds: float | None, most: int) -> int:
         for count in range(pieces, most + 1):
             if np.allclose(curve.edges * count, np.round(curve.edges * count), rtol=0, atol=1e-6):
                 return count
-    wanted = min(max(240, 3 * pieces), most)
+    return round_count(seconds, min(max(240, 3 * pieces), most), most)
+
+
+def round_count(seconds: float | None, wanted: int, most: int) -> int:
+    """At least `wanted` steps, each of a round length if that can be."""
     for step in _ROUND_STEPS if seconds else []:
         steps = (seconds or 0.0) / step
         if wanted <= round(steps) <= min(3 * wanted, most) and math.isclose(steps, round(steps)):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,15 +12,20 @@ import numpy as np
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.common.types import Given
+from pyomo_ensemble.controls.channels import rf_channels
 from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.pulses import units as lab
-from pyomo_ensemble.pulses.exporting import peak_of, rf_names
-from pyomo_ensemble.pulses.formats import read_shape
+from pyomo_ensemble.pulses.exporting import peak_of
+from pyomo_ensemble.pulses.far_offsets import OUTSIDE, rf_scales, worst_outside
+from pyomo_ensemble.pulses.formats import read_shape, siemens
+from pyomo_ensemble.pulses.sampling import step_means, usual_points
 from pyomo_ensemble.pulses.shape import Shape
 from pyomo_ensemble.pulses.specification import Specification
 from pyomo_ensemble.solution import Solution, load
 from pyomo_ensemble.solving.jobs import check
 from pyomo_ensemble.spectral.curves import Curve
+
+_DELAYS = 1201  # tried before the best is refined
 
 
 @dataclass
@@ -34,12 +40,17 @@ class Profile:
     worst_scale: float | None
     stop_bands: float | None  # the worst Mz that is kept there
     solution: Solution  # of the pulse as played, for plots
+    rms: float = 0.0  # Hz
+    reading: str = ""  # how the file was read
+    outside: float | None = None  # the worst Mz beyond `stop_outside`, however far out
+    outside_offset: float | None = None  # Hz
+    delay: float | None = None  # seconds of free precession that give the same phases, if those are linear
 
 
-def _open(path: PathLike, conjugate: bool) -> Shape | Solution:
+def _open(path: PathLike, **how: Given) -> Shape | Solution:
     with open(path, "rb") as stream:
         is_json = re.match(rb"[\xef\xbb\xbf\xff\xfe\0\s]*\{", stream.read(256))
-    return load(path) if is_json else read_shape(path, conjugate=conjugate)
+    return load(path) if is_json else read_shape(path, **how)
 
 
 def _from_solution(
@@ -47,7 +58,12 @@ def _from_solution(
 ) -> tuple[Curve, float, float, float]:
     """The control over its limit, the seconds, the limit in Hz, and the peak over the limit."""
     waveform = solution.waveform if stage is None else solution.waveform_of(stage).stage(stage)
-    peak = peak_of(waveform) or 1.0
+    if not 1 <= len(waveform.names) <= 2:
+        raise ModelError(
+            f"One spin is driven by one or two controls, not {len(waveform.names)}. Export each "
+            "channel, and profile that."
+        )
+    peak = peak_of(waveform, waveform.names) or 1.0
     limit = max(solution.settings[name].get("amplitude") or 0.0 for name in waveform.stages) or peak
     cycles = limit * waveform.duration / (2 * math.pi)
     hertz = (
@@ -59,9 +75,89 @@ def _from_solution(
     if not (hertz or seconds):
         raise ModelError("The solution has no units. Give --duration or --rf-max.")
     hertz = hertz or cycles / (seconds or 1.0)
-    curve = waveform.curve(rf_names(waveform)[::-1])
+    curve = waveform.curve(rf_channels(waveform.names)["rf"][::-1])
     own = cycles / (solution.units["reference_hz"] * limit if solution.units else hertz)
     return Curve(curve.edges, curve.coefficients / limit), seconds or own, hertz, peak / limit
+
+
+def _at_constant_gradient(shape: Shape, waveform: Waveform, relaxes: bool) -> Waveform:
+    """The pulse that does the same at each position under the mean gradient: faster where that was weak."""
+    if shape.gradient is None:
+        return waveform
+    speeds = shape.gradient / (shape.widths @ shape.gradient or np.nan)
+    if relaxes or not (speeds > 0).all():
+        raise ModelError(
+            f"The gradient under {shape.title!r} varies. That can be scored only if it keeps its "
+            "direction, and without --t1 or --t2. To play the RF alone, export it as a table and name "
+            "the gradient skip in --columns."
+        )
+    edges = waveform.edges
+    return Waveform.from_steps(
+        waveform((edges[1:] + edges[:-1]) / 2) / speeds[:, None], np.diff(edges) * speeds
+    )
+
+
+def _best_delay(played: Solution, duration: float) -> float:
+    """In the model's time. A pulse can also run ahead, or lag by more than its length."""
+    from scipy.optimize import minimize_scalar
+
+    stage = played._records[0]
+    points, weights = (
+        stage.samples.points,
+        stage.domain.weights(stage.samples, "working" if stage.domain.bands else None),
+    )
+    parameters = dict(zip(stage.domain.names, points.T))
+    end = played.simulate(duration, **parameters)
+
+    def loss(delay: float) -> float:
+        return -float(
+            (weights @ ((end["Mx"] + 1j * end["My"]) * np.exp(-1j * delay * parameters["omega"]))).real
+        )
+
+    delays, spacing = np.linspace(-duration, 2 * duration, _DELAYS, retstep=True)
+    best = min(delays, key=lambda delay: loss(delay) + 1e-12 * abs(delay) / duration)
+    return float(minimize_scalar(loss, bounds=(best - spacing, best + spacing), options={"xatol": 1e-9}).x)
+
+
+def _play(wanted: Specification, waveform: Waveform) -> tuple[Solution, float | None]:
+    """With the delay, if the phase may be linear."""
+    model = wanted.model(waveform)
+    played = check(model)
+    if wanted.is_rotation and (played.check["quality"].simulated or 0.0) < 0:
+        # U and -U are the same rotation, and a further full turn takes the target to its negative.
+        angle = math.pi if wanted.angle is None else lab.radians(wanted.angle)
+        return check(
+            replace(wanted, target="rotation", angle=f"{angle + 2 * math.pi!r} rad").model(waveform)
+        ), None
+    if wanted.phase != "linear":
+        return played, None
+    model.delay.bounds = None, None
+    model.delay.fix(_best_delay(played, waveform.duration))
+    return check(model), wanted.units.to_seconds(model.delay.value)
+
+
+def _as_steps(waveform: Waveform, hertz: float) -> tuple[np.ndarray, np.ndarray]:
+    """x + iy in Hz, and the lengths in seconds: a shape's own, or those that `export` would write."""
+    curve, seconds = waveform.curve(("v", "u")), waveform.duration / (2 * math.pi * hertz)
+    if curve.degree == 0:
+        return hertz * curve.coefficients[:, 0] @ [1, 1j], seconds * np.diff(curve.edges)
+    count = usual_points(curve, seconds, siemens.MOST_POINTS)
+    return hertz * step_means(curve, count) @ [1, 1j], np.full(count, seconds / count)
+
+
+def _worst_of(played: Solution, prefixes: tuple[str, ...]) -> tuple[float, float] | None:
+    """Among the bands with such names: the value, and its offset in the model's units."""
+    findings = [f for f in played.check.findings if f.label.startswith(prefixes)]
+    return min(
+        (
+            (
+                float(np.nan_to_num((f.simulated if f.worst is None else f.worst) or 0.0)),
+                f.place.get("omega", 0.0),
+            )
+            for f in findings
+        ),
+        default=None,
+    )
 
 
 def profile(
@@ -71,46 +167,53 @@ def profile(
     rf_max: Given = None,
     stage: str | None = None,
     conjugate: bool = False,
+    format: str | None = None,
+    columns: str | Sequence[str] | None = None,
+    nucleus: str | None = None,
+    number: int | None = None,
     **specification: Given,
 ) -> Profile:
     """Simulates a pulse over the band of a `Specification`'s other arguments.
 
     `duration` and `rf_max` override what the file states. `rf_max` is a shape's peak, and a solution's
-    amplitude limit.
+    amplitude limit. `format`, `columns` and `nucleus` are as for `read_shape`, and `number` is its `pulse`.
     """
-    pulse = pulse if isinstance(pulse, Shape | Solution) else _open(pulse, conjugate)
+    if not isinstance(pulse, Shape | Solution):
+        how = {"format": format, "columns": columns, "nucleus": nucleus, "pulse": number}
+        pulse = _open(pulse, conjugate=conjugate, spectrometer=specification.get("spectrometer"), **how)
     if isinstance(pulse, Solution):
         curve, seconds, hertz, share = _from_solution(pulse, stage, duration, rf_max)
-        waveform = Waveform([Part("pulse", ("u", "v"), 2 * math.pi * hertz * seconds, curve)])
+        waveform = own = Waveform([Part("pulse", ("u", "v"), 2 * math.pi * hertz * seconds, curve)])
+        reading = "a solution file"
     else:
-        hertz, share = (
-            (pulse.peak or 1.0) if rf_max is None else lab.positive(lab.hertz, rf_max, "--rf-max"),
-            1.0,
+        (seconds, hertz), share = pulse.scale(duration, rf_max), 1.0
+        own = pulse.waveform(lab.Units(f"{hertz!r} Hz"), duration, rf_max)
+        waveform = _at_constant_gradient(pulse, own, bool(specification.get("t1") or specification.get("t2")))
+        reading = (
+            f"{pulse.reading}; {len(pulse.values)} steps"
+            + "; offsets stand for positions under its mean gradient" * (pulse.gradient is not None)
         )
-        waveform = pulse.waveform(lab.Units(f"{hertz!r} Hz"), duration, rf_max)
-        seconds = waveform.duration / (2 * math.pi * hertz)
     wanted = Specification(duration=f"{seconds!r} s", rf_max=f"{hertz!r} Hz", **specification)
-    played = check(wanted.model(waveform))
-    if wanted.is_rotation and (played.check["quality"].simulated or 0.0) < 0:
-        # U and -U are the same rotation, and a further full turn takes the target to its negative.
-        angle = math.pi if wanted.angle is None else lab.radians(wanted.angle)
-        played = check(
-            replace(wanted, target="rotation", angle=f"{angle + 2 * math.pi!r} rad").model(waveform)
-        )
-    quality = played.check["quality"]
+    played, delay = _play(wanted, waveform)
+    quality, stops = played.check["quality"], _worst_of(played, ("stop_",))
     mean, offset = float(quality.simulated or 0.0), quality.place.get("omega")
-    stops = [
-        np.nan_to_num((f.simulated if f.worst is None else f.worst) or 0.0)
-        for f in played.check.findings
-        if f.label.startswith("stop_")
-    ]
-    return Profile(
+    field, lengths = _as_steps(own, hertz)
+    found = Profile(
         seconds,
         hertz * share,
         mean,
         mean if quality.worst is None else quality.worst,
         None if offset is None else offset * hertz,
         quality.place.get("eps"),
-        float(min(stops)) if stops else None,
+        stops and stops[0],
         played,
+        math.sqrt(np.abs(field) ** 2 @ lengths / seconds),
+        reading,
+        delay=delay,
     )
+    if (near := _worst_of(played, (*OUTSIDE, "far_"))) is not None:
+        domain = played._records[0].domain
+        edges = hertz * domain.bands[OUTSIDE[0]][2], hertz * domain.bands[OUTSIDE[1]][1]
+        far = worst_outside(*_as_steps(waveform, hertz), edges, rf_scales(domain))
+        found.outside, found.outside_offset = min(far, (near[0], near[1] * hertz))
+    return found

@@ -16,7 +16,8 @@ from pyomo_ensemble.pulses import units as lab
 class Shape:
     """`values` are x + iy with a peak of 1, so phase 0 is +x; `widths` are each step's share of the duration.
 
-    `duration` (seconds) and `peak` (Hz) are None where the file does not state them.
+    `duration` (seconds) and `peak` (Hz) are None where the file does not state them. `reading` says how
+    the file was read. `gradient` is by step, in any unit, where the file has one that varies.
     """
 
     values: np.ndarray
@@ -26,10 +27,12 @@ class Shape:
     title: str = ""
     format: str = ""
     header: dict[str, str] = field(default_factory=dict)
+    reading: str = ""
+    gradient: np.ndarray | None = None
 
     @property
     def integral_factor(self) -> float:
-        """The size of the mean, as Bruker's SHAPE_INTEGFAC."""
+        """The size of the mean."""
         return float(abs(self.widths @ self.values))
 
     @property
@@ -37,16 +40,23 @@ class Shape:
         """Phases from 0 to 360, rounded so that none prints as 360."""
         return np.degrees(np.angle(self.values)).round(4) % 360 + 0.0
 
-    def waveform(self, units: lab.Units, duration: Given = None, rf_max: Given = None) -> Waveform:
-        """The controls u and v in a model's units, for `guess=` or `control=`. Arguments beat the header."""
+    def scale(self, duration: Given = None, rf_max: Given = None) -> tuple[float, float]:
+        """The seconds and the peak in Hz. Arguments beat the header."""
         seconds = self.duration if duration is None else lab.positive(lab.seconds, duration, "The duration")
         peak = self.peak if rf_max is None else lab.positive(lab.hertz, rf_max, "The peak RF")
+        if cycles := float(self.header.get("CYCLES", 0)):  # a pattern of tip angles fixes the product
+            seconds, peak = seconds or (peak and cycles / peak), peak or (seconds and cycles / seconds)
         if seconds is None or peak is None:
             missing = {"--duration": seconds, "--rf-max": peak}
             flags = " and ".join(flag for flag, value in missing.items() if value is None)
             raise ModelError(
                 f"The shape {self.title!r} does not state its duration and peak RF. Give {flags}."
             )
+        return seconds, peak
+
+    def waveform(self, units: lab.Units, duration: Given = None, rf_max: Given = None) -> Waveform:
+        """The controls u and v in a model's units, for `guess=` or `control=`. Arguments beat the header."""
+        seconds, peak = self.scale(duration, rf_max)
         field_ = self.values * peak / units.reference_hz
         lengths = self.widths * 2 * np.pi * units.reference_hz * seconds
         return Waveform.from_steps(np.column_stack([field_.imag, field_.real]), lengths)

@@ -1,4 +1,4 @@
-"""A pulse as a spectroscopist states it, and the model file that means the same."""
+"""A pulse as a spectroscopist states it."""
 
 from __future__ import annotations
 
@@ -10,29 +10,15 @@ from typing import Any
 
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.files import PathLike
-from pyomo_ensemble.common.prefixes import with_prefix
-from pyomo_ensemble.common.types import Given
+from pyomo_ensemble.common.types import Given, Model
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.parameters.distributions.table import Table
 from pyomo_ensemble.pulses import units as lab
+from pyomo_ensemble.pulses.model_file import Pulse, model_file
 from pyomo_ensemble.systems.spins import direction
 
-TARGETS = ("inversion", "excitation", "transfer", "rotation", "refocusing")
-_CHIRP = """
-
-def chirp(t):
-    return offsets.low * t + (offsets.high - offsets.low) * t**2 / (2 * duration)
-
-"""
-
-
-def _written(value: float, unit: str) -> str:
-    return '"' + with_prefix(value, unit, 12).replace("µ", "u") + '"'
-
-
-def _along(vector: Sequence[float]) -> str:
-    terms = [f"{v:.15g} * x.{name}" for name, v in zip(("Mx", "My", "Mz"), vector) if v]
-    return " + ".join(f" {term}".replace(" 1 * ", " ").replace(" -1 * ", " -").strip() for term in terms)
+TARGETS = ("inversion", "excitation", "transfer", "rotation", "refocusing", "saturation")
+PHASES = ("fixed", "linear", "free")
 
 
 @dataclass(kw_only=True)
@@ -41,7 +27,9 @@ class Specification:
 
     `bandwidth` is the full width about `centre`, and `rf_spread="5%"` means ±5 %. A transfer takes `start`
     to `end`, and a rotation turns by `angle` about `axis`. Spins in `stop_bands`, each (low, high), keep
-    their Mz. `rf_table` is a CSV file of RF scales, with weights if it has them.
+    their Mz. So do all spins beyond the full width `stop_outside`. `rf_table` is a CSV file of RF scales,
+    with weights if it has them, and `rf_rms` limits the power. An excitation tips by `flip`, and its `phase`
+    is "fixed" along x, "linear" in the offset, or "free".
     """
 
     target: str
@@ -62,6 +50,10 @@ class Specification:
     worst_case: bool = False
     constant_amplitude: bool = False
     smooth_ends: bool = False
+    stop_outside: Given = None
+    rf_rms: Given = None
+    flip: Given = None
+    phase: str | None = None
 
     def __post_init__(self) -> None:
         if self.target not in TARGETS:
@@ -78,6 +70,10 @@ class Specification:
                 )
             if getattr(self, name) is None and name in takes and name in ("end", "angle"):
                 raise ModelError(f"The target {self.target} needs {flag}, as in --to y or --angle 90deg.")
+        if self.phase not in (None, *PHASES):
+            raise ModelError(unknown_name("A pulse", "phase", self.phase, PHASES))
+        if self.target != "excitation" and (self.flip is not None or self.phase not in (None, "fixed")):
+            raise ModelError("--flip and --phase are for --target excitation. A rotation takes --angle.")
         if self.is_rotation and (self.t1 or self.t2):
             raise ModelError(
                 "With relaxation a pulse is no rotation. Leave out --t1 and --t2, or design a transfer."
@@ -115,6 +111,18 @@ class Specification:
             bands.append((low, high))
         return bands
 
+    def _outside(self, bands: list[tuple[float, float]]) -> tuple[float, float] | None:
+        """In Hz, the edges beyond which every spin keeps its Mz."""
+        if self.stop_outside is None:
+            return None
+        centre, half = sum(bands[0]) / 2, self._offset(self.stop_outside, "--stop-outside") / 2
+        if not all(centre - half < low and high < centre + half for low, high in bands):
+            raise ModelError(
+                f"--stop-outside is {self.stop_outside}. Give a full width that is wider than "
+                "--bandwidth, and than any --stop-band reaches."
+            )
+        return centre - half, centre + half
+
     def _scales(self) -> str:
         if self.rf_table is not None:
             if self.rf_spread is not None:
@@ -133,99 +141,51 @@ class Specification:
             )
         return f"eps=pe.Uniform({1 - spread:.12g}, {1 + spread:.12g})" if spread else "eps=1"
 
-    def _goal(self) -> tuple[str, str, str, str]:
-        """The system, its start, and the rules for the working band and for the stop bands."""
-        if self.is_rotation:
-            axis = direction("--axis", self.axis or "x").round(15).tolist()
-            degrees = 180 if self.angle is None else math.degrees(lab.radians(self.angle, "--angle"))
-            quality = f'spin.fidelity({axis}, lab.angle("{degrees:.12g} deg"))'
-            return (
-                "pe.systems.rotation()",
-                "spin.identity",
-                quality,
-                "lambda x, s: 2 * (x.q0**2 + x.qz**2) - 1",
-            )
-        times = {"T1": self.t1, "T2": self.t2}
-        relaxation = [
-            f"{name}=lab.time({_written(lab.positive(lab.seconds, time, f'--{name.lower()}'), 's')})"
-            for name, time in times.items()
-            if time is not None
-        ]
-        start = direction("--from", "z" if self.start is None else self.start).tolist()
-        end = direction("--to", {"inversion": "-z", "excitation": "x"}.get(self.target, self.end)).tolist()
-        kept = _along(start) if abs(start[2]) == 1 else f"1 - (x.Mz - {start[2]:.15g}) ** 2"
-        initial = (
-            "{" + ", ".join(f'"{name}": {value:.15g}' for name, value in zip(("Mx", "My", "Mz"), start)) + "}"
-        )
-        return (
-            f"pe.systems.bloch({', '.join(relaxation)})",
-            initial,
-            f"lambda x, s: {_along(end)}",
-            f"lambda x, s: {kept}",
+    def _rotation(self) -> tuple[list[float], float] | None:
+        if not self.is_rotation:
+            return None
+        degrees = 180 if self.angle is None else math.degrees(lab.radians(self.angle, "--angle"))
+        return direction("--axis", self.axis or "x").round(15).tolist(), degrees
+
+    def _end(self) -> list[float]:
+        if self.flip is not None:
+            if not 0 < (flip := lab.radians(self.flip, "--flip")) <= math.pi + 1e-12:
+                raise ModelError(f"--flip is {self.flip}. Give an angle above 0deg and up to 180deg.")
+            return [round(math.sin(flip), 15), 0.0, round(math.cos(flip), 15)]
+        return direction(
+            "--to", "-z" if self.target == "inversion" else "x" if self.end is None else self.end
+        ).tolist()
+
+    def _in_numbers(self) -> Pulse:
+        bands, times = self._bands(), {"T1": self.t1, "T2": self.t2}
+        return Pulse(
+            target=self.target,
+            peak=lab.positive(lab.hertz, self.rf_max, "--rf-max"),
+            seconds=lab.positive(lab.seconds, self.duration, "--duration"),
+            rms=None if self.rf_rms is None else lab.positive(lab.hertz, self.rf_rms, "--rf-rms"),
+            spectrometer=None if self.spectrometer is None else lab.hertz(self.spectrometer),
+            bands=bands,
+            outside=self._outside(bands),
+            scales=self._scales(),
+            rotation=self._rotation(),
+            start=direction("--from", "z" if self.start is None else self.start).tolist(),
+            end=self._end(),
+            phase=self.phase or "fixed",
+            relaxation={
+                name: lab.positive(lab.seconds, time, f"--{name.lower()}")
+                for name, time in times.items()
+                if time is not None
+            },
+            worst_case=self.worst_case,
+            constant_amplitude=self.constant_amplitude,
+            smooth_ends=self.smooth_ends,
         )
 
     def source(self, playing: bool = False) -> str:
         """The equivalent model file. With `playing`, its stage plays the waveform named `shape`."""
-        peak, seconds = (
-            lab.positive(lab.hertz, self.rf_max, "--rf-max"),
-            lab.positive(lab.seconds, self.duration, "--duration"),
-        )
-        bands, scales, (system, initial, quality, kept) = self._bands(), self._scales(), self._goal()
-        offsets = [
-            f"pe.Uniform(lab.frequency({_written(a, 'Hz')}), lab.frequency({_written(b, 'Hz')}))"
-            for a, b in bands
-        ]
-        names = ["working", *(f"stop_{n}" for n in range(1, len(bands)))]
-        omega = (
-            "pe.Bands(\n" + "".join(f"    {n}={o},\n" for n, o in zip(names, offsets)) + ")"
-            if self.stop_bands
-            else offsets[0]
-        )
-        spectrometer = (
-            ""
-            if self.spectrometer is None
-            else f", spectrometer={_written(lab.hertz(self.spectrometer), 'Hz')}"
-        )
-        sweeps = self.target == "inversion" and not playing and not self.stop_bands
-        stage = ["control=shape"] if playing else ["duration=duration", "amplitude=1"]
-        stage += [f"initial={initial}"]
-        stage += ["control=pe.Phase()"] * (self.constant_amplitude and not playing)
-        stage += ["zero_ends=True", "slew=20 / duration"] * (self.smooth_ends and not playing)
-        stage += ['guess={"u": lambda t: math.sin(chirp(t)), "v": lambda t: math.cos(chirp(t))}'] * sweeps
-        measure = ", pe.Min()" * (self.worst_case and not playing)
-        goals = {"quality": f"{quality}{measure}" + ', band="working"' * bool(self.stop_bands)}
-        goals |= {name: f'{kept}{measure}, band="{name}"' for name in names[1:]}
-        total = (
-            "m.quality"
-            if len(goals) == 1
-            else f"({' + '.join(f'm.{name}' for name in goals)}) / {len(goals)}"
-        )
-        ensemble = f"{scales}, omega=offsets" if self.rf_table else f"omega=offsets, {scales}"
-        return "\n".join(
-            [
-                f'"""A pulse for {self.target}. Solve it with:\n',
-                'pyomo solve --solver=ensemble --solver-options=starts=8 FILE\n"""\n',
-                *["import math\n"] * sweeps,
-                "import pyomo.environ as pyo\n\nimport pyomo_ensemble as pe\n",
-                "model = m = pyo.ConcreteModel()",
-                f"m.units = lab = pe.pulses.Units({_written(peak, 'Hz')}{spectrometer})  # the peak RF is 1",
-                f"duration = lab.time({_written(seconds, 's')})",
-                f"offsets = {omega}",
-                f"spin = {system}",
-                *[_CHIRP] * sweeps,
-                f"m.spins = pe.Ensemble({ensemble})",
-                "m.pulse = pe.Stage(\n    spin,\n    m.spins,\n"
-                + "".join(f"    {line},\n" for line in stage)
-                + ")",
-                *(
-                    f"m.{name} = pyo.Expression(expr=m.pulse.terminal({rule}))"
-                    for name, rule in goals.items()
-                ),
-                f"m.goal = pyo.Objective(expr={total}, sense=pyo.maximize)\n",
-            ]
-        )
+        return model_file(self._in_numbers(), playing)
 
-    def model(self, playing: Waveform | None = None) -> Any:
+    def model(self, playing: Waveform | None = None) -> Model:
         """The Pyomo model, for `pe.solve`; or, with a waveform in `units`, one that only plays it."""
         # Running the text keeps the file and the model the same. It holds only numbers that were parsed here.
         names = {"shape": playing}

@@ -16,6 +16,25 @@ _AMOUNT = re.compile(
 _ANY_CASE = {"hz": "Hz", "khz": "kHz", "ghz": "GHz", "ppm": "ppm"}  # but not MHz, which is not mHz
 
 
+# In MHz/T.
+GYROMAGNETIC = {
+    "1H": 42.577478,
+    "2H": 6.535903,
+    "3He": 32.434100,
+    "7Li": 16.54828,
+    "13C": 10.70840,
+    "14N": 3.077706,
+    "15N": 4.317267,
+    "17O": 5.774236,
+    "19F": 40.07757,
+    "23Na": 11.26952,
+    "29Si": 8.465499,
+    "31P": 17.25144,
+    "129Xe": 11.77674,
+    "e": 28024.95,
+}
+
+
 @cache
 def _registry() -> Any:
     import pint
@@ -78,6 +97,27 @@ def radians(given: Given, what: str = "The angle") -> float:
     if roots != {"radian": 1}:
         raise _wrong(what, given, "an angle", "90deg")
     return float(quantity.m_as("rad"))
+
+
+def tesla_per_metre(given: Given, what: str = "The gradient") -> float:
+    quantity, _ = _parse(what, given, "14.1mT/m")
+    if not quantity.check("T/m"):
+        raise _wrong(what, given, "a field over a length", "14.1mT/m")
+    return float(quantity.m_as("T/m"))
+
+
+def hertz_per_tesla(nucleus: str) -> float:
+    """In size. The nucleus is as 1H, C13 or e."""
+
+    def spelling(name: str) -> tuple[str, str]:
+        return re.sub(r"\D", "", name), re.sub(r"[^a-z]", "", name.lower())
+
+    for name, megahertz in GYROMAGNETIC.items():
+        if spelling(name) == spelling(
+            {"h": "1H", "proton": "1H", "electron": "e"}.get(nucleus.lower(), nucleus)
+        ):
+            return 1e6 * megahertz
+    raise ModelError(f"--nucleus is {nucleus!r}. Give one of {', '.join(GYROMAGNETIC)}.")
 
 
 def positive(convert: Any, given: Given, what: str) -> float:

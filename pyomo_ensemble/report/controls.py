@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
+from pyomo_ensemble.controls.channels import Channels, gradient_axis, paired
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.report.style import Axis, frequency_axis, mark_joints, new_figure, plain, tidy, time_axis
 from pyomo_ensemble.results.design import Design
+from pyomo_ensemble.simulation.records import StageRecord
 
 
 def dense_samples(waveform: Waveform) -> tuple[np.ndarray, np.ndarray]:
@@ -20,11 +24,16 @@ def dense_samples(waveform: Waveform) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _draw_polar(
-    amplitude_axes: Axes, phase_axes: Axes, times: np.ndarray, field: np.ndarray, strength: Axis
+    amplitude_axes: Axes,
+    phase_axes: Axes,
+    times: np.ndarray,
+    field: np.ndarray,
+    strength: Axis,
+    name: str = "",
 ) -> None:
     amplitude_axes.plot(times, np.abs(field) * strength.factor, color="0.15")
     amplitude_axes.set_ylim(0, 1.1 * np.abs(field).max() * strength.factor or 1)
-    tidy(amplitude_axes, y=Axis("amplitude", unit=strength.unit).title)
+    tidy(amplitude_axes, y=Axis(plain(name) or "amplitude", unit=strength.unit).title)
     phase = np.where(np.abs(field) > 1e-4 * np.abs(field).max(), np.degrees(np.angle(field)).round(3), np.nan)
 
     def from_cut(cut: int) -> tuple[int, np.ndarray, np.ndarray]:
@@ -38,30 +47,74 @@ def _draw_polar(
     tidy(phase_axes, y="phase (°)")
 
 
+def _groups(waveform: Waveform) -> tuple[Channels, list[list[str]]]:
+    """The RF channels, and the rows of controls that are drawn as they are: gradients have their own."""
+    channels = paired(waveform.names)
+    gradients = [name for name in waveform.names if gradient_axis(name) and len(waveform.names) > 1]
+    in_channels = {name for pair in channels.values() for name in pair} if len(channels) > 1 else ()
+    others = [name for name in waveform.names if name not in (*gradients, *in_channels)]
+    return channels, [names for names in (others, gradients) if names] or ([] if channels else [[]])
+
+
+def _height(waveform: Waveform) -> float:
+    channels, rows = _groups(waveform)
+    return 1.0 + 1.8 * len(rows) + (2.4 if len(channels) == 1 else 1.25 * len(channels))
+
+
+def _draw_chain(part: SubFigure, solution: Design, chain: list[StageRecord], waveform: Waveform) -> Axes:
+    """One channel's amplitude and phase lie above each other, and those of several side by side."""
+    (channels, rows), (times, values) = _groups(waveform), dense_samples(waveform)
+    time, columns = time_axis(solution, waveform.duration), dict(zip(waveform.names, values.T))
+    times = (times + chain[0].start_time) * time.factor
+    count = len(rows) + len(channels) + (len(channels) == 1)
+    grid, drawn = part.add_gridspec(count, 2), list[Axes]()
+
+    def strength(names: Sequence[str]) -> Axis:
+        return frequency_axis(
+            solution, "control", max((float(np.abs(columns[n]).max()) for n in names), default=0.0)
+        )
+
+    def new_axes(row: int, column: int | slice = slice(None)) -> Axes:
+        drawn.append(axes := part.add_subplot(grid[row, column]))
+        mark_joints(axes, chain, time, row == 0)
+        axes.set_xlim(times[0], times[-1])
+        axes.tick_params(labelbottom=row == count - 1)
+        return axes
+
+    for row, names in enumerate(rows):
+        are_gradients = len(waveform.names) > 1 and all(map(gradient_axis, names))
+        axes, scale = (
+            new_axes(count - 1 if are_gradients else row),
+            Axis("gradient") if are_gradients else strength(names),
+        )
+        for name in names:
+            axes.plot(times, columns[name] * scale.factor, label=plain(name))
+        if names:
+            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        tidy(axes, y=scale.title)
+    first = sum(not (names and all(map(gradient_axis, names))) for names in rows)
+    common = strength([name for pair in channels.values() for name in pair])
+    for row, (name, (x, y)) in enumerate(channels.items(), first):
+        pair = (
+            (new_axes(row), new_axes(row + 1)) if len(channels) == 1 else (new_axes(row, 0), new_axes(row, 1))
+        )
+        _draw_polar(
+            *pair, times, columns[x] + 1j * columns[y], common, f"channel {name}" * (len(channels) > 1)
+        )
+    for axes in drawn:
+        axes.set_xlabel(time.title if axes.get_subplotspec().is_last_row() else "")  # type: ignore[union-attr]
+    return drawn[0]
+
+
 def controls_figure(solution: Design) -> Figure:
     chains = solution._chains()
     waveforms = [solution.waveform_of(chain[-1].name) for chain in chains]
-    pairs = [{"v", "u"} == set(w.names) or w.names in (("I", "Q"), ("x", "y")) for w in waveforms]
-    figure = new_figure(8, sum(5.2 if pair else 2.8 for pair in pairs))
-    parts = figure.subfigures(
-        len(chains), 1, squeeze=False, height_ratios=[5.2 if pair else 2.8 for pair in pairs]
-    )
-    for part, chain, waveform, is_pair in zip(parts[:, 0], chains, waveforms, pairs):
-        rows = part.subplots(3 if is_pair else 1, 1, sharex=True, squeeze=False)[:, 0]
-        (times, values), time = dense_samples(waveform), time_axis(solution, waveform.duration)
-        times = (times + chain[0].start_time) * time.factor
-        strength = frequency_axis(solution, "control", float(np.abs(values).max(initial=0.0)))
-        for name, column in zip(waveform.names, values.T):
-            rows[0].plot(times, column * strength.factor, label=plain(name))
-        if waveform.names:
-            rows[0].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-        tidy(rows[0], y=strength.title)
-        if is_pair:
-            field = values @ ([1j, 1] if waveform.names[0] == "u" else [1, 1j])
-            _draw_polar(rows[1], rows[2], times, field, strength)
-        for axes in rows:
-            mark_joints(axes, chain, time, axes is rows[0])
-        rows[-1].set(xlabel=time.title, xlim=(times[0], times[-1]))
+    heights = [*map(_height, waveforms)]
+    figure = new_figure(8, sum(heights))
+    for part, chain, waveform in zip(
+        figure.subfigures(len(chains), 1, squeeze=False, height_ratios=heights)[:, 0], chains, waveforms
+    ):
+        top = _draw_chain(part, solution, chain, waveform)
         if len(chains) > 1 and len(chain) == 1:
-            rows[0].set_title(plain(chain[0].name))
+            top.set_title(plain(chain[0].name))
     return figure

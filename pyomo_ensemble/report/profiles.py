@@ -13,7 +13,7 @@ from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.simulation.records import MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Simulator
 
-_MOST_PANELS = 6
+_MOST_PANELS, _MOST_DOTS = 6, 20_000
 
 
 def centre_of(domain: Domain) -> np.ndarray:
@@ -131,8 +131,43 @@ def _maps(solution: Design, chain: list[StageRecord]) -> Figure:
     return figure
 
 
+def _member_map(solution: Design, chain: list[StageRecord]) -> Figure:
+    """A table's rows, each where it lies: parameters that vary together have no grid between them."""
+    stage, domain = chain[-1], chain[-1].domain
+    points = stage.samples.points[:: -(-stage.samples.size // _MOST_DOTS)]
+    places = [domain.names.index(name) for name in ("x", "y", "z") if name in domain.names]
+    across, up = list(dict.fromkeys([*(axis for axis in places if axis in domain.varying), *domain.varying]))[
+        :2
+    ]
+    measures, end = _results(chain, points)
+    fields = list(
+        ({m.label: values for m, values in measures.items()} | dict(zip(stage.states, end))).items()
+    )[:4]
+    x, y = (parameter_axis(solution, domain.names[axis], domain.box[axis]) for axis in (across, up))
+    rows, columns = -(-len(fields) // 2), min(len(fields), 2)
+    figure = new_figure(4.6 * columns, 3.7 * rows)
+    for number, (name, values) in enumerate(fields, 1):
+        axes = figure.add_subplot(rows, columns, number)
+        dots = axes.scatter(
+            points[:, across] * x.factor,
+            points[:, up] * y.factor,
+            np.clip(3e4 / len(points), 2, 60),
+            values,
+            marker="s",
+            linewidths=0,
+            rasterized=True,
+        )
+        figure.colorbar(dots, ax=axes, label=plain(name)).formatter.set_useOffset(False)
+        axes.set(xlabel=x.title, ylabel=y.title, aspect="equal" if {across, up} <= set(places) else "auto")
+    return figure
+
+
 def profile_figure(solution: Design, name: str | None = None) -> Figure:
     chain, stage = stage_named(solution, name)
+    if len(stage.domain.varying) > 1 and not any(
+        stage.domain.intervals[axis] for axis in stage.domain.varying
+    ):
+        return _member_map(solution, chain)
     if len(stage.domain.varying) > 1:
         return _maps(solution, chain)
     if stage.domain.varying:

@@ -93,6 +93,8 @@ def parameter_axis(solution: Design, name: str, box: np.ndarray) -> Axis:
         return frequency_axis(
             solution, "offset" if name == "omega" else plain(name), float(np.abs(box).max())
         )
+    if name in ("x", "y", "z"):
+        return Axis(f"position {name}" if solution.units else name)
     return Axis("RF scale" if solution.units and name == "eps" else plain(name))
 
 

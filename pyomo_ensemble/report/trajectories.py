@@ -20,6 +20,9 @@ _MOST_STATES = 8
 def _members(solution: Design, stage: StageRecord) -> tuple[np.ndarray, list[str]]:
     """Five along the first parameter, and both ends of the second."""
     domain, points, labels = stage.domain, [], []
+    if len(domain.varying) > 2 and not any(domain.intervals[axis] for axis in domain.varying):
+        rows = np.unique(np.linspace(0, stage.samples.size - 1, 5).astype(int))  # of a table
+        return stage.samples.points[rows], [f"member {row + 1}" for row in rows]
     varying = sorted(domain.varying, key=lambda axis: domain.names[axis] != "omega")
     for axis, count in zip(varying, (5 if len(varying) == 1 else 3, 2)):
         spans = domain.intervals[axis] if len(domain.intervals[axis]) > 1 else [domain.box[axis]]
@@ -65,6 +68,7 @@ def trajectories_figure(solution: Design, name: str | None = None) -> Figure:
     edges = np.concatenate([s.start_time + s.duration * s.mesh.nodes for s in chain])
     times = np.unique(np.append(np.linspace(chain[0].start_time, end, 600), edges))
     states = solution.simulate(times[:, None], stage=stage.name, **dict(zip(stage.domain.names, points.T)))
+    states = {name: values for name, values in states.items() if np.ndim(values) == 2}  # not whole vectors
     moving = sorted(
         sorted(states, key=lambda state: -np.ptp(np.nan_to_num(states[state])))[:_MOST_STATES],
         key=list(states).index,

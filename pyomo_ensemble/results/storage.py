@@ -31,7 +31,7 @@ from pyomo_ensemble.tracing.tape import Tape
 _FUNCTIONS = (Root, Tabulated)  # which a tape in a file may call
 FORMAT, VERSION = "pyomo_ensemble.solution", 2
 LARGEST_FILE = 256 * 2**20
-_NEW_IN_VERSION_2 = {
+_NEW_IN_VERSION_2: Json = {
     "matrices": None,
     "jump": None,
     "algebraic": [],

@@ -84,7 +84,8 @@ class Job:
         rounds, refine = count("max_refinements", ROUNDS, 0), flag("refine", True)
         counts = count("starts", 1), count("seed", 0, 0), rounds if refine else 0, count("workers", None)
         executor = options.pop("executor", None) or options.pop("scheduler", None)
-        return Job(session, *counts, executor, flag("engine_first", True))
+        # A limit on iterations is meant for a solver that does all the work.
+        return Job(session, *counts, executor, flag("engine_first", "max_iter" not in options))
 
 
 def solution_of(model: Model, attempt: Attempt) -> Solution:

@@ -29,8 +29,10 @@ class MatrixSystem(System):
         term = np.repeat(np.arange(len(entries)), [part.nnz for part in entries])
         row, column = (np.concatenate([part.coords[axis] for part in entries]) for axis in range(2))
         value = np.concatenate([rounded(part.data.real) for part in entries])
-        kept = (part[value != 0].astype(np.int64) for part in (term, row, column))
-        self.matrices = Matrices(size, len(self.states) // size, len(entries), *kept, value[value != 0])
+        term, row, column = (part[value != 0].astype(np.int64) for part in (term, row, column))
+        self.matrices = Matrices(
+            size, len(self.states) // size, len(entries), term, row, column, value[value != 0]
+        )
 
     def coefficients(self, t: Expression, x: Namespace, u: Namespace, s: Namespace) -> list[Expression]:
         return [evaluate(given, t, s) * (1.0 if name is None else u[name]) for name, given in self._factors]

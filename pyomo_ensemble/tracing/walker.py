@@ -29,6 +29,10 @@ class TapeExpression(numeric_expr.NegationExpression):
         node.tape, node.inputs = tape, tuple(inputs)
         return node
 
+    def __neg__(self) -> Expression:
+        """Pyomo's would cancel the negation, and drop the tape with it."""
+        return numeric_expr.NegationExpression((self,))
+
     def create_node_with_local_data(
         self, args: Sequence[Expression], classtype: type | None = None
     ) -> Expression:
@@ -42,7 +46,7 @@ def in_a_rule(tape: Tape, inputs: Mapping[int, Expression]) -> list[Expression]:
         part = tape.select([number])
         read = sorted(part.reads)
         compact = Tape.record(lambda v: part(dict(zip(read, v))), len(read))
-        outputs.append(TapeExpression.of(compact, [inputs[n] for n in read], 0.0))
+        outputs.append(TapeExpression.of(compact, [inputs[n] for n in read], math.nan))
     return outputs
 
 

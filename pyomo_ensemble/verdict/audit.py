@@ -69,6 +69,7 @@ class _Auditor:
         if active.objective is not None:
             self._trace_objective()
         self.continua: dict[StageRecord, Continuum] = {}
+        self.broken_variables: list[Finding] = []
         self._node_states: dict[DiscreteStage, np.ndarray] = {}
 
     def _trace_objective(self) -> None:
@@ -107,10 +108,12 @@ class _Auditor:
 
     def _model_findings(self, found: dict[Quantity, Finding]) -> list[Finding]:
         """The objective and the model's other constraints, on simulated measures and states."""
-        values = {quantity: finding.simulated or 0.0 for quantity, finding in found.items()}
+        values: dict[Quantity | None, float] = {
+            quantity: finding.simulated or 0.0 for quantity, finding in found.items()
+        }
         sizes = {quantity: finding.allowed / self.tolerance for quantity, finding in found.items()}
-        statements = Statements(self.active, Simulated({**values}, sizes, self._states_of), self.tolerance)
-        findings = statements.constraint_findings() + statements.variable_findings()
+        statements = Statements(self.active, Simulated(values, sizes, self._states_of), self.tolerance)
+        findings, self.broken_variables = statements.constraint_findings(), statements.variable_findings()
         for stage, record in self.records.items():
             findings += slew_findings(stage, record, self.tolerance)
         if self.objective is not None:
@@ -149,6 +152,7 @@ class _Auditor:
         found = {q: self.continuum_of(q).measure_finding(m, self.nlp[q]) for q, m in self.measures.items()}
         general = self._model_findings(found)
         missed = [finding for finding in general if not finding.error <= MARGIN * finding.allowed]
+        general += self.broken_variables  # which no finer grid would mend
         blames = self._blame_measures(found, missed)
         for finding in missed[:1]:
             blames += [

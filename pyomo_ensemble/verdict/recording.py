@@ -27,7 +27,7 @@ def _table_ranges(record: StageRecord) -> list[LimitRecord]:
     """Limits that keep each argument of a named table within it."""
     tapes = [(record.rates, True), *((limit.tape, limit.on_path) for limit in record.limits)]
     tapes += [(m.tape, m.is_integral) for m in record.measures if m.is_integral or m.time == 1]
-    found = {}
+    found: dict[tuple[str, Tape, bool], None] = {}
     for tape, on_path in tapes:
         for (table, _), *arguments in tape.calls:
             for axis, step in enumerate(arguments if isinstance(table, Tabulated) and table.name else ()):

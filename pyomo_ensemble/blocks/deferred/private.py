@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.PyomoModel import ModelSolutions
@@ -85,3 +87,12 @@ def symbols_of(results: SolverResults) -> SymbolMap:
 def log_of(solver: Component) -> tuple[str | None, str | None]:
     """The file and the text of a solver's last log."""
     return solver._log_file, solver._log
+
+
+def replace_rules(holder: object, replaced: Callable[[Any], Any]) -> None:
+    """In a component or one of its initializers."""
+    for name in ("_fcn", "_rule", "_default_val"):
+        if type(holder).__module__.startswith(("pyomo.", "idaes.")) and inspect.isfunction(
+            rule := inspect.getattr_static(holder, name, None) and getattr(holder, name, None)
+        ):
+            setattr(holder, name, replaced(rule))

@@ -100,11 +100,11 @@ class NodeExpressions:
                 self.tape,
                 self._interpolated(int(segment[0]), mesh.rule.interpolation(local)[0].tolist(), member),
             )
-        nodes, inputs = mesh.rule.nodes.tolist(), []
-        for segment, (edge, width) in enumerate(zip(mesh.edges.tolist(), mesh.widths.tolist())):
+        nodes, inputs = mesh.rule.nodes.tolist(), list[Expression]()
+        for number, (edge, width) in enumerate(zip(mesh.edges.tolist(), mesh.widths.tolist())):
             local = 2 * (fraction - edge) / width - 1
             weights = [math.prod((local - b) / (a - b) for b in nodes if b != a) for a in nodes]
-            own = self._interpolated(segment, weights, member)
+            own = self._interpolated(number, weights, member)
             inputs = [
                 new if new is old else pyo.Expr_if(fraction >= edge, new, old)
                 for new, old in zip(own, inputs or own)

@@ -184,7 +184,7 @@ def bounded_states(stage: DiscreteStage) -> dict[int, np.ndarray]:
             for node in (0, shape[1] - 1)
         ]
         nodes = np.arange(0 if free[0] else 1, shape[1] if free[1] else shape[1] - 1)
-        sides[np.ix_([0, 1], nodes, covered)] = np.reshape(
+        sides[np.ix_(np.arange(2), np.array(nodes, dtype=int), np.array(covered, dtype=int))] = np.reshape(
             stage.arguments.present_bounds(names[state]), (2, 1, 1)
         )
     for entry in edited:

@@ -31,7 +31,7 @@ def newton_work(active: ActiveComponents) -> float:
         channels = 0 if stage.basis is None else len(stage.coefficients.scales)
         local = 0 if stage.basis is None else channels * (stage.basis.degree + 1)
         width += stage.basis.size * channels if stage.arguments.designed and stage.basis else 0
-        each = (
+        each: float = (
             columns * (size**3 + 2 * (states + local) * size**2)
             + len(stage.dynamics.tape.steps) * 10 * mesh.order
         )

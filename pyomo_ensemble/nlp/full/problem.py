@@ -121,11 +121,11 @@ class FullNlp(Nlp):
         for wanted in graph.outputs_of.values():
             read = np.concatenate([np.zeros(0, dtype=int), *(rows[:, 4] for rows in wanted.rows)])
             lifted |= dict.fromkeys(read[read < graph.generic_outputs].tolist(), 1.0)
-        outputs, scales = np.array(list(lifted), dtype=int), np.array(list(lifted.values()))
+        places, scales = np.array(list(lifted), dtype=int), np.array(list(lifted.values()))
         self._lifted = self._new_columns(0 * scales, -np.inf * scales, np.inf * scales)
-        self._column_of[own + outputs], self._factor_of[own + outputs] = self._lifted, scales
-        row_of[outputs], factor_of[outputs] = self._new_rows(len(outputs)), 1 / scales
-        self._add_linear(row_of[outputs], self._lifted, -1.0)
+        self._column_of[own + places], self._factor_of[own + places] = self._lifted, scales
+        row_of[places], factor_of[places] = self._new_rows(len(places)), 1 / scales
+        self._add_linear(row_of[places], self._lifted, -1.0)
         return row_of, factor_of
 
     def _add_linear(self, rows: np.ndarray, columns: np.ndarray, weights: ArrayLike) -> None:
@@ -154,7 +154,7 @@ class FullNlp(Nlp):
             last = np.array([stage.previous.mesh.segments - 1])
             places, rule = Places(stage.previous, last, np.ones(1), members), stage.arrival
         if states:
-            function, member = np.indices(rows.shape)
+            function, member = np.meshgrid(*map(np.arange, rows.shape), indexing="ij")
             self._add(
                 places,
                 [(rule, False)],

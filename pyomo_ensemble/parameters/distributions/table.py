@@ -15,6 +15,10 @@ from pyomo_ensemble.parameters.distributions.samples import Samples
 
 LARGEST_FILE = 256 * 2**20
 _WEIGHTS = ("weight", "weights")
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(totals?|sums?|summe|gesamt|somme|totale?|totaal|suma|σ)\W*", re.IGNORECASE
+)
+_STATISTIC = re.compile(r"(mean|average|avg|median|std|stdev|sd)\W*", re.IGNORECASE)
 
 
 def _require_legible(sheet: Sheet, columns: Sequence[str] | Mapping[str, str] | None) -> None:
@@ -26,6 +30,47 @@ def _require_legible(sheet: Sheet, columns: Sequence[str] | Mapping[str, str] | 
                 f"{sheet.path}, line {sheet.header_line}: the heading {heading!r} is in an unknown code "
                 "page. Pass it, as in encoding='cp1251', or save the file as UTF-8."
             )
+
+
+def _sheet(path: PathLike, text: str) -> Sheet:
+    """Without any row of totals. SIMPSON's `rfprof` has a line of counts in place of headings."""
+    lines = [
+        (n, line.split())
+        for n, line in enumerate(text[:1_000_000].split("\n"))
+        if line.strip()[:1] not in ("", "#")
+    ]
+    if len(lines) > 1 and len(lines[0][1]) <= 2 and all(word.isdecimal() for word in lines[0][1]):
+        (place, counts), headings = lines[0], ["scale", "weight"]
+        stated, channels = int(counts[0]), int(counts[1]) if len(counts) > 1 else 1
+        if channels and len(lines[1][1]) == channels + 1:
+            if stated != len(lines) - 1:
+                raise FileFormatError(
+                    f"{path}, line {place + 1}: as SIMPSON's rfprof this announces {stated} rows, but "
+                    f"{len(lines) - 1} follow. Correct the count, or write a line of headings there."
+                )
+            headings = headings if channels == 1 else [*(f"scale_{n + 1}" for n in range(channels)), "weight"]
+            text = "\n".join(
+                " ".join(headings) if n == place else line for n, line in enumerate(text.split("\n"))
+            )
+    sheet = Sheet.parse(path, text)
+    sheet.rows = [row for row in sheet.rows if not any(map(_TOTAL.fullmatch, row[1]))] or sheet.rows
+    return sheet
+
+
+def _require_no_summary(sheet: Sheet, values: np.ndarray) -> None:
+    """A last row that sums up the others, under a label that we do not know or under none."""
+    others, last = values[:-1], values[-1]
+    if len(others) < 2:
+        return
+    stands_out = (np.abs(last) > np.abs(others).max(axis=0)).any() and (
+        others.shape[1] > 1 or len(others) > 3
+    )
+    is_sum = stands_out and np.allclose(others.sum(axis=0), last, rtol=1e-3, atol=0)
+    if is_sum or any(map(_STATISTIC.fullmatch, sheet.rows[-1][1])):
+        raise FileFormatError(
+            f"{sheet.path}, line {sheet.rows[-1][0]}: this row seems to sum up the others. Remove it; "
+            "if it is a member, move it up."
+        )
 
 
 class Table(Samples):
@@ -50,7 +95,7 @@ class Table(Samples):
         if decimal not in (None, ".", ","):
             raise ModelError(f"Table: decimal is {decimal!r}. Give '.' or ','.")
         text, found = text_and_encoding(path, LARGEST_FILE, encoding)
-        sheet = Sheet.parse(path, text)
+        sheet = _sheet(path, text)
         if encoding is None and not found.startswith("utf"):
             _require_legible(sheet, columns)
         weights = [sheet.column(weight)] if weight else [n for n, h in enumerate(sheet.keys) if h in _WEIGHTS]
@@ -69,6 +114,7 @@ class Table(Samples):
             columns = {name: name for name in inputs.names("Table: columns", columns)}
         self.names, self.headings = inputs.names("Table: columns", columns), tuple(columns.values())
         values = sheet.numbers([*map(sheet.column, columns.values()), *weights], decimal)
+        _require_no_summary(sheet, values)
         if weights:
             for row in np.flatnonzero(values[:, -1] < 0):
                 raise FileFormatError(

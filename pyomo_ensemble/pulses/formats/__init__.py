@@ -2,45 +2,123 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 from pyomo_ensemble.common.errors import FileFormatError, ModelError, unknown_name
 from pyomo_ensemble.common.files import PathLike, read_text
+from pyomo_ensemble.common.types import Given
+from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.formats import bruker, pulseq, siemens, simpson, spreadsheet, varian
+from pyomo_ensemble.pulses.formats.text import Hints, Purpose, content, is_row
 from pyomo_ensemble.pulses.shape import Shape
 
+
+class ShapeFormat(Protocol):
+    """What the module of a format holds."""
+
+    def recognises(self, path: PathLike, text: str) -> bool:
+        """Only on positive evidence: a header, headings, or the file's name with values that fit."""
+
+    def read(self, path: PathLike, text: str, hints: Hints) -> Shape:
+        """Applies whatever the file says that changes the pulse, or raises FileFormatError."""
+
+    def write(self, shape: Shape, purpose: Purpose) -> str:
+        """Of equal steps."""
+
+
 # In the order in which they are tried: those with the surest marks come first.
-FORMATS: dict[str, Any] = {
+FORMATS: dict[str, ShapeFormat] = {
     "bruker": bruker,
     "siemens": siemens,
     "pulseq": pulseq,
-    "csv": spreadsheet,
     "varian": varian,
+    "csv": spreadsheet,
     "simpson": simpson,
 }
 LARGEST_FILE = 16 * 2**20
+_READINGS = {
+    1: ["--columns amplitude", "--columns phase_deg"],
+    2: [
+        "--format simpson (Hz and degrees)",
+        "--columns time,amplitude",
+        "--columns x,y",
+        "--columns amplitude,phase_rad",
+        "--columns phase,amplitude",
+        "--columns tip,phase (a decoupling pattern)",
+    ],
+    3: [
+        "--format varian (phase, amplitude and duration)",
+        "--columns x,y,dt",
+        "--columns amplitude,phase,dt",
+        "--columns time,amplitude,phase",
+        "--columns time,x,y",
+    ],
+    4: [
+        "--format varian (with a gate)",
+        "--columns phase,amplitude,step,gradient (FID-A)",
+        "--columns x,y,frequency_hz,dt",
+    ],
+}
 
 
-def format_named(name: str) -> Any:
+def format_named(name: str) -> ShapeFormat:
     if name not in FORMATS:
         raise ModelError(unknown_name("pyomo_ensemble", "format", name, FORMATS))
     return FORMATS[name]
 
 
-def read_shape(path: PathLike, format: str | None = None, *, conjugate: bool = False) -> Shape:
-    """Reads a shape, whose format is recognised by its content. `conjugate` negates its phases."""
+def _unknown(path: PathLike, text: str) -> FileFormatError:
+    lines = content(text, "#")
+    if lines and is_row(lines[-1][1]) and is_row(lines[0][1]):
+        count = len(re.split(r"\s*[;|]\s*|\s*,\s*|\s+", lines[0][1].rstrip(",;| \t")))
+        readings = "; or ".join(
+            _READINGS.get(count, ["--columns with a name for each, such as x,y,dt,skip,skip"])
+        )
+        return FileFormatError(
+            f"{path}, line {lines[0][0]}: nothing says what the {count} column{'s' * (count > 1)} of "
+            f"numbers hold{'s' * (count == 1)}. Say so with --format or --columns: {readings}."
+        )
+    return FileFormatError(
+        f"{path}, line {lines[0][0] if lines else 1}: this is not the start of a shape in any of the "
+        f"formats {', '.join(FORMATS)}. The file is empty, cut off, or of another kind. If it is a "
+        "table, name what it holds with --columns or --format."
+    )
+
+
+def read_shape(
+    path: PathLike,
+    format: str | None = None,
+    *,
+    conjugate: bool = False,
+    columns: str | Sequence[str] | None = None,
+    nucleus: str | None = None,
+    spectrometer: Given = None,
+    pulse: int | None = None,
+) -> Shape:
+    """Reads a shape, whose format its header, its headings or its name must show. `conjugate` negates phases.
+
+    `format` or `columns` (as "x,y,dt") say what a bare file holds. `nucleus` is for a field in tesla, and
+    `spectrometer` for an offset in ppm. `pulse` picks among those of a sequence, from 1.
+    """
     text = read_text(path, LARGEST_FILE).replace("\xa0", " ")
-    format = format or next((name for name, module in FORMATS.items() if module.recognises(text)), None)
+    names = tuple(
+        name.strip() for name in (columns.split(",") if isinstance(columns, str) else columns or ())
+    )
+    if names and format not in (None, "csv"):
+        raise ModelError(
+            f"--columns is for a plain table, and --format {format} has columns of its own. Give one of "
+            "the two."
+        )
+    frequency = None if spectrometer is None else lab.positive(lab.hertz, spectrometer, "--spectrometer")
+    recognised = (name for name, module in FORMATS.items() if module.recognises(path, text))
+    format = "csv" if names else format or next(recognised, None)
     if format is None or not text.strip():
-        first = next(
-            (n for n, line in enumerate(text.split("\n"), 1) if line.strip() and line.strip()[0] != "#"), 1
-        )
-        raise FileFormatError(
-            f"{path}, line {first}: this is not the start of a shape in any of the formats "
-            f"{', '.join(FORMATS)}. The file is empty, cut off, or of another kind."
-        )
-    shape = format_named(format).read(path, text)
+        raise _unknown(path, text)
+    shape = format_named(format).read(path, text, Hints(names, nucleus, frequency, pulse))
     shape.format, shape.title = format, shape.title or Path(path).name
+    shape.reading = f"{format}, {shape.reading}" + ", with the phases negated" * conjugate
     shape.values = shape.values.conj() if conjugate else shape.values
     return shape

@@ -8,6 +8,7 @@ import time
 import numpy as np
 
 from pyomo_ensemble.common.files import PathLike
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -20,19 +21,20 @@ _MODES = {
 _RECORD = re.compile(r"##\s*([^=]*?)\s*(?:=\s*(.*))?$")
 
 
-def recognises(text: str) -> bool:
+def recognises(path: PathLike, text: str) -> bool:
     return bool(re.search(r"^[ \t]*##[ \t]*(TITLE|JCAMP-DX|XYPOINTS|NPOINTS)[ \t]*=", text, re.I | re.M))
 
 
-def read(path: PathLike, text: str) -> Shape:
+def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     header: dict[str, str] = {}
     line_of: dict[str, int] = {}
     key, rows, lines = "", [], common.content(text, r"\$\$|^\s*#(?!#)")
     for line, words in lines:
         if record := _RECORD.match(words):
             key = re.sub(r"\s+", " ", record[1].upper())
-            if key in header and key in ("XYPOINTS", "NPOINTS"):
+            if key == "XYPOINTS" and key in header:
                 raise common.fault(path, line, f"##{key} comes twice. Keep one shape in a file.")
+            # TopSpin 3.5 has an earlier NPOINTS that counts edits; the last one counts the points.
             header[key], line_of[key] = (record[2] or "").strip("<> "), line
         elif key == "XYPOINTS":
             rows += [(line, pair.strip()) for pair in words.split(";") if pair.strip()]
@@ -56,11 +58,12 @@ def read(path: PathLike, text: str) -> Shape:
     duration = float(length[0]) * 1e-6 if length and float(length[0]) > 0 else None
     # Our own files state the peak here.
     peak = re.search(rf"Peak RF \[Hz\] ({common.NUMBER})", header.get("$SHAPE_PARAMETERS", ""), re.I)
-    known = {
+    known: dict[str, Given] = {
         "duration": duration,
         "peak": peak and float(peak[1]),
         "title": header.get("TITLE", ""),
         "header": header,
+        "reading": "amplitude and phase in degrees",
     }
     return common.shape_from(path, amplitudes, np.radians(degrees), **known)
 
@@ -87,7 +90,7 @@ def write(shape: Shape, purpose: common.Purpose) -> str:
         "$SHAPE_TOTROT": float(purpose.angle),
         "$SHAPE_TYPE": kind,
         "$SHAPE_BWFAC": float(purpose.bandwidth_factor),
-        "$SHAPE_INTEGFAC": shape.integral_factor,
+        "$SHAPE_INTEGFAC": purpose.integral(shape),
         "$SHAPE_MODE": 0,
         **({"$SHAPE_LENGTH": f"{shape.duration * 1e6:.9g}"} if shape.duration else {}),
         "NPOINTS": len(percent),

@@ -1,4 +1,4 @@
-"""Pulseq sequences of one RF pulse, through pypulseq."""
+"""Pulseq sequences, through pypulseq."""
 
 from __future__ import annotations
 
@@ -14,11 +14,15 @@ import numpy as np
 
 from pyomo_ensemble.common.errors import FileFormatError
 from pyomo_ensemble.common.files import PathLike
+from pyomo_ensemble.common.prefixes import with_prefix
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
-RASTER, _BLOCK_RASTER = 1e-6, 10e-6
-_MOST_SAMPLES = 2_000_000
+RASTER, GRADIENT_RASTER = 1e-6, 10e-6
+_RAMP_SLEW = 100.0  # T/m/s, at which gradients rise before the pulse and fall after it
+_MOST_SAMPLES, _MOST_LISTED = 2_000_000, 40
+_BLOCK_EVENTS = 7  # the duration, RF, three gradients, ADC and extensions
 _DEFINITIONS = (
     "AdcRasterTime",
     "BlockDurationRaster",
@@ -28,7 +32,7 @@ _DEFINITIONS = (
 )
 
 
-def recognises(text: str) -> bool:
+def recognises(path: PathLike, text: str) -> bool:
     return bool(re.search(r"^[ \t]*\[(VERSION|BLOCKS)\]|^# Pulseq", text, re.I | re.M))
 
 
@@ -56,9 +60,16 @@ def _tidied(path: PathLike, text: str) -> str:
             values = [common.number(path, line, cell) for cell in numeric]
             if section == "[SHAPES]" and shapes:
                 shapes[-1][2].extend(values)
-            lines.append(
-                " ".join(words.split()) if section == "[EXTENSIONS]" else " ".join(words.lower().split())
-            )
+            if section == "[BLOCKS]" and len(rest) == _BLOCK_EVENTS:
+                words = " ".join([first, *rest[:-1], "0"])  # labels and triggers do not change a pulse
+            if section == "[EXTENSIONS]" and first.lower() == "extension" and "SHIM" in words.upper():
+                raise common.fault(
+                    path,
+                    line,
+                    "the sequence shims its RF for several coils, which is not applied. Save the pulse "
+                    "without the shim.",
+                )
+            lines += [" ".join(words.lower().split())] * (section != "[EXTENSIONS]")
     if not shapes:
         raise common.fault(
             path, len(text.split("\n")), "the file ends with no RF shape. It is cut off, or has no pulse."
@@ -71,7 +82,7 @@ def _tidied(path: PathLike, text: str) -> str:
         common.require_count(
             path, line, stated, len(values) if len(values) == stated else _unpacked(values), "num_samples"
         )
-    return "\n".join(line for line in lines if line != "[SIGNATURE]") + "\n\n"
+    return "\n".join(line for line in lines if line not in ("[SIGNATURE]", "[EXTENSIONS]")) + "\n\n"
 
 
 def _unpacked(values: list[float]) -> int:
@@ -83,7 +94,8 @@ def _unpacked(values: list[float]) -> int:
     return count
 
 
-def read(path: PathLike, text: str) -> Shape:
+def _blocks_with_rf(path: PathLike, text: str) -> tuple[Given, list[Given]]:
+    """The sequence, and a block for each way in which it plays RF."""
     import pypulseq
 
     tidied, sequence = _tidied(path, text), pypulseq.Sequence()
@@ -96,50 +108,150 @@ def read(path: PathLike, text: str) -> Shape:
         Path(folder, "pulse.seq").write_text(tidied.encode("ascii", "replace").decode())
         try:
             sequence.read(str(Path(folder, "pulse.seq")))
-            pulses = {
-                events[1]: sequence.get_block(n).rf
-                for n, events in sequence.block_events.items()
-                if events[1]
-            }
+            firsts: dict[int, int] = {}
+            for number, events in sequence.block_events.items():
+                firsts.setdefault(events[1], number)
+            return sequence, [sequence.get_block(number) for event, number in firsts.items() if event]
         except Exception as error:
             raise common.fault(
                 path,
                 len(text.split("\n")),
                 f"pypulseq cannot read the sequence ({error!r}). It is cut off or damaged.",
             ) from None
-    if len(pulses) != 1:
-        raise FileFormatError(
-            f"{path} has {len(pulses)} different RF pulses. Save the one to use as a sequence of its own."
+
+
+def _steps(rf: Given, raster: float) -> tuple[np.ndarray, np.ndarray]:
+    """The middles of equal steps, and the field in Hz."""
+    if rf.t[0] != 0 and np.allclose(np.diff(rf.t), 2 * rf.t[0], rtol=1e-6, atol=0):
+        return rf.t, rf.signal
+    # Corner points, as of a block pulse, with straight lines between them.
+    count = int(np.clip(round(rf.shape_dur / raster), 1, 100_000))
+    middles = (np.arange(count) + 0.5) * rf.shape_dur / count
+    return middles, np.interp(middles, rf.t, rf.signal)
+
+
+def _gradient(block: Given, times: np.ndarray) -> np.ndarray | None:
+    """At these times of the block, along its one direction; None if it is constant, NaN if it turns."""
+    rows = []
+    for event in filter(None, (block.gx, block.gy, block.gz)):
+        if event.type == "trap":
+            corners = np.cumsum([0, event.rise_time, event.flat_time, event.fall_time])
+            values = event.amplitude * np.array([0, 1, 1, 0])
+        else:
+            corners, values = (
+                np.hstack([0, event.tt, event.shape_dur]),
+                np.hstack([event.first, event.waveform, event.last]),
+            )
+        rows.append(np.interp(times - event.delay, corners, values, 0, 0))
+    if not rows or np.ptp(rows, axis=1).max() <= 1e-6 * np.abs(rows).max():
+        return None
+    _, sizes, directions = np.linalg.svd(np.array(rows), full_matrices=False)
+    if sizes[1:].sum() > 1e-4 * sizes[0]:
+        return np.full(len(times), np.nan)
+    return directions[0] * np.sign(directions[0].sum() or 1.0)
+
+
+def _describe(rf: Given) -> str:
+    offsets = [
+        f"{value:+g} {unit}" for value, unit in ((rf.freq_offset, "Hz"), (rf.freq_ppm, "ppm")) if value
+    ]
+    parts = [
+        with_prefix(rf.shape_dur, "s"),
+        f"peak {with_prefix(np.abs(rf.signal).max(), 'Hz', 4)}",
+        *offsets,
+    ]
+    return ", ".join([*parts, *[rf.use] * (rf.use != "undefined")])
+
+
+def _chosen(path: PathLike, blocks: list[Given], number: int | None) -> tuple[Given, str]:
+    """The pulse's first block, and words on it. Pulses that differ only in their phase are one."""
+    groups: dict[tuple[object, ...], list[Given]] = {}
+    for block in blocks:
+        rf = block.rf
+        groups.setdefault((rf.signal.tobytes(), rf.t.tobytes(), rf.freq_offset, rf.freq_ppm), []).append(
+            block
         )
-    (rf,) = pulses.values()
-    values, middles = rf.signal, rf.t
-    if middles[0] == 0 or not np.allclose(np.diff(middles), 2 * middles[0], rtol=1e-6, atol=0):
-        # Corner points, as of a block pulse, with straight lines between them.
-        count = int(np.clip(round(rf.shape_dur / sequence.rf_raster_time), 1, 100_000))
-        middles = (np.arange(count) + 0.5) * rf.shape_dur / count
-        values = np.interp(middles, rf.t, rf.signal)
-    radians = np.angle(values) + rf.phase_offset + 2 * np.pi * rf.freq_offset * middles
-    known = {"duration": float(f"{2 * middles[0] * len(middles):.12g}"), "peak": float(np.abs(values).max())}
-    return common.shape_from(
-        path, np.abs(values), radians, title=str(sequence.get_definition("Name")), **known
+    pulses = list(groups.values())
+    if not pulses:
+        raise FileFormatError(f"{path} plays no RF pulse.")
+    if number not in range(1, len(pulses) + 1) and (number is not None or len(pulses) > 1):
+        listed = "".join(
+            f"\n  {n}: {_describe(same[0].rf)}" for n, same in enumerate(pulses[:_MOST_LISTED], 1)
+        )
+        raise FileFormatError(f"{path} has {len(pulses)} different RF pulses. Pick one with --pulse:{listed}")
+    same = pulses[(number or 1) - 1]
+    phases = f", at the first of its {len(same)} phases" * (len(same) > 1)
+    return same[0], f"pulse {number or 1} of {len(pulses)} ({_describe(same[0].rf)}){phases}"
+
+
+def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
+    sequence, blocks = _blocks_with_rf(path, text)
+    block, reading = _chosen(path, blocks, hints.pulse)
+    rf, megahertz = block.rf, 1e-6 * (hints.spectrometer or 0.0)
+    if (rf.freq_ppm or rf.phase_ppm) and not megahertz:
+        raise FileFormatError(
+            f"{path} gives its pulse's offset or phase in ppm, which needs the nucleus's frequency. "
+            "Give --spectrometer, as 123.2MHz."
+        )
+    middles, values = _steps(rf, sequence.rf_raster_time)
+    shape = common.shape_from(
+        path,
+        np.abs(values),
+        np.angle(values) + rf.phase_offset + rf.phase_ppm * megahertz,
+        title=str(sequence.get_definition("Name")),
+        duration=float(f"{2 * middles[0] * len(middles):.12g}"),
+        peak=float(np.abs(values).max()),
+        gradient=_gradient(block, rf.delay + middles),
+        reading=reading,
     )
+    offset = rf.freq_offset + rf.freq_ppm * megahertz
+    return common.off_resonance(path, shape, offset) if offset else shape
+
+
+def _on_raster(seconds: float, raster: float) -> float:
+    return math.ceil(seconds / raster - 1e-6) * raster
 
 
 def write(shape: Shape, purpose: common.Purpose) -> str:
+    """One block: the dead time, the pulse and the ringdown, with any gradients ramped around them."""
     import pypulseq
 
-    duration = shape.duration or 0.0
+    duration, scanner = shape.duration or 0.0, purpose.scanner
     dwell = duration / len(shape.values)
     # Samples are one raster apart, since Pulseq draws straight lines between any that are not.
-    repeats = round(dwell / RASTER) if math.isclose(dwell / RASTER, round(dwell / RASTER)) else 1
-    system = pypulseq.Opts(rf_raster_time=float(f"{dwell / repeats:.9g}"))
-    use = {"rotation": "other"}.get(purpose.kind, purpose.kind)
-    signal = np.repeat(shape.values, repeats) * shape.peak
-    rf = pypulseq.make_arbitrary_rf(
-        signal, math.radians(purpose.angle), no_signal_scaling=True, system=system, use=use
+    ratio = dwell / (scanner.raster or RASTER)
+    repeats = round(ratio) if math.isclose(ratio, round(ratio)) else 1
+    raster = float(f"{dwell / repeats:.9g}")
+    # The design keeps its own limits on the gradients; `export` prints what it needs.
+    limits = {"max_grad": math.inf, "max_slew": math.inf}
+    system = pypulseq.Opts(
+        rf_raster_time=raster, rf_dead_time=scanner.dead_time, rf_ringdown_time=scanner.ringdown, **limits
     )
+    ends = [abs(value) for values in scanner.gradients.values() for value in values[[0, -1]]]
+    ramp = _on_raster(max(ends, default=0.0) / _RAMP_SLEW, GRADIENT_RASTER)
+    delay = _on_raster(_on_raster(max(scanner.dead_time, ramp), GRADIENT_RASTER if ends else RASTER), raster)
+    events = [
+        pypulseq.make_arbitrary_rf(
+            np.repeat(shape.values, repeats) * shape.peak,
+            math.radians(purpose.angle),
+            delay=delay,
+            no_signal_scaling=True,
+            system=system,
+            use={"rotation": "other"}.get(purpose.kind, purpose.kind),
+        )
+    ]
+    for axis, values in scanner.gradients.items():
+        times, padded = GRADIENT_RASTER * np.arange(len(values)), np.pad(values, int(ramp > 0))
+        times = np.hstack([-ramp, times, times[-1] + ramp]) if ramp else times
+        events.append(
+            pypulseq.make_extended_trapezoid(
+                axis, amplitudes=padded * system.gamma, times=times - times[0], system=system
+            )
+        )
+        events[-1].delay = round((delay - ramp) / GRADIENT_RASTER) * GRADIENT_RASTER
     sequence = pypulseq.Sequence(system)
-    sequence.add_block(rf, pypulseq.make_delay(math.ceil(duration / _BLOCK_RASTER - 1e-6) * _BLOCK_RASTER))
+    length = max(delay + duration + scanner.ringdown, pypulseq.calc_duration(*events))
+    sequence.add_block(*events, pypulseq.make_delay(_on_raster(length, GRADIENT_RASTER)))
     sequence.set_definition("Name", shape.title.replace(" ", "_"))
     with tempfile.TemporaryDirectory() as folder:
         sequence.write(str(Path(folder, "pulse.seq")))

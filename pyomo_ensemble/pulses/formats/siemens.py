@@ -7,6 +7,7 @@ import re
 import numpy as np
 
 from pyomo_ensemble.common.files import PathLike
+from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -14,11 +15,11 @@ MOST_POINTS = 4096  # on some scanners
 _INDEX = re.compile(r";\s*\(\s*(\d{1,9})\s*\)")
 
 
-def recognises(text: str) -> bool:
+def recognises(path: PathLike, text: str) -> bool:
     return bool(re.search(r"^[ \t]*(PULSENAME|REFGRAD|AMPINT|POWERINT|ABSINT)[ \t]*:", text, re.I | re.M))
 
 
-def read(path: PathLike, text: str) -> Shape:
+def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     header, line_of, rows, lines = {}, {}, [], text.split("\n")
     for line, words in common.content(text, r";|^\s*#"):
         if record := re.match(r"([A-Za-z_]\w*)\s*:", words):
@@ -55,9 +56,17 @@ def read(path: PathLike, text: str) -> Shape:
             "The file is cut off; if it is whole, correct ABSINT.",
         )
     settings = re.search(rf"duration ({common.NUMBER}) us, peak ({common.NUMBER}) Hz", comment, re.I)
-    known = {"duration": float(settings[1]) * 1e-6, "peak": float(settings[2])} if settings else {}
+    known: dict[str, Given] = (
+        {"duration": float(settings[1]) * 1e-6, "peak": float(settings[2])} if settings else {}
+    )
     return common.shape_from(
-        path, amplitudes, radians, title=header.get("PULSENAME", ""), header=header, **known
+        path,
+        amplitudes,
+        radians,
+        title=header.get("PULSENAME", ""),
+        header=header,
+        reading="amplitude and phase in radians",
+        **known,
     )
 
 
@@ -72,7 +81,7 @@ def write(shape: Shape, purpose: common.Purpose) -> str:
         "REFGRAD": f"{(purpose.bandwidth_factor or 1.0) / 5.12e-3 / (42.577478e3 * 0.01):.9f}",
         "MINSLICE": "1.000000000",
         "MAXSLICE": "200.000000000",
-        "AMPINT": f"{abs(shape.values.sum()):.9f}",
+        "AMPINT": f"{len(amplitudes) * purpose.integral(shape):.9f}",
         "POWERINT": f"{(amplitudes**2).sum():.9f}",
         "ABSINT": f"{amplitudes.sum():.9f}",
     }

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,27 @@ from pyomo_ensemble.pulses.shape import Shape
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 _NUMBER = re.compile(NUMBER)
+_LARGEST_TURN, _MOST_STEPS = 0.02, 200_000  # radians within a step, where an offset turns the phase
+
+
+@dataclass
+class Hints:
+    """What the user says of a file that does not say it itself."""
+
+    columns: tuple[str, ...] = ()
+    nucleus: str | None = None
+    spectrometer: float | None = None  # Hz
+    pulse: int | None = None  # among those of a sequence, from 1
+
+
+@dataclass
+class Scanner:
+    """Its timing in seconds, and the gradients to play: by axis, in T/m at each edge of their raster."""
+
+    raster: float | None = None
+    dead_time: float = 100e-6
+    ringdown: float = 60e-6  # the longest that is common
+    gradients: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass
@@ -26,6 +47,16 @@ class Purpose:
     kind: str = "excitation"  # or inversion, refocusing or rotation
     angle: float = 90.0
     bandwidth_factor: float = 0.0  # the design's full width times the duration
+    cycles: float | None = None  # the duration times the peak in Hz, which is known even without units
+    scanner: Scanner = field(default_factory=Scanner)
+
+    def integral(self, shape: Shape) -> float:
+        """What a console must divide by, to get the peak from the flip angle and the duration.
+
+        It is the shape's mean only for a pulse of one phase.
+        """
+        cycles = self.cycles or (shape.duration or 0.0) * (shape.peak or 0.0)
+        return self.angle / 360 / cycles if cycles else shape.integral_factor
 
 
 def safe_title(title: str) -> str:
@@ -80,12 +111,53 @@ def require_count(path: PathLike, line: int, stated: float, found: int, key: str
         raise fault(path, line, f"{key} says {stated:g} points, but the file has {found}. {cause}")
 
 
+def bare_rows(text: str) -> list[list[float]]:
+    """The rows of a file of nothing but numbers and # comments. Any that is damaged is left out."""
+    rows = (cells_of(line) for _, line in content(text, "#"))
+    return [
+        [float(cell.lower().replace("d", "e")) for cell in row]
+        for row in rows
+        if all(map(_NUMBER.fullmatch, row))
+    ]
+
+
+def is_time_axis(values: Sequence[float]) -> bool:
+    gaps = np.diff(values)
+    return (
+        len(gaps) > 0
+        and gaps.min() > 0
+        and np.ptp(gaps) < 0.02 * gaps.max()
+        and (len(gaps) > 1 or values[0] == 0)
+    )
+
+
 def shape_from(
-    path: PathLike, amplitudes: np.ndarray, radians: np.ndarray, widths: Any = None, **known: Given
+    path: PathLike,
+    amplitudes: np.ndarray,
+    radians: np.ndarray,
+    widths: np.ndarray | None = None,
+    **known: Given,
 ) -> Shape:
     widths = np.ones(len(amplitudes)) if widths is None else widths
+    if known.get("gradient") is not None:
+        known["gradient"] = known["gradient"][widths > 0]
     values, widths = (amplitudes * np.exp(1j * radians))[widths > 0], widths[widths > 0]
     if not values.any():
         raise FileFormatError(f"{path} holds no pulse: no step has both a duration and an amplitude.")
     widths = widths / widths.max()
     return Shape(values / np.abs(values).max(), widths / widths.sum(), **known)
+
+
+def off_resonance(path: PathLike, shape: Shape, hertz: np.ndarray | float) -> Shape:
+    """With the phase turning at each step's frequency, in steps short enough to follow it."""
+    turns = 2 * np.pi * hertz * shape.widths * (shape.duration or 0.0)
+    parts = np.ceil(np.abs(turns) / _LARGEST_TURN).clip(1, _MOST_STEPS).astype(int)
+    if parts.sum() > max(_MOST_STEPS, len(parts)):
+        raise FileFormatError(
+            f"{path}: its frequency turns the phase {np.abs(turns).sum() / 2 / np.pi:.3g} times, which "
+            "is too fast to follow. Give the frequency as an offset from the carrier."
+        )
+    turns = np.repeat(turns / parts, parts)
+    values = np.repeat(shape.values, parts) * np.exp(1j * (np.cumsum(turns) - turns / 2))
+    gradient = None if shape.gradient is None else np.repeat(shape.gradient, parts)
+    return replace(shape, values=values, widths=np.repeat(shape.widths / parts, parts), gradient=gradient)

@@ -1,0 +1,84 @@
+"""A copy of a model whose rules speak of the copy.
+
+Pyomo's `clone` shares the rules. One that names the model through a closure or a global, as IDAES's do and
+many users' too, would then build the copy's new entries out of the original's components.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from functools import partial
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+
+from pyomo_ensemble.blocks.deferred.private import replace_rules
+from pyomo_ensemble.common.types import Given, Model
+
+_DEEPEST = 4  # helpers and containers, between a rule and a component that it names
+
+
+def _global_names(code: CodeType) -> set[str]:
+    return set(code.co_names).union(
+        *(_global_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))
+    )
+
+
+class _Rebinder:
+    """Gives the counterpart of anything that a rule can reach; itself, if it holds no component."""
+
+    def __init__(self, copies: dict[int, Given]) -> None:
+        self.copies = copies
+
+    def __call__(self, item: Given, depth: int = 0) -> Given:
+        if hasattr(type(item), "parent_component"):
+            return self.copies.get(id(item), item)
+        inner = partial(self, depth=depth + 1)
+        if depth > _DEEPEST or isinstance(item, type | ModuleType):
+            return item
+        if isinstance(item, FunctionType):
+            return self._function(item, depth + 1)
+        if isinstance(item, MethodType):
+            owner = inner(item.__self__)
+            return item if owner is item.__self__ else MethodType(item.__func__, owner)
+        if type(item) in (list, tuple):
+            entries = [*map(inner, item)]
+            return item if all(new is old for new, old in zip(entries, item)) else type(item)(entries)
+        if type(item) is dict:
+            changed = {key: new for key, old in item.items() if (new := inner(old)) is not old}
+            return item | changed if changed else item
+        attributes = getattr(item, "__dict__", None)
+        if type(attributes) is dict and any(
+            hasattr(type(v), "parent_component") for v in attributes.values()
+        ):
+            item = copy.copy(item)
+            item.__dict__ = dict(inner(attributes))
+        return item
+
+    def _function(self, function: FunctionType, depth: int) -> FunctionType:
+        names = _global_names(function.__code__) & set(function.__globals__)
+        held: dict[str | int, Given] = {name: function.__globals__[name] for name in names}
+        for number, cell in enumerate(function.__closure__ or ()):
+            with contextlib.suppress(ValueError):  # a cell that was never filled
+                held[number] = cell.cell_contents
+        changed = {key: new for key, old in held.items() if (new := self(old, depth)) is not old}
+        defaults = self(function.__defaults__, depth)
+        if not changed and defaults is function.__defaults__:
+            return function
+        cells = tuple(
+            CellType(changed[n]) if n in changed else cell
+            for n, cell in enumerate(function.__closure__ or ())
+        )
+        scope = function.__globals__ | {name: changed[name] for name in names if name in changed}
+        rebound = FunctionType(function.__code__, scope, function.__name__, defaults, cells)
+        rebound.__kwdefaults__ = function.__kwdefaults__
+        return rebound
+
+
+def copy_with_rules(model: Model) -> tuple[Model, dict[int, Given]]:
+    """The copy, and each of its parts by the `id` of the original."""
+    copies: dict[int, Given] = {}
+    copied = model.clone(copies)
+    rebinder = _Rebinder(copies)
+    for part in list(copies.values()):
+        replace_rules(part, rebinder)
+    return copied, copies

@@ -1,0 +1,49 @@
+"""What a solution's pulse does, for the header of its file."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_ensemble.pulses.formats.text import Purpose
+from pyomo_ensemble.simulation.records import StageRecord
+from pyomo_ensemble.solution import Solution
+
+_SPIN, _ROTATION = ("Mx", "My", "Mz"), ("q0", "qx", "qy", "qz")
+_NEARLY_INVERTED, _NEARLY_RIGHT = 160, 5  # degrees
+
+
+def _nominal(radians: float) -> float:
+    """In whole degrees; what is nearly 90° or 180° is meant as that."""
+    degrees = math.degrees(radians)
+    return (
+        180
+        if degrees > _NEARLY_INVERTED
+        else 90
+        if abs(degrees - 90) < _NEARLY_RIGHT
+        else round(degrees) or 90
+    )
+
+
+def purpose_of(solution: Solution, stages: list[StageRecord]) -> Purpose:
+    """From the spin in the middle of the (first) band."""
+    domain, last = stages[0].domain, stages[-1]
+    box = domain.box.copy()
+    for axis, low, high in list(domain.bands.values())[::-1]:
+        box[axis] = low, high
+    times = np.array([stages[0].start_time, last.start_time + last.duration])
+    offsets = [name for name in (solution.units or {}).get("offsets", ["omega"]) if name in domain.names]
+    width = np.ptp(box[domain.names.index(offsets[0])]) if offsets else 0.0
+    factor = float(width * np.ptp(times) / (2 * math.pi))
+    names = next(
+        (names for names in (_SPIN, _ROTATION) if all({*names} <= {*s.states} for s in stages)), None
+    )
+    if names is None:
+        return Purpose(bandwidth_factor=factor)
+    states = solution.simulate(times, stage=last.name, **dict(zip(domain.names, box.mean(axis=1))))
+    before, after = np.array([states[name] for name in names]).T
+    cosine = np.clip(before @ after / (np.linalg.norm(before) * np.linalg.norm(after) or 1.0), -1, 1)
+    angle = _nominal(math.acos(cosine) if names == _SPIN else 2 * math.acos(abs(cosine)))
+    kinds = ("excitation", "inversion") if names == _SPIN else ("rotation", "refocusing")
+    return Purpose(kinds[angle == 180], angle, factor)
