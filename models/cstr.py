@@ -1,6 +1,6 @@
 """IDAES's dynamic CSTR, which saponifies ethyl acetate, when the rate constant is known to ±30 %.
 
-The tank starts full of cold feed. Find the least heating after which at most 25 mol/m³ of ester is left,
+The tank starts full of cold feed. Find the least heating after which at most 18 mol/m³ of ester is left,
 without passing 320 K. The flowsheet is plain IDAES; `from_dae` makes it robust.
 """
 

@@ -6,7 +6,7 @@ import re
 from argparse import ArgumentParser
 from typing import Any
 
-from pyomo_ensemble.common.defaults import STARTS, TOLERANCE
+from pyomo_ensemble.common.defaults import HOPS, STARTS, TOLERANCE
 
 
 def _solver_arguments(parser: ArgumentParser, starts: int | None, tolerance: float = 1e-4) -> None:
@@ -95,6 +95,9 @@ def add_commands(root: ArgumentParser) -> None:
     design.add_argument("--out", metavar="JSON", help="the solution file")
     design.add_argument(
         "--write-model", metavar="PY", help="write the equivalent model file; without --out, only that"
+    )
+    design.add_argument(
+        "--hops", type=int, default=HOPS, help=f"times that the best start is disturbed (default: {HOPS})"
     )
     _solver_arguments(design, STARTS, TOLERANCE)
 

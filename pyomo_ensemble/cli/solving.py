@@ -48,7 +48,7 @@ def options_from(arguments: argparse.Namespace) -> dict[str, Any]:
         raise ModelError(f"--solver-options is {arguments.solver_options!r}. Give 'NAME=VALUE NAME=VALUE'.")
     own = {
         name: getattr(arguments, name, None)
-        for name in ("tolerance", "starts", "seed", "workers", "scheduler")
+        for name in ("tolerance", "starts", "hops", "seed", "workers", "scheduler")
     }
     options = own | {"timelimit": arguments.time_limit} | {name: value for name, _, value in pairs}
     return {name: value for name, value in options.items() if value is not None}

@@ -2,5 +2,5 @@
 
 from __future__ import annotations
 
-STARTS = 24  # a wide band has many local optima, and one start in five or so finds the best
+STARTS, HOPS = 8, 60  # a wide band has many local optima, and the best lie near other good ones
 TOLERANCE = 1e-5  # good pulses differ in the fourth or fifth digit

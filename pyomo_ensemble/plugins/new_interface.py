@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import datetime, timezone
 from functools import cache, partial
 
 import pyomo.environ as pyo
@@ -93,7 +93,7 @@ class NewEnsembleSolver(SolverBase):
     def solve(self, model: Model, **keywords: Given) -> Results:
         from pyomo_ensemble.blocks.deferred.lazy import dormant
 
-        config, began = self.config(value=keywords, preserve_implicit=True), datetime.now(UTC)
+        config, began = self.config(value=keywords, preserve_implicit=True), datetime.now(timezone.utc)
         own = {"tee": bool(config.tee), "timelimit": config.time_limit, "threads": config.threads}
         options = {name: value for name, value in own.items() if value} | config.solver_options.value()
         if config.load_solutions:

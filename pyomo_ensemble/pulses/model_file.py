@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyomo_ensemble.common.defaults import STARTS, TOLERANCE
+from pyomo_ensemble.common.defaults import HOPS, STARTS, TOLERANCE
 from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.pulses.far_offsets import OUTSIDE
 from pyomo_ensemble.pulses.sampling import round_count
@@ -16,6 +16,10 @@ _STEPS_PER_CYCLE, _STEPS = 20, (50, 1000)
 # A selective pulse is a smooth one with just the freedom to reach a little past its edges.
 _PIECES_PER_CYCLE, _LEAST_PIECES, _REACH = 6, 16, 0.75
 _EDGE_RIPPLES = 0.25  # the width of the strip at a stop band's edge that weighs as much as all the rest
+_NO_HOLES = """\
+# A good mean can hide a bad edge, so no spin may lose much more than ten times as much.
+m.least = pyo.Expression(expr=m.pulse.terminal({rule}))
+m.no_holes = pyo.Constraint(expr=m.least >= 1 - 3e-4 - 10 * (1 - m.quality))"""
 _CHIRP = """
 
 def chirp(t):
@@ -157,7 +161,8 @@ def model_file(pulse: Pulse, playing: bool) -> str:
         if pulse.scales.startswith("eps")
         else f"{pulse.scales}, omega=offsets"
     )
-    options = f"starts={STARTS} tolerance={TOLERANCE:g}"
+    has_floor = pulse.rotation is not None and not (pulse.worst_case or playing)
+    options = f"starts={STARTS} hops={HOPS} tolerance={TOLERANCE:g}"
     delay = "m.delay = pyo.Var(bounds=(0, duration), initialize=duration / 2)  # that gives the same phases"
     return "\n".join(
         [
@@ -178,6 +183,7 @@ def model_file(pulse: Pulse, playing: bool) -> str:
             + "".join(f"    {line},\n" for line in stage)
             + ")",
             *(f"m.{name} = pyo.Expression(expr=m.pulse.terminal({rule}))" for name, rule in goals.items()),
+            *[_NO_HOLES.format(rule=quality + ", pe.Min()" + ', band="working"' * is_selective)] * has_floor,
             f"m.goal = pyo.Objective(expr={total}, sense=pyo.maximize)\n",
         ]
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike
+from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.channels import rf_channels
 from pyomo_ensemble.controls.waveform import Part, Waveform
@@ -193,6 +194,8 @@ def profile(
             f"{pulse.reading}; {len(pulse.values)} steps"
             + "; offsets stand for positions under its mean gradient" * (pulse.gradient is not None)
         )
+        if pulse.peak and not math.isclose(pulse.peak, hertz, rel_tol=1e-3):
+            reading += f"; played at --rf-max, though the file's own peak is {with_prefix(pulse.peak, 'Hz')}"
     wanted = Specification(duration=f"{seconds!r} s", rf_max=f"{hertz!r} Hz", **specification)
     played, delay = _play(wanted, waveform)
     quality, stops = played.check["quality"], _worst_of(played, ("stop_",))

@@ -76,7 +76,6 @@ def _draw_chain(part: SubFigure, solution: Design, chain: list[StageRecord], wav
 
     def new_axes(row: int, column: int | slice = slice(None)) -> Axes:
         drawn.append(axes := part.add_subplot(grid[row, column]))
-        mark_joints(axes, chain, time, row == 0)
         axes.set_xlim(times[0], times[-1])
         axes.tick_params(labelbottom=row == count - 1)
         return axes
@@ -102,6 +101,7 @@ def _draw_chain(part: SubFigure, solution: Design, chain: list[StageRecord], wav
             *pair, times, columns[x] + 1j * columns[y], common, f"channel {name}" * (len(channels) > 1)
         )
     for axes in drawn:
+        mark_joints(axes, chain, time, axes.get_subplotspec().is_first_row())  # type: ignore[union-attr]
         axes.set_xlabel(time.title if axes.get_subplotspec().is_last_row() else "")  # type: ignore[union-attr]
     return drawn[0]
 

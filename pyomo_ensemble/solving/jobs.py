@@ -22,6 +22,7 @@ from pyomo_ensemble.nlp.backends.choice import backend_for
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.solution import Solution
+from pyomo_ensemble.solving.hopping import hop
 from pyomo_ensemble.solving.recovery import first_attempt
 from pyomo_ensemble.solving.refinement import ROUNDS, Attempt, Refiner
 from pyomo_ensemble.solving.snapshots import Snapshot, own_variables
@@ -45,6 +46,7 @@ class Job:
     workers: int | None = None
     executor: Executor | str | None = None
     engine_first: bool = True
+    hops: int = 0
 
     @staticmethod
     def from_options(given: Mapping[str, Any]) -> Job:
@@ -85,7 +87,8 @@ class Job:
         counts = count("starts", 1), count("seed", 0, 0), rounds if refine else 0, count("workers", None)
         executor = options.pop("executor", None) or options.pop("scheduler", None)
         # A limit on iterations is meant for a solver that does all the work.
-        return Job(session, *counts, executor, flag("engine_first", "max_iter" not in options))
+        engine_first = flag("engine_first", "max_iter" not in options)
+        return Job(session, *counts, executor, engine_first, count("hops", 0, 0))
 
 
 def solution_of(model: Model, attempt: Attempt) -> Solution:
@@ -132,7 +135,11 @@ def _design(model: Model, solver: Solver, job: Job) -> tuple[Refiner, Attempt, l
         settings = job.rounds, job.starts, job.seed, job.executor, job.workers
         attempt, starts = best_start(model, solver, session, *settings)
     notes = [] if attempt is None else attempt.notes
-    attempt = refiner.refine(attempt or first_attempt(refiner), is_repaired=attempt is not None)
+    attempt = attempt or refiner.repair(first_attempt(refiner))
+    if job.hops:
+        attempt = hop(refiner, attempt, job.hops, job.seed)
+    refiner.active = ActiveComponents(model)
+    attempt = refiner.enrich(attempt)
     attempt.notes = list(dict.fromkeys(notes + attempt.notes))
     return refiner, attempt, starts
 
@@ -209,7 +216,7 @@ def solve(
 ) -> Solution:
     """Solves, checks and refines; loads the values into the model; prints a summary; returns the solution.
 
-    `options` holds ours (`timelimit`, `good_enough`, `seed`, `refine`, `max_refinements`, `workers`,
+    `options` holds ours (`timelimit`, `good_enough`, `hops`, `seed`, `refine`, `max_refinements`, `workers`,
     `threads`, `scheduler`, `space`, `engine_first`, `tee`, `quiet`) and any of the NLP solver's. Starts
     run on `executor`, or on local processes. An infeasible problem raises `InfeasibleError`; any other
     failure shows in `solution.check`.

@@ -219,10 +219,6 @@ class Refiner:
             attempt = self.repair(self.attempt(warm=True))
         return attempt
 
-    def refine(self, attempt: Attempt, is_repaired: bool) -> Attempt:
-        self.active = ActiveComponents(self.model)
-        return self.enrich(attempt if is_repaired else self.repair(attempt))
-
     def finish(self, attempt: Attempt) -> Attempt:
         if attempt.outcome.iterations is not None:
             attempt.outcome.iterations = max(self.iterations, attempt.outcome.iterations)

@@ -78,16 +78,16 @@ def test_headers():
     with pytest.warns(UserWarning):  # at the rows, which it takes for stray lines
         header = nmrglue.bruker.read_jcamp("shape")
     field = field_in("shape", "bruker", 1)
-    assert (
-        header["SHAPE_INTEGFAC"] == pytest.approx(abs(field.mean()), abs=1e-6)
-        and header["SHAPE_TOTROT"] == 90
-    )
+    assert header["SHAPE_TOTROT"] == 90
+    assert 90 / 360 / (205e-6 * header["SHAPE_INTEGFAC"]) == pytest.approx(result.peak, rel=1e-5)
     assert header["SHAPE_BWFAC"] == pytest.approx(4e3 * 205e-6) and header["SHAPE_LENGTH"] == 205
     assert header["_coreheader"][0] == "##TITLE= A1 NPOINTS 3 u" and "##NPOINTS= 100" in header["_coreheader"]
     assert "205 µs" in str(result) and "kHz" in str(result)
     pe.pulses.export(off_centre(), "shape.pta", "siemens", points=100)
     sums = [float(pe.pulses.read_shape("shape.pta").header[key]) for key in ("AMPINT", "POWERINT", "ABSINT")]
-    assert sums == pytest.approx([abs(field.sum()), (abs(field) ** 2).sum(), abs(field).sum()], abs=1e-3)
+    assert sums == pytest.approx(
+        [100 * header["SHAPE_INTEGFAC"], (abs(field) ** 2).sum(), abs(field).sum()], abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(

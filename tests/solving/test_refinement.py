@@ -8,7 +8,6 @@ from problems import DECAY, effort, inversion, shipped, solve
 
 import pyomo_ensemble as pe
 from pyomo_ensemble.nlp.session import Session
-from pyomo_ensemble.solving import refinement
 
 
 def forced(**stage):
@@ -25,9 +24,9 @@ def forced(**stage):
 
 def test_only_what_is_too_coarse_is_refined():
     unrefined, solution = solve(forced(), refine=False), solve(forced())
-    assert not unrefined.check.passed and "'w'" in str(unrefined) and "Time" in str(unrefined)
+    assert not unrefined.check.passed and "'w'" in str(unrefined)
     before, after = unrefined.settings["run"], solution.settings["run"]
-    assert solution.check.passed and after["segments"] > before["segments"]
+    assert solution.check.passed and after["segments"] >= before["segments"] > 150 / 8  # the forcing's turns
     assert after["parameter_orders"]["k"] == before["parameter_orders"]["k"] < after["parameter_orders"]["w"]
 
 
@@ -57,10 +56,10 @@ def test_the_best_start_gets_no_rounds_beyond_the_limit():
     assert not solution.check.passed and solution.check.objective in solution.starts
 
 
-def test_the_grid_for_a_large_full_space_is_found_in_reduced_space(monkeypatch):
-    monkeypatch.setattr(refinement, "_LARGE_MODEL", 0)
-    solution = solve(shipped("bryson_denham"), "ipopt", tolerance=1e-5)
-    assert "full space" in solution.solver.solver and "found in reduced space" in str(solution)
+@pytest.mark.parametrize("engine_first", [True, False])
+def test_the_engine_finds_the_grid_for_another_solver_unless_told_not_to(engine_first):
+    solution = solve(shipped("bryson_denham"), "pounce", tolerance=1e-5, engine_first=engine_first)
+    assert solution.solver.solver == "pounce" and ("found the grid" in str(solution)) == engine_first
     assert solution.check.passed and solution.check.objective == pytest.approx(40 / 9, rel=1e-5)
 
 

@@ -87,8 +87,9 @@ def test_a_killed_sweep_resumes(build):
     with running(*COMMAND, "--workers", "1"):
         wait_for(lambda: len(calls()) == 3)
     Path("hold").unlink()
+    finished = {path: path.stat().st_mtime_ns for path in Path("job.sweep").glob("*.solution.json")}
     subprocess.run([*COMMAND, "--workers", "1"], check=True, capture_output=True)
-    assert [duration for duration, _ in calls()] == [1, 2, 3, 3, 4]
+    assert len(finished) == 2 and all(path.stat().st_mtime_ns == time for path, time in finished.items())
     assert simulated("job.sweep") == pytest.approx(OPTIMA)
 
 

@@ -20,6 +20,7 @@ from pyomo_ensemble.results.outcome import Outcome
 
 _SOLVER_GRACE = 1.0  # seconds past the time limit, in which a solver may hand in its iterate
 _IPOPT_FAMILY = {"mu_init": 1e-4}
+_SMALL_MULTIPLIER = 1e-6  # most bounds are idle at an optimum
 _WARM = {"mu_init": 1e-7, "bound_push": 1e-5, "bound_frac": 1e-5}
 
 
@@ -27,7 +28,9 @@ def _family_defaults(session: Session, warm: bool) -> Options:
     """For IPOPT's executable, and solvers that take its options."""
     if session.is_confirming:
         return confirming_options(session.tolerance) | {
-            "acceptable_constr_viol_tol": session.tolerance / 1000
+            "acceptable_constr_viol_tol": session.tolerance / 1000,
+            "bound_mult_init_method": "constant",  # pounce has no other
+            "bound_mult_init_val": _SMALL_MULTIPLIER,
         }
     return _IPOPT_FAMILY | (_WARM if warm else {})
 
@@ -57,6 +60,7 @@ def backend_for(solver: Solver, executable: str | None = None) -> Backend:
         path = executable or getattr(solver, "chosen_executable", None) or find_executable("ipopt")
         return solve_bundled if path is None else _ipopt_executable(path)
     instance = solver_named(name) if isinstance(solver, str) else solver
+    name = instance.options.get("solver", name) if name == "asl" else name
 
     def solve(active: ActiveComponents, session: Session, warm: bool) -> Outcome:
         defaults = _family_defaults(session, warm) if name == "pounce" else {}

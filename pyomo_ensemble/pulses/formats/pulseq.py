@@ -212,6 +212,12 @@ def _on_raster(seconds: float, raster: float) -> float:
     return math.ceil(seconds / raster - 1e-6) * raster
 
 
+def _writable_delay(least: float, raster: float) -> float:
+    """A whole number of rasters; and of microseconds too if that can be, as readers assume."""
+    delays = _on_raster(least, raster) + raster * np.arange(_MOST_SAMPLES // 100)
+    return float(delays[np.argmax(np.abs(delays / RASTER - np.round(delays / RASTER)) < 5e-7)])
+
+
 def write(shape: Shape, purpose: common.Purpose) -> str:
     """One block: the dead time, the pulse and the ringdown, with any gradients ramped around them."""
     import pypulseq
@@ -229,12 +235,14 @@ def write(shape: Shape, purpose: common.Purpose) -> str:
     )
     ends = [abs(value) for values in scanner.gradients.values() for value in values[[0, -1]]]
     ramp = _on_raster(max(ends, default=0.0) / _RAMP_SLEW, GRADIENT_RASTER)
-    delay = _on_raster(_on_raster(max(scanner.dead_time, ramp), GRADIENT_RASTER if ends else RASTER), raster)
+    delay = _writable_delay(
+        _on_raster(max(scanner.dead_time, ramp), GRADIENT_RASTER if ends else RASTER), raster
+    )
     events = [
         pypulseq.make_arbitrary_rf(
             np.repeat(shape.values, repeats) * shape.peak,
             math.radians(purpose.angle),
-            delay=delay,
+            delay=max(delay, scanner.dead_time),  # which rounding may put just below
             no_signal_scaling=True,
             system=system,
             use={"rotation": "other"}.get(purpose.kind, purpose.kind),

@@ -1,0 +1,1 @@
+"""Seeded random problems, whose verdicts SciPy judges."""
