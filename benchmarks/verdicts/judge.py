@@ -32,8 +32,13 @@ class Axis:
             return
         is_open = np.isinf(law.support()[1])
         ends, covered = (law.ppf(stats.norm.cdf([-z, z])) if is_open else law.support() for z in (FAR, NEAR))
+        if law.support()[0] == 0:  # limits cover a closed end, however unlikely
+            covered = 0, covered[1]
         close = [] if resonance is None else np.clip(resonance[0] + resonance[1] * FEATURE, *ends)
-        self.edges, self.local = np.unique([*ends, *close]), chebyshev.chebpts1(NODES[count])
+        self.edges, self.local = (
+            np.unique([min(ends[0], covered[0]), *ends, *close]),
+            chebyshev.chebpts1(NODES[count]),
+        )
         self.nodes = _spread(self.edges, self.local)
         around = np.interp(
             np.linspace(0, len(self.edges) - 1, DENSE[count]), range(len(self.edges)), self.edges

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-FAMILIES = ("linear", "pendulum", "van der Pol", "reactor", "stiff")
+FAMILIES = ("linear", "pendulum", "van der Pol", "reactor") * 2 + ("stiff",)
 MEASURES = ("mean", "mean", "max", "cvar", "variance")
 LEVEL = 0.8  # of CVaR
 PRICE = 0.02  # of effort and of time

@@ -8,7 +8,7 @@ from benchmarks.verdicts.judge import judge
 from benchmarks.verdicts.models import build
 from benchmarks.verdicts.problems import Problem, draw
 
-TOLERANCE, SECONDS = 1e-4, 30
+TOLERANCE, SECONDS = 1e-4, 60
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +10,8 @@ from pyomo_ensemble.blocks.pins import Pins
 from pyomo_ensemble.blocks.quantities import root_of
 from pyomo_ensemble.blocks.regridding import regrid, require_room, stages_of
 from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.resolution.layers import with_initial_layer, with_layers_after
 from pyomo_ensemble.spectral.mesh import Mesh, merge, split, uniform_edges
-
-_STIFF_SEGMENT = 20.0  # e-foldings, beyond which a segment hardly damps
-_LAYER_GROWTH = 3.0
 
 
 def first_mesh(stage: DiscreteStage) -> tuple[Mesh, np.ndarray]:
@@ -36,15 +33,12 @@ def first_mesh(stage: DiscreteStage) -> tuple[Mesh, np.ndarray]:
         mesh_edges = split(edges, np.ceil(np.diff(edges) * trial.segments() - 1e-9))
     order = arguments.order or trial.order(round(1 / np.diff(mesh_edges).max()), degree)
     if not segments:
-        mesh_edges = stage.resolving(_with_initial_layer(mesh_edges, trial.decay), order)
+        mesh_edges = with_initial_layer(mesh_edges, trial.decay)
+        if degree == 0:
+            mesh_edges = with_layers_after(edges, mesh_edges, trial.decay)
+        mesh_edges = stage.resolving(mesh_edges, order)
     require_room(stage, len(mesh_edges) - 1, order, stage.population.rule.size)
     return Mesh(mesh_edges, order), edges
-
-
-def _with_initial_layer(edges: np.ndarray, decay: float) -> np.ndarray:
-    """Ever longer segments for a stiff start, which collocation would carry on undamped over a long one."""
-    count = math.ceil(math.log(max(decay * edges[1] / _STIFF_SEGMENT, 1.0), _LAYER_GROWTH))
-    return merge(edges, edges[1] / _LAYER_GROWTH ** np.arange(1.0, count + 3 if count else 1))
 
 
 def fit_ensemble_to(stage: DiscreteStage) -> None:

@@ -14,6 +14,7 @@ from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.parameters.domain import interpolation_over
 from pyomo_ensemble.parameters.population import Sampling
+from pyomo_ensemble.resolution.layers import with_layers_after
 from pyomo_ensemble.resolution.trial import UNSTABLE
 from pyomo_ensemble.spectral.mesh import Mesh, merge
 from pyomo_ensemble.spectral.quadrature import Rule
@@ -86,7 +87,10 @@ def regrid(
     for stage in stages:
         if stage.owner in knots:
             own = meshes.get(stage, stage.mesh)
-            meshes[stage] = Mesh(merge(own.edges, knots[stage.owner]), own.order)
+            edges = merge(own.edges, knots[stage.owner])
+            if stage.owner.arguments.control.degree == 0 and stage.arguments.segments is None:
+                edges = with_layers_after(knots[stage.owner], edges, stage.trial.decay)
+            meshes[stage] = Mesh(edges, own.order)
     changed = {stage for stage in stages if stage in meshes or stage.arguments.ensemble in samplings}
     changed = {member for group in tied_groups(stages) if changed & group for member in group}
     for stage in changed:

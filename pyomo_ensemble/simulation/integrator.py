@@ -17,7 +17,7 @@ from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.tape import Tape
 
-_STIFF_STEP = 5e-5  # of the stage: for a few states, shorter explicit steps cost more than implicit ones
+_STIFF_STEP = 1.5e-4  # of the stage: for a few states, shorter explicit steps cost more than implicit ones
 _FEW_STATES = 8  # beyond, an implicit step's cost grows as their square
 _LONGEST_STEP = 1 / 128  # where the rates may hold a narrow feature of the states
 _BLOCKS_PER_THREAD = 4  # with fewer of a small system, waking a thread costs more

@@ -56,11 +56,14 @@ class ReducedNlp(Nlp):
         self._chained = chained[np.argsort(rows[chained], kind="stable")]
         dense_rows, self._chain_starts = np.unique(rows[self._chained] - 1, return_index=True)
         # A row at a node reads only the variables that have acted by then.
-        reached = np.zeros((len(self.y), len(self._dense)), dtype=bool)
+        reached = np.zeros((len(self._bulk), len(self._dense)), dtype=bool)
+        row_of = np.full(len(self.y), -1)
+        row_of[self._bulk] = np.arange(len(self._bulk))
         for chain, places in zip(self.chains, self._places):
             for part in chain.rows:
-                reached[np.ix_(part.outputs, places)] = np.arange(len(places)) < part.reach[:, None]
-        bulk_rows, bulk_columns = np.nonzero(reached[self._bulk])
+                own = row_of[part.outputs]
+                reached[np.ix_(own[own >= 0], places)] = np.arange(len(places)) < part.reach[own >= 0, None]
+        bulk_rows, bulk_columns = np.nonzero(reached)
         self._bulk_entries = self._bulk[bulk_rows] * len(self._dense) + bulk_columns
         self.jacobian_pattern = (
             np.concatenate(
