@@ -88,7 +88,11 @@ def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
 
 def entries(where: str, given: Given) -> tuple[str, ...]:
     """As `names`, or from sizes by name: {"c": 2, "T": 1} gives c[0], c[1] and T."""
-    if not isinstance(given, Mapping):
+    # Any other mapping, such as a start, gives its keys as any iterable would.
+    if not (
+        isinstance(given, Mapping)
+        and all(isinstance(size, numbers.Integral) and size > 0 for size in given.values())
+    ):
         return names(where, given)
     sizes = {name: whole(f"{where}: the size of {name}", given[name]) for name in names(where, list(given))}
     return tuple(

@@ -11,6 +11,10 @@ from pyomo_ensemble.common.errors import ModelError
 SETTING = "PYOMO_ENSEMBLE_MAX_GB"
 
 
+class TooLarge(ModelError):
+    """Too large for the memory."""
+
+
 def memory_limit() -> float:
     """In bytes: the setting, or three quarters of what this machine or container has."""
     if setting := os.environ.get(SETTING):
@@ -28,7 +32,7 @@ def memory_limit() -> float:
 
 def require_memory(what: str, size: float, remedy: str) -> None:
     if size > 1e5 and size > (limit := memory_limit()):
-        raise ModelError(
+        raise TooLarge(
             f"{what} would need about {size / 1e9:,.3g} GB of memory, and the limit is {limit / 1e9:.3g} GB. "
             f"{remedy}, or lift the limit with the environment variable {SETTING}."
         )

@@ -61,7 +61,10 @@ class Roles:
             joined(difference(s.sides) for s in self.equations), [*map(self.reader.position, self.algebraic)]
         )
         spare = [self.equations[n] for n in found.spare_equations]
-        loose = ", ".join(self.algebraic[n].name for n in found.spare_unknowns)
+        # Any of the undetermined ones may be the spare one, and a derivative is the least telling.
+        undetermined = [self.algebraic[n].name for n in found.undetermined]
+        undetermined.sort(key=lambda name: name in self.rates.values())
+        loose = ", ".join(undetermined[: len(found.spare_unknowns)])
         if spare and (loose or not self.controls):
             idle = f", and no equation for {loose}" if loose else ""
             raise ModelError(
@@ -71,7 +74,7 @@ class Roles:
                 "differentiate those equations in time."
             )
         if loose:
-            others = [self.algebraic[n].name for n in found.undetermined if n not in found.spare_unknowns]
+            others = undetermined[len(found.spare_unknowns) :]
             hint = f" Any of {', '.join(others[:_MOST_NAMED])} would do in its place." if others else ""
             raise ModelError(
                 f"from_dae: no equation determines {loose}. List it in controls, or fix it at all "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 STALLED = "optimal, in that the objective has stopped improving"
+UNMET = "could not meet the constraints"
 GOOD_ENOUGH = "stopped, since the objective is good enough"
 
 

@@ -90,6 +90,9 @@ def first_attempt(refiner: Refiner) -> Attempt:
         guess.restore(model)
         prepare()
         session.space, session.options = wanted, {"max_iter": _ITERATIONS}
+        session.options |= (
+            {"max_wall_time": _SECONDS[False] / 2} if wanted == "full" and not is_single else {}
+        )
         try:
             other = refiner.attempt(warm=False)
         except ModelError:  # a rule is not defined at this guess

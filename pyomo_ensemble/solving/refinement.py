@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.regridding import regrid, stages_of
 from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.memory import TooLarge
 from pyomo_ensemble.common.types import Expression, Model
 from pyomo_ensemble.nlp.backends.base import Backend
 from pyomo_ensemble.nlp.backends.choice import solve_once
@@ -68,6 +69,7 @@ class Refiner:
         self.model, self.backend, self.session, self.rounds = model, backend, session, rounds
         self.used, self.iterations, self.seconds = 0, 0, 0.0
         self.active: ActiveComponents  # of the last solve
+        self._refusal: str | None = None
         self._last_effort = 0.0  # of the last solve with a finer control
 
     def attempt(self, warm: bool) -> Attempt:
@@ -84,14 +86,23 @@ class Refiner:
             session.objective_size = found.objective_size
         return Attempt(outcome, found, self.active.sense)
 
-    def _apply(self, change: Change, warm: bool) -> Attempt:
+    def _apply(self, change: Change, last: Attempt, warm: bool) -> Attempt:
+        """The attempt on the changed grid; or the last one again, if that grid does not fit in memory."""
+        before = Snapshot(self.model)
+        try:
+            regrid(stages_of(self.model, None), change.meshes, change.samplings, change.knots)
+            sizes = (
+                f"{p.mesh.segments} segments × {p.population.rule.size} members"
+                for p in stages_of(self.model)
+            )
+            self.session.progress(f"refinement {self.used + 1}: {', '.join(sizes)}")
+            attempt = self.attempt(warm)
+        except TooLarge as error:
+            before.restore(self.model)
+            self.rounds, self._refusal = 0, f"Refinement stopped, since on a finer grid: {error}"
+            return last
         self.used += 1
-        regrid(stages_of(self.model, None), change.meshes, change.samplings, change.knots)
-        sizes = ", ".join(
-            f"{p.mesh.segments} segments × {p.population.rule.size} members" for p in stages_of(self.model)
-        )
-        self.session.progress(f"refinement {self.used}: {sizes}")
-        return self.attempt(warm)
+        return attempt
 
     def repair(self, attempt: Attempt) -> Attempt:
         """Refines until the check blames nothing, or nothing may change. A worse result is undone."""
@@ -114,7 +125,7 @@ class Refiner:
             if best is None or (failed, attempt.rank) < (not best[0].audit.check.passed, best[0].rank):
                 best = attempt, Snapshot(self.model)
             gap = max(finding.error / finding.allowed for finding in attempt.audit.check.findings)
-            attempt = self._apply(change, warm=attempt.outcome.converged and gap < 100)
+            attempt = self._apply(change, attempt, warm=attempt.outcome.converged and gap < 100)
         if (
             best
             and not attempt.audit.check.passed
@@ -131,7 +142,7 @@ class Refiner:
         """Repaired. While each finer control gains much, repairs wait, and go in with the next one."""
         while True:
             self.session.is_enriching, spent = True, self.session.effort
-            before, attempt = attempt, self._apply(change, warm=True)
+            before, attempt = attempt, self._apply(change, attempt, warm=True)
             self.session.is_enriching, self._last_effort = False, self.session.effort - spent
             gain = before.nlp_cost - attempt.nlp_cost
             if attempt.audit.check.passed or not gain > _LARGE_GAIN * self._enough(attempt):
@@ -223,6 +234,7 @@ class Refiner:
         if attempt.outcome.iterations is not None:
             attempt.outcome.iterations = max(self.iterations, attempt.outcome.iterations)
         attempt.outcome.seconds = max(self.seconds, attempt.outcome.seconds)
+        attempt.notes += filter(None, [self._refusal])
         if self.is_satisfied(attempt):
             attempt.outcome.message = GOOD_ENOUGH
         elif self.session.good_enough is not None:

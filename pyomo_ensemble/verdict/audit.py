@@ -21,7 +21,7 @@ from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.tracing.calculus import jacobian
 from pyomo_ensemble.tracing.tape import Recorder, Tape
 from pyomo_ensemble.tracing.walker import Walker
-from pyomo_ensemble.verdict.causes import causes_of, doubt_cause, table_cause
+from pyomo_ensemble.verdict.causes import causes_of, doubt_cause, solver_cause, table_cause
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
 from pyomo_ensemble.verdict.cubature import AIM, Doubt
 from pyomo_ensemble.verdict.recording import measure_labels, record_stage, relations_in_force
@@ -31,6 +31,7 @@ from pyomo_ensemble.verdict.windows import feedback_note, joint_finding, windows
 _DENSITY = 1.3  # of the check's grid, against the design's or the one the dynamics call for
 _LARGEST_RECHECK = 20_000  # points
 _ACCURACY = 1e-4  # of the integrator's steps, against the tolerance
+_SOLVERS_SHARE = 0.9  # of a violation, from which on it is the solver's and not the grid's
 _STRICTEST = 1e3  # times the tolerance, at which measures are resolved for a model that magnifies them
 
 
@@ -70,6 +71,7 @@ class _Auditor:
             self._trace_objective()
         self.continua: dict[StageRecord, Continuum] = {}
         self.broken_variables: list[Finding] = []
+        self.left_broken: list[str] = []
         self._node_states: dict[DiscreteStage, np.ndarray] = {}
 
     def _trace_objective(self) -> None:
@@ -121,6 +123,16 @@ class _Auditor:
             findings.insert(0, finding)
         return findings
 
+    def _broken_in_the_nlp(self, found: dict[Quantity, Finding], missed: list[Finding]) -> set[str]:
+        """The constraints that the NLP's own values break nearly as far as the simulated ones do."""
+        errors = {finding.label: finding.error for finding in missed if finding.kind == "constraint"}
+        if not errors:
+            return set()
+        sizes = {quantity: finding.allowed / self.tolerance for quantity, finding in found.items()}
+        own = Simulated({**self.nlp}, sizes, lambda stage: stage.states.read())
+        findings = Statements(self.active, own, self.tolerance).constraint_findings()
+        return {f.label for f in findings if f.error > _SOLVERS_SHARE * errors.get(f.label, math.inf)}
+
     def _blame_measures(self, found: dict[Quantity, Finding], missed: list[Finding]) -> list[Blame]:
         aims = {quantity: MARGIN * finding.allowed for quantity, finding in found.items()}
         if missed and found and all(finding.error <= aims[q] for q, finding in found.items()):
@@ -152,7 +164,11 @@ class _Auditor:
         found = {q: self.continuum_of(q).measure_finding(m, self.nlp[q]) for q, m in self.measures.items()}
         general = self._model_findings(found)
         missed = [finding for finding in general if not finding.error <= MARGIN * finding.allowed]
-        general += self.broken_variables  # which no finer grid would mend
+        # No finer grid would mend these, nor the variables' own limits.
+        left_broken = self._broken_in_the_nlp(found, missed)
+        self.left_broken = [f.label for f in missed if f.label in left_broken and not f.passed]
+        missed = [finding for finding in missed if finding.label not in left_broken]
+        general += self.broken_variables
         blames = self._blame_measures(found, missed)
         for finding in missed[:1]:
             blames += [
@@ -201,6 +217,7 @@ class _Auditor:
         passed = outcome.converged and all(finding.passed for finding in findings)
         simulated = None if self.objective is None else findings[0].simulated
         causes = [] if passed else causes_of(self.active, outcome, blames) + doubts
+        causes += [solver_cause(label) for label in self.left_broken if outcome.converged]
         causes += [feedback_note(record) for record in self.records.values() if record.windows is not None]
         return Check(passed, simulated, self.tolerance, self.points, findings, causes), blames
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from pyomo_ensemble.blocks.active import ActiveComponents
-from pyomo_ensemble.results.outcome import Outcome
+from pyomo_ensemble.results.outcome import UNMET, Outcome
 from pyomo_ensemble.verdict.continuum import Blame
 from pyomo_ensemble.verdict.cubature import Doubt
 
@@ -22,6 +22,8 @@ def causes_of(active: ActiveComponents, outcome: Outcome, blames: list[Blame]) -
         remedies = {"userInterrupt": "Pass this solution as the guess to go on"}
         remedies |= dict.fromkeys(("maxIterations", "maxTimeLimit"), "Raise that limit, or try another guess")
         remedy = remedies.get(outcome.status, "Try another guess, or run `pyomo ensemble diagnose`")
+        if outcome.message == UNMET:
+            remedy = "They may be infeasible: loosen the limits marked BROKEN, or try more starts"
         causes.append(f"The solver did not converge: it {outcome.message}. {remedy}.")
     stages = {stage.block.name: stage for stage in active.stages}
     for blame in (blame for blame in blames if blame.failed):
@@ -67,4 +69,11 @@ def table_cause(label: str) -> str:
     return (
         f"The design leaves a table ({label}), where its values are only extrapolated. Extend the table, or "
         "add a limit."
+    )
+
+
+def solver_cause(label: str) -> str:
+    return (
+        f"The model's own values break {label}. If a solver gave them, it overlooks a gap of that size: "
+        "scale the constraint to a size near 1."
     )

@@ -15,12 +15,13 @@ from pyomo_ensemble.simulation.simulator import Sample, Simulator, limit_excess
 from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.verdict.cubature import Cubature, Doubt
-from pyomo_ensemble.verdict.peaks import Peaks, climb, grid_peaks
+from pyomo_ensemble.verdict.peaks import Peaks, add_hidden_peaks, climb, grid_peaks
 from pyomo_ensemble.verdict.sizes import allowed_excess, motions, sizing_members
 
 MARGIN = 0.7  # refinement aims this far inside the tolerance
 _PEAKS, _PEAKS_OF_A_MEAN = 24, 3  # that are climbed
-_CLIMBS, _CLOSINGS = 3, 4  # rounds of a climb; times that the grid closes in on a peak
+_CLOSINGS = 4  # times that the grid closes in on a peak
+_FINENESS = 0.02  # of a figure's allowed gap, to which its worst member is found
 _CLOSE_LOOK = 8  # times as many instants, for a limit's worst member
 
 
@@ -59,6 +60,12 @@ class Continuum:
         self._motions = motions(simulator, self._sizing)
         self._swings = {
             m: self._motions[stage].swing(m, self._sized(m)) for m, stage in self.measures.items()
+        }
+        self._allowed = {
+            limit: allowed_excess(
+                tolerance, *self._motions[stage].limit_and_span(limit, self._sized(limit)), limit.is_equality
+            )
+            for limit, stage in self.limits.items()
         }
         self._finer: dict[tuple[str, ...], Rule] = {}
         self.grid = Cubature(
@@ -103,12 +110,19 @@ class Continuum:
                     grid_peaks(self.domain, key, sign, points, values, count)
                     for sign in ([side] if side else [1, -1])
                 ]
-        climb(
-            self.simulator,
-            [search for searches in peaks.values() for search in searches],
-            self.rule.points,
-            _CLIMBS,
-        )
+        searches = [search for own in peaks.values() for search in own]
+        axes = [self.domain.names.index(name) for name in self.grid.panels]
+        shape = [*(panels.rule.size for panels in self.grid.panels.values()), -1]
+        for search in searches:
+            key = search.key
+            allowed = self._allowed[key] if isinstance(key, LimitRecord) else self.tolerance * self.size(key)
+            search.fineness = _FINENESS * allowed
+            if axes:
+                grid = self.rule.points.reshape(*shape, len(self.domain.names))
+                add_hidden_peaks(
+                    search, self.domain, grid, self.grid.values[key].reshape(shape), axes, _PEAKS
+                )
+        climb(self.simulator, searches, self.rule.points, axes)
         return peaks
 
     def _measured(self, measure: MeasureRecord, rule: Rule, values: np.ndarray) -> float:
@@ -208,13 +222,9 @@ class Continuum:
 
     def check_limit(self, limit: LimitRecord) -> tuple[Finding, Blame | None]:
         """The limit's largest excess over all members and times, and its cause if that misses the aim."""
-        stage = self.limits[limit]
-        given, span = self._motions[stage].limit_and_span(limit, self._sized(limit))
-        allowed = allowed_excess(self.tolerance, given, span, limit.is_equality)
-        finding, limit.size = (
-            Finding(limit.label, "constraint", 0.0, allowed, stage=stage.name),
-            allowed / self.tolerance,
-        )
+        stage, allowed = self.limits[limit], self._allowed[limit]
+        finding = Finding(limit.label, "constraint", 0.0, allowed, stage=stage.name)
+        limit.size = allowed / self.tolerance
         if limit in self.peaks:
             sample, covered = self.sample, self.domain.covers(self.members.points, limit.band)
             point, excess = self.peaks[limit][0].points[:1], float(self.peaks[limit][0].values[0])

@@ -12,6 +12,11 @@ from pyomo_ensemble.simulation.records import Checked
 from pyomo_ensemble.simulation.simulator import Simulator
 
 _STENCIL = np.array([-1, -2 / 3, -1 / 3, 1 / 3, 2 / 3, 1])
+_MOST_ROUNDS = 12
+_SHRINKING = 3  # of the step in each round, so that the next stencil fills the gaps of this one
+# Over a stencil a parabola varies by 36 times what can hide between its points; this allows three times that.
+_HIDDEN = 1 / 12
+_LEVEL = 1e-7  # of the values' range: neighbours that differ by less are equal
 
 
 @dataclass(eq=False)
@@ -22,6 +27,7 @@ class Peaks:
     sign: float
     points: np.ndarray
     values: np.ndarray
+    fineness: float = 0.0  # to which the highest is wanted
 
 
 def _spacing(domain: Domain, points: np.ndarray) -> np.ndarray:
@@ -49,43 +55,104 @@ def grid_peaks(
     return Peaks(key, sign, points[chosen], heights[chosen])
 
 
-def climb(simulator: Simulator, searches: Sequence[Peaks], grid: np.ndarray, rounds: int) -> None:
-    """A pattern search from every peak at once; each round shrinks the step three times."""
+def add_hidden_peaks(
+    peaks: Peaks, domain: Domain, grid: np.ndarray, values: np.ndarray, axes: list[int], count: int
+) -> None:
+    """Adds the local maxima that are low on the grid, but sharp enough to rise above the highest.
+
+    `grid` is by (a dimension for each of the parameters `axes`, line, parameter), and `values` alike.
+    """
+    heights = np.nan_to_num(peaks.sign * values, nan=-np.inf)
+    for dimension, axis in enumerate(axes):
+        along = np.moveaxis(grid[..., axis], dimension, 0).reshape(grid.shape[dimension], -1)[:, 0]
+        order = np.unique(along, return_index=True)[1]
+        grid, heights = grid.take(order, dimension), heights.take(order, dimension)
+    is_top, reach, level = np.ones(heights.shape, dtype=bool), heights.copy(), _LEVEL * np.ptp(heights)
+    for dimension, axis in enumerate(axes):
+        own, tops, rises, places = (
+            np.moveaxis(a, dimension, -1) for a in (heights, is_top, reach, grid[..., axis])
+        )
+        steps, gaps = np.diff(own), np.diff(places)
+        # Of a level stretch, only the first point counts.
+        tops[..., 1:] &= steps > level
+        tops[..., :-1] &= steps <= level
+        bends = -np.diff(steps / gaps) / (gaps[..., 1:] + gaps[..., :-1])
+        rises[..., 1:-1] += bends.clip(0) * np.maximum(gaps[..., 1:], gaps[..., :-1]) ** 2
+    is_top &= reach > peaks.values.max(initial=-np.inf) + peaks.fineness
+    points, heights, reach = grid[is_top], heights[is_top], reach[is_top]
+    is_new = domain.covers(points, peaks.key.band) & ~(points[:, None] == peaks.points).all(axis=2).any(
+        axis=1
+    )
+    chosen = np.flatnonzero(is_new)[np.argsort(-reach[is_new])[:count]]
+    peaks.points, peaks.values = (
+        np.vstack([peaks.points, points[chosen]]),
+        np.append(peaks.values, heights[chosen]),
+    )
+
+
+def _first_steps(domain: Domain, grid: np.ndarray, centres: np.ndarray, dense_axes: list[int]) -> np.ndarray:
+    """By (peak, parameter): the grid's gap nearby, or its widest one where its points are scattered."""
+    steps = np.tile(_spacing(domain, grid), (len(centres), 1))
+    for axis in dense_axes:
+        places = np.unique(grid[:, axis])
+        near = np.searchsorted(places, centres[:, axis])[:, None] + np.arange(-2, 2)
+        gaps = np.diff(places)[near.clip(0, len(places) - 2)]
+        steps[:, axis] = np.minimum(steps[:, axis], gaps.max(axis=1))
+    return steps
+
+
+def _ranges(domain: Domain, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By (peak, parameter): the ends of the interval that it lies in."""
+    low, high = centres.copy(), centres.copy()
+    for axis, intervals in enumerate(domain.intervals):
+        for start, end in intervals:
+            own = centres[:, axis]
+            inside = (start - 1e-9 * abs(start) <= own) & (own <= end + 1e-9 * abs(end))
+            low[inside, axis], high[inside, axis] = start, end
+    return low, high
+
+
+def climb(simulator: Simulator, searches: Sequence[Peaks], grid: np.ndarray, dense_axes: list[int]) -> None:
+    """A pattern search from every peak at once, each for as long as it may yet beat the highest."""
     domain = simulator.stages[0].domain
-    steps = _spacing(domain, grid)
-    axes = np.flatnonzero(steps)
+    axes = np.flatnonzero(_spacing(domain, grid))
     if not len(axes) or not searches:
         return
     centres = np.vstack([search.points for search in searches])
     heights = np.concatenate([search.values for search in searches])
-    owners = [search for search in searches for _ in search.values]
-    low, high = centres.copy(), centres.copy()
-    for axis in axes:
-        for start, end in domain.intervals[axis]:
-            inside = (start - 1e-9 * abs(start) <= centres[:, axis]) & (
-                centres[:, axis] <= end + 1e-9 * abs(end)
-            )
-            low[inside, axis], high[inside, axis] = start, end
-    moves = (np.eye(len(steps))[axes, None] * _STENCIL[:, None] * steps).reshape(-1, len(steps))
-    together = np.zeros_like(centres)
-    for _ in range(rounds + (len(axes) > 1)):
-        trials = np.concatenate([centres[:, None] + moves, (centres + together)[:, None]], axis=1)
-        trials = np.clip(trials, low[:, None], high[:, None])
-        sample = simulator.sample(trials.reshape(-1, len(steps)))
-        for n, search in enumerate(owners):
+    owners = np.repeat(np.arange(len(searches)), [len(search.values) for search in searches])
+    steps, (low, high) = _first_steps(domain, grid, centres, dense_axes), _ranges(domain, centres)
+    moves = (np.eye(centres.shape[1])[axes, None] * _STENCIL[:, None]).reshape(-1, centres.shape[1])
+    together, climbing = np.zeros_like(centres), np.flatnonzero(np.isfinite(heights))
+    for _ in range(_MOST_ROUNDS):
+        if not len(climbing):
+            break
+        trials = centres[:, None] + np.concatenate([moves * steps[:, None], together[:, None]], axis=1)
+        trials = np.clip(trials, low[:, None], high[:, None])[climbing]
+        sample, rises = simulator.sample(trials.reshape(-1, centres.shape[1])), np.zeros(len(heights))
+        for rank, n in enumerate(climbing):
+            search, tried = searches[owners[n]], trials[rank]
             found = np.nan_to_num(
-                search.sign * sample.values[search.key].reshape(trials.shape[:2])[n], nan=np.inf
+                search.sign * sample.values[search.key].reshape(len(climbing), -1)[rank], nan=np.inf
             )
             by_axis = found[:-1].reshape(len(axes), -1)
             best = by_axis.argmax(axis=1) + len(_STENCIL) * np.arange(len(axes))
+            gains, moved = found[best] > heights[n], tried[best] - centres[n]
             # The next round also tries the other axes' gains, on top of the best one.
-            gains = (trials[n, best] - centres[n])[found[best] > heights[n]].sum(axis=0)
-            target = centres[n] + gains
-            if found.max() > heights[n]:
-                centres[n], heights[n] = trials[n, found.argmax()], found.max()
-            together[n] = target - centres[n]
-        moves = moves / 3
-    for search in searches:
-        own = np.flatnonzero([owner is search for owner in owners])
+            target, gain = centres[n] + moved[gains].sum(axis=0), max(found.max() - heights[n], 0.0)
+            if gain:
+                centres[n], heights[n] = tried[found.argmax()], found.max()
+            together[n], inside = target - centres[n], ((low[n] < centres[n]) & (centres[n] < high[n]))[axes]
+            is_far = gains & (np.abs(moved).sum(axis=1) > 0.9 * steps[n, axes])
+            steps[n, axes[~is_far]] /= _SHRINKING
+            rises[n] = _HIDDEN * np.ptp(by_axis, axis=1)[inside].sum() + gain * (
+                len(axes) > 1 or is_far.any()
+            )
+        highest = np.array(
+            [heights[owners == n].max(initial=-np.inf) + s.fineness for n, s in enumerate(searches)]
+        )
+        climbing = np.flatnonzero(heights + rises > highest[owners])
+    for number, search in enumerate(searches):
+        own = np.flatnonzero(owners == number)
         own = own[np.argsort(-heights[own])]
         search.points, search.values = centres[own], heights[own]

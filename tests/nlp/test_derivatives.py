@@ -6,8 +6,10 @@ from problems import inversion, solve
 
 import pyomo_ensemble as pe
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.nlp.full.problem import FullNlp
 from pyomo_ensemble.nlp.reduced import chain
 from pyomo_ensemble.nlp.reduced.problem import ReducedNlp
+from pyomo_ensemble.nlp.search.problem import SearchProblem
 
 
 def random_rates(seed, library):
@@ -69,9 +71,16 @@ def dense(pattern, values, shape):
     return matrix
 
 
-@pytest.mark.parametrize("seed, eliminate", [(0, True), (1, True), (2, False)])
-def test_derivatives_match_finite_differences(seed, eliminate):
-    nlp, random = ReducedNlp(ActiveComponents(tangled_model(seed)), eliminate, 1), np.random.default_rng(seed)
+SPACES = {
+    "reduced": lambda a: ReducedNlp(a, True, 1),
+    "rows": lambda a: ReducedNlp(a, False, 1),
+    "full": FullNlp,
+}
+
+
+@pytest.mark.parametrize("seed, space", [(0, "reduced"), (1, "reduced"), (2, "rows"), (3, "full")])
+def test_derivatives_match_finite_differences(seed, space):
+    nlp, random = SPACES[space](ActiveComponents(tangled_model(seed))), np.random.default_rng(seed)
     multipliers = random.normal(size=len(nlp.lower))
 
     def at(z):
@@ -90,6 +99,22 @@ def test_derivatives_match_finite_differences(seed, eliminate):
         assert slopes @ step == pytest.approx(values, rel=1e-6, abs=1e-6)
         assert (lower + np.tril(lower, -1).T) @ step == pytest.approx(
             np.append(0.7, multipliers) @ moved, rel=1e-5, abs=1e-5
+        )
+
+
+def test_the_searchs_gradient_matches_finite_differences():
+    problem, random = SearchProblem(ActiveComponents(tangled_model(0)), [], 1), np.random.default_rng(0)
+    multipliers = random.normal(size=len(problem.lower))
+
+    def merit(z):
+        problem.move_to(z)
+        return problem.objective + multipliers @ problem.constraints
+
+    merit(problem.start)
+    gradient = problem.gradient(multipliers)
+    for step in 1e-6 * random.normal(size=(4, problem.size)):
+        assert gradient @ step == pytest.approx(
+            (merit(problem.start + step) - merit(problem.start - step)) / 2, rel=1e-6
         )
 
 

@@ -129,3 +129,30 @@ def test_diagnosis_speaks_in_the_users_names():
     assert "Degrees of freedom: 4" in report and "large value 1e+09: huge" in report
     assert "state level" in report and "sqrt" in report
     assert "by 2: floor[1,3,1] (Stage 'tank', t = 1, member 1 with k = 2)" in report
+
+
+def test_a_limit_just_out_of_reach_ends_with_the_nearest_design():
+    m = inversion(pe.Uniform(-1, 1), duration=2)
+    m.final_y = pyo.Expression(expr=m.pulse.terminal(lambda x, s: x.My))
+    m.sound = pyo.Constraint(expr=m.final_y >= 0.995)  # 0.9944 is the most
+    try:
+        solution = solve(m)
+    except pe.InfeasibleError as error:
+        solution = error.solution
+    assert not solution.check.passed and "BROKEN" in solution.check.causes[0]
+    assert solution.check["final_y"].simulated == pytest.approx(0.9944, abs=5e-4)
+
+
+def test_a_grid_too_large_for_memory_keeps_the_last_design(monkeypatch):
+    from pyomo_ensemble.common.memory import TooLarge
+    from pyomo_ensemble.solving import refinement
+
+    def regrid_and_fail(*arguments, regrid=refinement.regrid):
+        regrid(*arguments)
+        raise TooLarge("It would need 99 GB.")
+
+    first, m = solve(inversion(), refine=False), inversion()
+    monkeypatch.setattr(refinement, "regrid", regrid_and_fail)
+    solution = solve(m)
+    assert solution.check.passed and "99 GB" in solution.notes[-1]
+    assert [solution.objective, pe.check(m).objective] == pytest.approx([first.objective] * 2, abs=1e-9)

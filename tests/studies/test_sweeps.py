@@ -3,6 +3,7 @@ import csv
 import os
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -144,3 +145,37 @@ def test_a_setting_cannot_become_a_formula_or_a_path():
     assert Path("sweep/sweep.csv").read_text().splitlines()[1].startswith("'=") and row["file"] in os.listdir(
         "sweep"
     )
+
+
+@pytest.mark.parametrize("change", [{"start": 2}, {"tolerance": 1e-5}])
+def test_a_changed_model_or_option_is_solved_again_and_the_old_result_kept(build, change):
+    def sweep(start=1, **options):
+        options |= {"workers": 1, "quiet": True}
+        return pe.sweep(lambda duration: build(duration, start), {"duration": [1]}, options=options)[0]
+
+    first = Path("sweep", sweep()["file"])
+    written = first.stat().st_mtime_ns
+    assert sweep()["objective"] == pytest.approx(0.5) and first.stat().st_mtime_ns == written
+    assert sweep(**change)["objective"] == pytest.approx(0.5 * change.get("start", 1) ** 2)
+    assert [pe.load(path).objective for path in Path("sweep", "earlier").iterdir()] == pytest.approx([0.5])
+
+
+def test_a_scheduler_without_workers_gets_a_message(build, monkeypatch, capsys):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("pyomo_ensemble.solving.clusters._LONGEST_WAIT", 0.5)
+    monkeypatch.setattr("pyomo_ensemble.solving.clusters._LOOK_EVERY", 0.3)
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+        rows = pe.sweep(build, {"duration": [1]}, options={"scheduler": cluster.scheduler_address})
+    assert "has had no workers" in rows[0]["error"] and "dask worker" in capsys.readouterr().err
+
+
+def test_a_scheduler_that_goes_away_loses_no_finished_point(build, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("pyomo_ensemble.solving.clusters._LOOK_EVERY", 0.3)
+    pe.sweep(build, {"duration": [1]})
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+        threading.Timer(2, cluster.close).start()
+        rows = pe.sweep(build, {"duration": [1, 2]}, options={"scheduler": cluster.scheduler_address})
+    assert rows[0]["passed"] and "has gone away" in rows[1]["error"]

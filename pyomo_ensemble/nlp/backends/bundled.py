@@ -13,6 +13,7 @@ from pyomo_ensemble.blocks.rows.relations import bounded_states
 from pyomo_ensemble.common.deadline import time_limit
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Options
+from pyomo_ensemble.measures.cvar import CVaR
 from pyomo_ensemble.native.lanes import thread_count
 from pyomo_ensemble.nlp.backends.costs import newton_work, search_work
 from pyomo_ensemble.nlp.duals import import_suffix, load_duals
@@ -27,7 +28,7 @@ from pyomo_ensemble.nlp.search.driver import Search
 from pyomo_ensemble.nlp.search.drives import Drives
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.resolution.trial import UNSTABLE
-from pyomo_ensemble.results.outcome import STALLED, Outcome
+from pyomo_ensemble.results.outcome import STALLED, UNMET, Outcome
 from pyomo_ensemble.systems.matrix_system import MatrixSystem
 
 logger = logging.getLogger("pyomo_ensemble")
@@ -39,6 +40,8 @@ _CONSTRAINED_NEWTON = 3e7  # up to this, it deals with constraints faster than p
 _SEARCH_ADVANTAGE = 5  # gradients that an iteration of IPOPT must cost, for a search to pay
 _HANDOVER = 3.0  # times the usual gain, at which a search that IPOPT follows stops
 _SMALL_MODEL = 40_000  # state values, up to which the full space is a quick second try
+# Near infeasibility, one factorisation of an ensemble's full space can take many seconds.
+_SECOND_TRY = {"max_iter": 200, "max_wall_time": 5.0}
 
 
 def edited_rows(active: ActiveComponents) -> str | None:
@@ -95,8 +98,11 @@ def _searched(
     if cheap or not newton > _SEARCH_ADVANTAGE * search_work(active):
         return None, True
     drives = Drives(active)
-    # Penalties settle slowly on limits along a path, where many rows bind one after another.
-    affordable = math.inf if any(map(active.limits_states_of, active.stages)) else _CONSTRAINED_NEWTON
+    # Penalties settle slowly where many rows bind one after another: along a path, or in a CVaR's tail.
+    many_bind = any(map(active.limits_states_of, active.stages)) or any(
+        isinstance(quantity.measure, CVaR) for quantity in active.quantities
+    )
+    affordable = math.inf if many_bind else _CONSTRAINED_NEWTON
     if newton < affordable and _has_rows(active, drives):
         return None, True
     polish = newton < _POLISH_NEWTON or bool(wants_ipopt and newton < math.inf)
@@ -171,9 +177,10 @@ def _reduced_first(
     # One system gains little from elimination, so a slow start is not waited for.
     impatient = may_switch and all(stage.population.rule.size == 1 for stage in active.stages)
     outcome, result = _run_on_working_sets(nlp, active, session, warm, {"max_iter": 150} if impatient else {})
-    if may_switch and not (outcome.converged or session.must_stop or outcome.status == "maxTimeLimit"):
+    is_over = outcome.converged or session.must_stop or outcome.status == "maxTimeLimit"
+    if may_switch and not is_over and (impatient or outcome.message != UNMET):
         full = _full_space(active, session)
-        second, other = run(full, active, session, warm, {"max_iter": 200})
+        second, other = run(full, active, session, warm, _SECOND_TRY)
         if second.converged:
             _load(full, active, other)
             return _switched(second, session, f"in reduced space IPOPT {outcome.message}")

@@ -82,7 +82,9 @@ def solve_external(
             options.setdefault("max_cpu_time", seconds)
         else:
             keywords["timelimit"] = seconds
-    borrowed = model.component("dual") is None
+    # The costates need duals, which a problem with integers does not have.
+    is_continuous = all(variable.fixed or variable.is_continuous() for variable in active.variables())
+    borrowed = model.component("dual") is None and is_continuous
     if borrowed:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     try:

@@ -29,12 +29,15 @@ from pyomo_ensemble.nlp.ipopt.library import (
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.resolution.scales import PLAIN_SIZES, scale_for
-from pyomo_ensemble.results.outcome import GOOD_ENOUGH, STALLED, Outcome
+from pyomo_ensemble.results.outcome import GOOD_ENOUGH, STALLED, UNMET, Outcome
 
 # MUMPS's default ordering and scaling fill in badly when many members share a few variables.
 MUMPS_OPTIONS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
 # A solve has stalled when this many iterations gain less than this share of the tolerance.
 _STALL, _STALL_WHEN_LARGE = (100, 1 / 20), (50, 1 / 4)
+# Just short of a limit that it cannot meet, IPOPT leaves and returns for thousands of iterations. It is lost
+# when it has set out to restore feasibility this often, and come no nearer than this share of the gap.
+_RESTORATIONS, _NEARER = 6, 0.9
 _LARGE_MODEL = 500_000  # state values, at which a crawl takes minutes
 _ENTRY_COST = {"full": 1.0, "reduced": 4.0}  # dense rows factorise more slowly
 _NUDGE = 0.1  # of a variable's size: far enough to leave a stationary point, near enough to be alike
@@ -89,7 +92,7 @@ def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
     large = np.nan_to_num(
         np.append(max(values[0], steepest[0] / _STEEP_OBJECTIVE), steepest[1:] / _STEEP_ROW), posinf=1.0
     )
-    tiny = (largest > _ROUNDING) & (largest < small)
+    tiny = ((largest > _ROUNDING) | np.append(False, limits > 0)) & (largest < small)
     scales = 1 / np.select([large > big, tiny], [large, largest], 1.0)
     rows = np.append(scales[1 : len(scales) - len(nlp.bulk_scales)], nlp.bulk_scales)
     return Scaling(float(scales[0]), 1 / sizes, rows)
@@ -109,6 +112,7 @@ def confirming_options(tolerance: float) -> Options:
 
 def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
     accuracy, roomiest = min(1e-8, session.tolerance * 1e-3), 1 / scaling.rows.min(initial=1.0)
+    scales = np.append(scaling.rows, scaling.variables)
     options: Options = MUMPS_OPTIONS | {
         "mumps_scaling": 0,
         "mumps_mem_percent": 100,
@@ -122,7 +126,10 @@ def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[s
         "acceptable_compl_inf_tol": 1e20,
         "acceptable_constr_viol_tol": 10 * accuracy * roomiest,
         "acceptable_iter": 8,
-        "bound_relax_factor": 1e-12,
+        # IPOPT applies these three before it scales, so they must suit the smallest and the largest units.
+        "bound_relax_factor": 1e-12 / scales.max(initial=1.0),
+        "nlp_lower_bound_inf": -1e19 / scales.min(initial=1.0),
+        "nlp_upper_bound_inf": 1e19 / scales.min(initial=1.0),
         "honor_original_bounds": "yes",
         "mu_init": 1e-4,
         "bound_mult_init_method": "mu-based",
@@ -141,6 +148,23 @@ def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[s
     return options | session.options
 
 
+class _Restorations:
+    """Counts IPOPT's fruitless attempts at feasibility, and remembers its nearest iterate."""
+
+    def __init__(self) -> None:
+        self.fruitless, self._was_restoring = 0, False
+        self._least_excess = self._to_beat = np.inf
+        self.nearest: np.ndarray | None = None
+
+    def note(self, iteration: Iteration, z: np.ndarray, excess: float) -> None:
+        self.fruitless += iteration.is_restoring and not self._was_restoring
+        self._was_restoring = iteration.is_restoring
+        if excess < self._least_excess:
+            self._least_excess, self.nearest = excess, z
+        if excess < self._to_beat:
+            self.fruitless, self._to_beat = 0, _NEARER * excess
+
+
 class _Watcher:
     """Reports progress, stops on request, and remembers the best feasible iterate."""
 
@@ -148,15 +172,19 @@ class _Watcher:
         self.nlp, self.sense, self.session, self.scaling = nlp, active.sense, session, scaling
         self.iterations, self.best_objective = 0, np.inf
         self.best: np.ndarray | None = None
-        self.satisfied = False
+        self.satisfied, self.lost, self.restorations = False, False, _Restorations()
         self._window, self._share = _STALL_WHEN_LARGE if active.state_values > _LARGE_MODEL else _STALL
         self.stalled, self._history = False, [np.inf] * self._window
         self._may_stall = bool(active.stages) and "tol" not in session.options
 
     def __call__(self, iteration: Iteration) -> bool:
         nlp, self.iterations = self.nlp, iteration.number
-        if nlp.objective < self.best_objective and self.is_feasible():
+        excess = np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) * self.scaling.rows
+        excess = excess.max(initial=0.0)
+        if nlp.objective < self.best_objective and excess <= _FEASIBLE and nlp.unseen_excess() <= _FEASIBLE:
             self.best_objective, self.best = nlp.objective, nlp.z
+        self.restorations.note(iteration, nlp.z, excess)
+        self.lost = self._may_stall and self.best is None and self.restorations.fruitless >= _RESTORATIONS
         self.session.progress(f"iteration {iteration.number}: objective {self.sense * nlp.objective:.8g}")
         # Along a flat valley of equally good controls, IPOPT can crawl for thousands of iterations.
         self._history.append(self.best_objective * self.scaling.objective)
@@ -171,12 +199,7 @@ class _Watcher:
             and iteration.dual_violation < _SETTLED_DUALS
         )
         self.satisfied = self.session.is_good_enough(self.best_objective, self.sense)
-        return not (self.session.must_stop or self.stalled or self.satisfied)
-
-    def is_feasible(self) -> bool:
-        nlp = self.nlp
-        excess = np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) * self.scaling.rows
-        return bool(max(excess.max(initial=0.0), nlp.unseen_excess()) <= _FEASIBLE)
+        return not (self.session.must_stop or self.stalled or self.satisfied or self.lost)
 
 
 def run(
@@ -210,6 +233,8 @@ def run(
     stop = ("userInterrupt", "was interrupted") if session.interrupted else _ENDINGS[-4]
     stop = ("optimal", STALLED) if watcher.stalled else stop
     stop = ("optimal", GOOD_ENOUGH) if watcher.satisfied else stop
+    if watcher.lost and watcher.restorations.nearest is not None:
+        stop, result.z = ("solverFailure", UNMET), watcher.restorations.nearest
     status, message = (
         stop if result.code == 5 else _ENDINGS.get(result.code, ("error", f"failed with code {result.code}"))
     )

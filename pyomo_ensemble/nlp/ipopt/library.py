@@ -104,6 +104,7 @@ class Iteration:
     number: int
     dual_violation: float
     barrier: float
+    is_restoring: bool  # it seeks feasibility alone
 
 
 @dataclass
@@ -190,7 +191,7 @@ def run_ipopt(
     ) -> bool:
         try:
             relay()
-            return watch(Iteration(number, dual, mu)) and not raised
+            return watch(Iteration(number, dual, mu, mode == 1)) and not raised
         except BaseException as error:
             raised.append(error)
             return False
@@ -209,7 +210,7 @@ def run_ipopt(
         _HESSIAN(hessian),
     )
     ipopt, rows, on_iteration = library(), len(nlp.lower), _ITERATION(iteration)
-    limits = [np.clip(side, -1e20, 1e20) for side in (nlp.lowest, nlp.highest, nlp.lower, nlp.upper)]
+    limits = [np.nan_to_num(side) for side in (nlp.lowest, nlp.highest, nlp.lower, nlp.upper)]
     addresses = [side.ctypes.data for side in limits]
     counts = len(patterns[0][0]), len(patterns[1][0])
     problem = ipopt.CreateIpoptProblem(nlp.size, *addresses[:2], rows, *addresses[2:], *counts, 0, *callbacks)

@@ -17,7 +17,7 @@ from pyomo_ensemble.nlp.search.drives import Drives
 from pyomo_ensemble.nlp.search.penalties import Penalties
 from pyomo_ensemble.nlp.search.problem import SearchProblem
 from pyomo_ensemble.nlp.session import Session, worthwhile_gain
-from pyomo_ensemble.results.outcome import GOOD_ENOUGH, STALLED, Outcome
+from pyomo_ensemble.results.outcome import GOOD_ENOUGH, STALLED, UNMET, Outcome
 
 SEARCH = "Quasi-Newton search on explicit steps"
 _WINDOW, _WINDOW_SHARE = 25, 1 / 8  # of the iterations so far, over which a gain is measured
@@ -168,7 +168,7 @@ class Search:
             if met and looseness == 1 and unused < 4 * self._least_gain():
                 return "optimal", STALLED
             descent.move_to(descent.point)
-        return "solverFailure", "could not meet the constraints"
+        return "solverFailure", UNMET
 
     def _is_settled(self) -> bool:
         """Whether the last search ended here, and only the mesh has changed since."""
