@@ -1,9 +1,7 @@
 """A universal 90° rotation about x, over 120 kHz and three RF scales, in 600 µs with 20 kHz.
 
 These are the settings of a BURBOP pulse. The quality is the mean of Re tr(U_target† U)/2.
-The result runs near full amplitude, so a second solve for the phase alone gains a little more:
-
-    pe.solve(build(450, control=pe.Phase(degree=1), guess=pe.solve(model)))
+A band this wide is best served by sudden turns of the phase, so the control is in steps.
 """
 
 import pyomo.environ as pyo
@@ -11,11 +9,12 @@ import pyomo.environ as pyo
 import pyomo_ensemble as pe
 
 
-def build(segments=300, **control):
+def build(segments=600, **control):
     spin, m = pe.systems.rotation(), pyo.ConcreteModel()
     m.units = lab = pe.pulses.Units("20 kHz")
     edge, duration = lab.frequency("60 kHz"), lab.time("600 us")
     m.spins = pe.Ensemble(omega=pe.Uniform(-edge, edge), eps=pe.Samples([0.95, 1, 1.05]))
+    control = control or {"control": pe.Steps()}
     m.pulse = pe.Stage(
         spin, m.spins, duration=duration, amplitude=1, initial=spin.identity, segments=segments, **control
     )

@@ -44,6 +44,16 @@ class BulkRows:
     component: RelationRows | None = None
 
 
+def _sides_apart(lower: np.ndarray, upper: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A fixed entry keeps both its sides, with the lower ones."""
+    fixed = lower == upper
+    sides = (
+        (lower, np.where(fixed, upper, np.inf)),
+        (np.full(lower.shape, -np.inf), np.where(fixed, np.inf, upper)),
+    )
+    return [side for side in sides if np.isfinite(side).any()]
+
+
 class Graph:
     """The tape gives the objective to minimise, then each row. Inputs 2n are variables, 2n + 1 outputs."""
 
@@ -188,7 +198,11 @@ class Graph:
     def _add_state_limits(self, stage: DiscreteStage) -> np.ndarray:
         """The picks that they need."""
         picks = [np.zeros((0, 4), dtype=int)]
-        for state, (lower, upper) in bounded_states(stage).items():
+        limits = [(state, *sides) for state, sides in bounded_states(stage).items()]
+        if self.space is Space.REDUCED and stage.population.rule.size > 1:
+            # Each side is a limit of its own, so that the working set can leave out one that is idle.
+            limits = [(state, *side) for state, *sides in limits for side in _sides_apart(*sides)]
+        for state, lower, upper in limits:
             node, member = np.nonzero(np.isfinite(lower) | np.isfinite(upper))
             outputs, scale = self._new_outputs(len(node)), float(stage.states.scales[state])
             self.bulk.append(BulkRows(outputs, lower[node, member], upper[node, member], 1 / scale, node))

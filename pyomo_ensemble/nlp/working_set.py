@@ -41,10 +41,20 @@ class WorkingSet:
         ranks, pressed = self._ranks(excess), np.isin(self._groups, self._groups[excess > least])
         return pressed & ((ranks == 0) | ((ranks < 3) & (excess > -_NEAR)))
 
+    def _since_first_free(self, excess: np.ndarray) -> np.ndarray:
+        """The rows from the first instant at which every member is off their limit."""
+        is_free = (self._ranks(excess) == 0) & (excess <= -_BINDING)
+        first = np.full(self._groups.max() + 1, np.inf)
+        np.minimum.at(first, self._groups[is_free], self._instants[is_free])
+        return self._instants >= np.where(np.isfinite(first), first, 0)[self._groups]
+
     def begin(self, outputs: np.ndarray) -> None:
-        """A limit that does not bind is left out until a solve breaks it."""
+        """A limit that does not bind is left out until a solve breaks it. A start on it is no binding."""
         if len(self.chosen) > _FEW_ROWS:
-            self.chosen = (self.lower == self.upper) | self._nearest(self.excess(outputs), -_BINDING)
+            excess = self.excess(outputs)
+            presses = (excess > _BROKEN) | ((excess > -_BINDING) & self._since_first_free(excess))
+            pressed = np.isin(self._groups, self._groups[presses])
+            self.chosen = (self.lower == self.upper) | (pressed & self._nearest(excess, -_BINDING))
 
     def extend(self, outputs: np.ndarray) -> bool:
         """Whether any row outside the set was broken."""

@@ -23,6 +23,10 @@ from pyomo_ensemble.verdict.audit import Audit, audit
 
 ROUNDS, _KEPT_FOR_REPAIRS = 60, 10
 _MOST_EFFORT = 3e7  # at the default tolerance: about ten seconds
+_NEXT_EFFORT = {
+    True: 2,
+    False: 5,
+}  # times the last; an ensemble then takes more solves to find its worst members
 _LARGE_GAIN = 10  # times the least that is worth a finer control
 _MOST_TOP_UPS = 12
 _CHECK_GRACE = 2.0  # seconds past the time limit, in which the last design may still be checked
@@ -206,7 +210,10 @@ class Refiner:
     def _is_too_dear(self) -> bool:
         session = self.session
         allowed = _MOST_EFFORT * max(Session.tolerance / session.tolerance, 1.0)
-        return self._last_effort > 0 and session.effort + 2 * self._last_effort > allowed
+        is_single = all(stage.population.rule.size == 1 for stage in self.active.stages)
+        return (
+            self._last_effort > 0 and session.effort + _NEXT_EFFORT[is_single] * self._last_effort > allowed
+        )
 
     def _enough(self, attempt: Attempt) -> float:
         """The least gain that is worth a finer control."""

@@ -28,6 +28,7 @@ from pyomo_ensemble.nlp.ipopt.library import (
 )
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.nlp.sizes import telling_sizes
 from pyomo_ensemble.resolution.scales import PLAIN_SIZES, scale_for
 from pyomo_ensemble.results.outcome import GOOD_ENOUGH, STALLED, UNMET, Outcome
 
@@ -73,7 +74,12 @@ def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
     width = np.nan_to_num(nlp.highest - nlp.lowest, posinf=np.inf)
     own = [isinstance(variable.parent_component(), ArrayVar) for variable in nlp.variables]
     own += [True] * (nlp.size - len(own))
-    spans = np.where(width < small, np.maximum(width, np.abs(nlp.start)), np.maximum(np.abs(nlp.start), 1.0))
+    spans, telling = np.where(width < small, width, 1.0), telling_sizes(active.stages)
+    if telling:
+        spans[: len(nlp.variables)] = np.minimum(
+            spans[: len(nlp.variables)], [telling.get(v, 1.0) for v in nlp.variables]
+        )
+    spans = np.maximum(spans, np.abs(nlp.start))
     sizes = np.array([1.0 if ours else scale_for(span) for ours, span in zip(own, spans)])
     # At an optimum the objective and its gradient may both vanish; a nearby point shows its size.
     nudge = _NUDGE * sizes * np.random.default_rng(0).uniform(-1, 1, nlp.size)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi
 import numpy as np
 
-from benchmarks.problems import Problem
+from benchmarks.spins.problems import Problem
 
 
 def design(problem: Problem, seed: int = 0) -> np.ndarray:

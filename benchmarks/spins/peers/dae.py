@@ -8,7 +8,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.spatial.transform import Rotation
 
 import pyomo_ensemble  # noqa: F401  (gives Pyomo an IPOPT where no executable is installed)
-from benchmarks.problems import Problem
+from benchmarks.spins.problems import Problem
 
 SECONDS = 300
 

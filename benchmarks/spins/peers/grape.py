@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
-from benchmarks.problems import Problem
+from benchmarks.spins.problems import Problem
 
 
 @numba.njit(inline="always", fastmath=True)
@@ -67,7 +67,19 @@ def design(problem: Problem, seed: int = 0) -> np.ndarray:
     start = np.concatenate([np.linalg.norm(guess, axis=1), np.arctan2(*guess.T)])
     bounds = [(-problem.amplitude, problem.amplitude)] * n + [(None, None)] * n
     options = {"maxiter": 20_000, "maxfun": 40_000, "ftol": 1e-9, "gtol": 1e-8, "maxcor": 20}
+
+    def stop_at_the_goal(intermediate_result) -> None:
+        if problem.goal is not None and -intermediate_result.fun >= problem.goal:
+            raise StopIteration
+
     with threadpool_limits(1):
-        return np.column_stack(
-            controls(minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
+        found = minimize(
+            cost,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=options,
+            callback=stop_at_the_goal,
         )
+    return np.column_stack(controls(found.x))

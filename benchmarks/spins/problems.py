@@ -21,6 +21,8 @@ class Problem:
     price: float = 0.0
     rotation: bool = False  # 90° about x at three RF scales, else inversion
     chirped: bool = False
+    smooth_phase: bool = False  # for a tool that has such a control
+    goal: float | None = None  # the quality at which a tool stops
 
     @property
     def step(self) -> float:
@@ -74,6 +76,6 @@ def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 PROBLEMS = {
     "inversion": Problem(1, 0.1, 7.5398, 2, 32, (13, 5), price=1e-4),
-    "wide_inversion": Problem(5, 0, 2 * np.pi * 6, 1, 600, (136, 1), chirped=True),
-    "universal_rotation": Problem(3, 0.05, 2 * np.pi * 12, 1, 1200, (84, 3), rotation=True),
+    "wide_inversion": Problem(5, 0, 2 * np.pi * 6, 1, 600, (136, 1), chirped=True, goal=0.992),
+    "universal_rotation": Problem(3, 0.05, 2 * np.pi * 12, 1, 1200, (84, 3), rotation=True, goal=0.999),
 }

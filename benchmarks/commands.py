@@ -1,0 +1,112 @@
+"""Commands as whole processes."""
+
+import runpy
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+import pyomo_ensemble as pe
+from benchmarks.harness import PYOMO, ROOT, Row, timed, work
+from pyomo_ensemble.solving import refinement
+
+SOLVERS = ("ensemble", "ipopt", "pounce")
+# In full space these have from 100,000 to millions of variables.
+LARGE = ("__init__", "universal_rotation", "wide_inversion", "six_parameters")
+SECONDS = 120
+PULSES = {
+    "Seedless": {
+        "target": "refocusing",
+        "bandwidth": "44kHz",
+        "rf_spread": "5%",
+        "rf_max": "12.5kHz",
+        "duration": "600us",
+    },
+    "BURBOP": {
+        "target": "refocusing",
+        "bandwidth": "20kHz",
+        "rf_spread": "20%",
+        "rf_max": "10kHz",
+        "duration": "390us",
+    },
+    "Q3": {
+        "target": "inversion",
+        "bandwidth": "1.3kHz",
+        "stop_outside": "3kHz",
+        "rf_max": "1650Hz",
+        "duration": "2ms",
+    },
+    "BIP": {"target": "inversion", "bandwidth": "25kHz", "rf_max": "15.5kHz", "duration": "125us"},
+}
+
+
+def _solve(name: str, solver: str) -> list[str]:
+    options = f"--solver-options=timelimit={SECONDS}"
+    return [*PYOMO, "solve", f"--solver={solver}", options, str(ROOT / "models" / f"{name}.py")]
+
+
+def checking() -> Row:
+    """The seconds that the main job spends in the check."""
+    audit, spent = refinement.audit, []
+
+    def timed_audit(*arguments):
+        began, found = time.perf_counter(), audit(*arguments)
+        spent.append(time.perf_counter() - began)
+        return found
+
+    refinement.audit = timed_audit
+    pe.solve(runpy.run_path(str(ROOT / "models" / "robust_inversion.py"))["model"])
+    return {"seconds": sum(spent)}
+
+
+def startup(folder: str) -> Iterator[Row]:
+    commands = {"import pyomo.environ": ["-c", "import pyomo.environ"]}
+    commands |= {f"--solver={solver}": _solve("robust_inversion", solver) for solver in SOLVERS}
+    seconds = {"--solver=ensemble, first run": timed(commands["--solver=ensemble"], folder)[0]}
+    # In turn, so that a slow spell of the machine falls on all.
+    rounds = [[timed(command, folder)[0] for command in commands.values()] for _ in range(3)]
+    seconds |= dict(zip(commands, map(median, zip(*rounds))))
+    seconds["the checks within one job"] = median(
+        work(folder, "commands:checking")["seconds"] for _ in range(3)
+    )
+    for name, value in seconds.items():
+        yield {
+            "process": name,
+            "s": f"{value:.3g}",
+            "× ensemble": f"{value / seconds['--solver=ensemble']:.2f}",
+        }
+
+
+def solvers(folder: str) -> Iterator[Row]:
+    for name in sorted({path.stem for path in (ROOT / "models").glob("*.py")} - set(LARGE)):
+        row, objectives, saved = {"model": name}, [], Path(folder, f"{name}.solution.json")
+        for solver in SOLVERS:
+            saved.unlink(missing_ok=True)
+            seconds, solution = timed(_solve(name, solver), folder, check=False)[0], pe.load(saved)
+            is_own = solver != "pounce" or "pounce" in solution.solver.solver
+            fault = ", FAILED" * (not solution.check.passed) + ", unfinished" * (
+                seconds > SECONDS or not is_own
+            )
+            row[f"{solver} s"] = f"{seconds:.1f}{fault}"
+            objectives.append(solution.check.objective or 0.0)
+        yield row | {
+            "objective": f"{objectives[0]:.7g}",
+            "spread": f"{max(objectives) - min(objectives):.0e}",
+        }
+
+
+def pulses(folder: str) -> Iterator[Row]:
+    """Each is scored as read back from its exported file."""
+    for name, wanted in PULSES.items():
+        flags = [f"--{key.replace('_', '-')}={value}" for key, value in wanted.items()]
+        seconds = timed([*PYOMO, "ensemble", "design", *flags, f"--out={name}.json"], folder)[0]
+        shape = pe.pulses.export(pe.load(Path(folder, f"{name}.json")), Path(folder, name), "bruker").path
+        found = pe.pulses.profile(shape, **{key: value for key, value in wanted.items() if key != "rf_max"})
+        outside = "" if found.outside is None else f"{found.outside:.5f}"
+        yield {
+            "settings of": name,
+            "s": f"{seconds:.0f}",
+            "mean": f"{found.mean:.6f}",
+            "worst": f"{found.worst:.5f}",
+            "Mz outside": outside,
+        }

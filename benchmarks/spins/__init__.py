@@ -1,0 +1,1 @@
+"""Broadband pulses on one spin, beside other tools."""
