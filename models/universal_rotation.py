@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pyomo_ensemble as pe
 
 
-def build(segments=600, **control):
+def build(segments=400, **control):
     spin, m = pe.systems.rotation(), pyo.ConcreteModel()
     m.units = lab = pe.pulses.Units("20 kHz")
     edge, duration = lab.frequency("60 kHz"), lab.time("600 us")

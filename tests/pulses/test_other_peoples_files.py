@@ -8,7 +8,10 @@ import pytest
 
 import pyomo_ensemble as pe
 
-TOPSPIN = "##TITLE= x\n##NPOINTS= 7\t$$ edits\n##$SHAPE_LENGTH= 50\n##NPOINTS= 2\n##XYPOINTS= (XY..XY)\n100, 0\n50, 90\n##END=\n"
+TOPSPIN = (
+    "##TITLE= x\n##NPOINTS= 7\t$$ edits\n##$SHAPE_LENGTH= 50\n"
+    "##NPOINTS= 2\n##XYPOINTS= (XY..XY)\n100, 0\n50, 90\n##END=\n"
+)
 PBOX = "# Pbox  50.00  40 4095  0.0  0  1.0000 10.00000  6\n# pw (us)\n0.0 1023.0 1.0\n90 511.5 1.0\n"
 
 

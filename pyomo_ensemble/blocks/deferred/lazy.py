@@ -98,10 +98,11 @@ class ArrayVar(Lazy, IndexedVar):
         self.first_values = first_values
         self.unfit_for_rules = ". Use the rule's own arguments for states." if per_member else None
         self.array: np.ndarray | None = None
+        self._given_limits: dict[Index, tuple[Expression, Expression]] = {}  # as each entry was made
 
     def reset(self) -> None:
         super().reset()
-        self.array = None
+        self.array, self._given_limits = None, {}
 
     def position(self, index: Index) -> tuple[int, ...]:
         return (self.axes[0].ord(index[0]) - 1, *index[1:], *[0] * (self.per_member and len(index) == 2))
@@ -130,11 +131,15 @@ class ArrayVar(Lazy, IndexedVar):
     def edited(self) -> list[Expression]:
         """The entries that the user has fixed or given other bounds."""
         return [
-            entry
-            for index, entry in self.made.items()
-            if entry.fixed
-            or [entry.lb, entry.ub]
-            != [None if b is None else pyo.value(b) for b in self.scaled_limits(index)]
+            entry for index, entry in self.made.items() if entry.fixed or self._is_rebounded(index, entry)
+        ]
+
+    def _is_rebounded(self, index: Index, entry: VarData) -> bool:
+        given = self._given_limits.get(index)
+        if given is not None and given[0] is entry._lb and given[1] is entry._ub:
+            return False
+        return [entry.lb, entry.ub] != [
+            None if b is None else pyo.value(b) for b in self.scaled_limits(index)
         ]
 
     def entry(self, index: Index) -> Expression:
@@ -144,6 +149,7 @@ class ArrayVar(Lazy, IndexedVar):
             self.made[index] = entry = VarData(component=self)
             entry._index, entry._domain = index, pyo.Reals
             entry.lower, entry.upper = self.scaled_limits(index)
+            self._given_limits[index] = entry._lb, entry._ub
             entry.set_value(float(values[position] / self.scales[position[0]]), skip_validation=True)
         return entry
 

@@ -28,7 +28,7 @@ def _family_defaults(session: Session, warm: bool) -> Options:
     """For IPOPT's executable, and solvers that take its options."""
     if session.is_confirming:
         return confirming_options(session.tolerance) | {
-            "acceptable_constr_viol_tol": session.tolerance / 1000,
+            "acceptable_constr_viol_tol": session.tolerance / 200,
             "bound_mult_init_method": "constant",  # pounce has no other
             "bound_mult_init_val": _SMALL_MULTIPLIER,
         }
