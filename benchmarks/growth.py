@@ -17,7 +17,7 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.native import jit
 from pyomo_ensemble.nlp.search.problem import SearchProblem
 
-CHAINS_GAIN = 0.5  # the loss at which a chain stops
+CHAINS_GOAL = 0.5  # the loss at which a chain stops
 
 
 def spins(members: int, segments: int) -> Row:
@@ -48,7 +48,7 @@ def _by_hand() -> pyo.ConcreteModel:
 
     def rates(t, x, u, s):
         pulls = [0, *(s.k * (b - a) for a, b in zip(x.angle, list(x.angle)[1:])), 0]
-        forces = [pulls[n + 1] - pulls[n] - pyo.sin(a) + u.push * (n == 0) for n, a in enumerate(x.angle)]
+        forces = [pulls[n + 1] - pulls[n] - pyo.sin(a) + u.push * int(n == 0) for n, a in enumerate(x.angle)]
         return {"angle": list(x.speed), "speed": forces}
 
     m, system = pyo.ConcreteModel(), pe.System({"angle": 32, "speed": 32}, ["push"], rates)
@@ -69,14 +69,14 @@ def chain(length: int) -> Row:
         return code
 
     jit._translate, began = timed_translate, time.perf_counter()
-    p = problems.chain(length, CHAINS_GAIN) if length else None
-    solution = checked(ours.build(p), good_enough=CHAINS_GAIN) if p else checked(_by_hand())
+    p = problems.chain(length, CHAINS_GOAL) if length else None
+    solution = checked(ours.build(p), good_enough=CHAINS_GOAL) if p else checked(_by_hand())
     result = {
         "seconds": time.perf_counter() - began,
         "compiling": sum(compiling),
         "loss": solution.check.objective,
     }
-    # Over the same time and as many steps, so that only the matrices differ.
+    # Over the same time. A longer chain turns faster, so it still needs more steps.
     model = ours.build(p | {"duration": 5.0}, 8) if p else _by_hand()
     active = ActiveComponents(model)
     problem, matrices = SearchProblem(active, [], 1), active.stages[0].matrices
@@ -88,6 +88,7 @@ def chain(length: int) -> Row:
     return result | {
         "gradient": min(timeit.repeat(gradient, number=1, repeat=30)),
         "entries": matrices and len(matrices.value),
+        "products": problem._steppings[0].evaluations,
     }
 
 
@@ -98,6 +99,7 @@ def chains(folder: str) -> Iterator[Row]:
             "system": f"{length} spins" if length else "pendulums, by hand",
             "real states": 2 ** (length + 1) if length else 64,
             "non-zeros": result["entries"] or "",
+            "products a sweep": round(result["products"]),
             "ms a gradient": f"{1e3 * result['gradient']:.3g}",
             "s to solve and check": f"{result['seconds']:.3g}",
             "of which compiling": f"{result['compiling']:.2g}",

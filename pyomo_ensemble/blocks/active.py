@@ -12,7 +12,12 @@ from pyomo_ensemble.blocks.quantities import Quantity, stage_of, visit_user_expr
 from pyomo_ensemble.blocks.regridding import is_scaled_copy, stages_of
 from pyomo_ensemble.blocks.rows.relations import RelationRows
 from pyomo_ensemble.blocks.transcription import DiscreteStage
-from pyomo_ensemble.blocks.understood import require_live_sources, require_live_stage, require_understood
+from pyomo_ensemble.blocks.understood import (
+    require_live_sources,
+    require_live_stage,
+    require_single_start,
+    require_understood,
+)
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Component, Expression, Model, Variable
 
@@ -65,9 +70,7 @@ class ActiveComponents:
         return found
 
     def variables(self) -> list[Variable]:
-        """The variables that take part, other than states and those that limits over the continuum stand
-        for.
-        """
+        """The variables that take part, but for states and those that a checked limit stands for."""
         nodes = [node for _, node in self.mentioned]
         for stage in self.stages:
             nodes += [leaf for traced in stage.rules for leaf in traced.leaves]
@@ -87,7 +90,7 @@ class ActiveComponents:
             require_live_stage(rows.name, rows.relation.stage, self.model)
         for stage in self.stages:
             require_live_sources(stage, self.model)
-            stage.require_single_start()
+            require_single_start(stage)
             for quantity in stage.quantities:
                 quantity.follow_time()
             if not stage.clock_values()[1] > 0:

@@ -125,6 +125,7 @@ class StageArguments:
         self._validate_collocation(where)
 
     def _validate_control(self, where: str) -> None:
+        """Also finds the owner of a shared control, and puts the guess in order."""
         control = self.control = getattr(self.control, "waveform", self.control)
         if isinstance(control, BlockData):
             other = _stage_of(f"{where}: control", control).arguments
@@ -163,6 +164,7 @@ class StageArguments:
             self.guess = inputs.by_name(f"{where}: guess", "control", self.guess, names)
 
     def _validate_duration(self, where: str) -> None:
+        """Leaves a positive amount, or (low, high) for one that is free."""
         if self.owner is not None:
             shared = self.owner._discrete.arguments.duration
             same = not inputs.is_pyomo(shared) and np.array_equal(self.duration, shared)
@@ -192,6 +194,7 @@ class StageArguments:
             self.duration = inputs.positive(f"{where}: duration", self.duration)
 
     def _validate_limits(self, where: str) -> None:
+        """Leaves constant bounds in `bounds`, the others in `path_bounds`, and slews by tuple of names."""
         system = self.system
         names = system.states + system.controls + system.algebraic
         bounds, self.bounds = inputs.by_name(f"{where}: bounds", "name", self.bounds, names, pairs=True), {}
@@ -237,6 +240,7 @@ class StageArguments:
             raise ModelError(f"{where}: with Phase(), give amplitude as one number for both controls.")
 
     def _validate_start(self, where: str) -> None:
+        """Also finds the previous stage, if there is one."""
         if isinstance(self.initial, tuple | list) and any(
             isinstance(part, BlockData) for part in self.initial
         ):

@@ -13,6 +13,7 @@ from pyomo_ensemble.blocks.arguments import StageArguments
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions, LazyRows
 from pyomo_ensemble.blocks.deferred.views import add_array, add_scalar
 from pyomo_ensemble.blocks.first_grid import first_mesh, fit_ensemble_to
+from pyomo_ensemble.blocks.first_values import control_guess, first_states, try_out
 from pyomo_ensemble.blocks.rows import collocation, hardware, relations
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common import inputs
@@ -23,6 +24,7 @@ from pyomo_ensemble.resolution.scales import scale_for
 
 
 def assemble(block: Block, arguments: StageArguments) -> DiscreteStage:
+    """Fills a stage's block with its sets, variables and rows, on a first grid."""
     where = f"Stage {block.name!r}"
     arguments.validate(where)
     _add_duration(where, block, arguments)
@@ -30,7 +32,7 @@ def assemble(block: Block, arguments: StageArguments) -> DiscreteStage:
     if not stage.clock_values()[1] > 0:
         raise ModelError(f"{where}: duration is {stage.clock_values()[1]:g} at present. It must be positive.")
     _require_ends_within_bounds(stage)
-    stage.trial = stage.try_out()
+    stage.trial = try_out(stage)
     fit_ensemble_to(stage)
     stage.mesh, control_edges = first_mesh(stage)
     block.state_names = pyo.Set(initialize=stage.signature.states)
@@ -44,7 +46,7 @@ def assemble(block: Block, arguments: StageArguments) -> DiscreteStage:
         *([] if arguments.ensemble is None else [arguments.ensemble.members]),
         scales=np.array([scale_for(size) for size in stage.trial.state_sizes]),
         limits=partial(relations.state_limits, stage),
-        first_values=stage.first_states,
+        first_values=partial(first_states, stage),
         per_member=True,
     )
     add_array(block, "x", stage.states)
@@ -94,7 +96,7 @@ def _require_ends_within_bounds(stage: DiscreteStage) -> None:
 
 
 def guessed_coefficients(stage: DiscreteStage, seed: int = 0) -> np.ndarray:
-    shape = stage.control_guess().function(stage.trial.control_sizes, seed, stage.trial.drift / (2 * np.pi))
+    shape = control_guess(stage).function(stage.trial.control_sizes, seed, stage.trial.drift / (2 * np.pi))
     basis: Any = stage.basis
     # Values at the anchors keep a guess within its limits; interpolation recovers an earlier spline.
     fit = basis.fit if seed == 0 and stage.arguments.guess else lambda function: function(basis.anchors)
@@ -130,6 +132,7 @@ def _control_at(stage: DiscreteStage, index: tuple[str, int]) -> Expression:
 
 
 def _add_constraints(stage: DiscreteStage) -> None:
+    """Those that the arguments ask for. Their rows are made on demand."""
     block, arguments = stage.block, stage.arguments
     if arguments.relaxed:
         block.residual = pyo.Var(pyo.Any, dense=False, initialize=0.0)

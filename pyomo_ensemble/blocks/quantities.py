@@ -38,9 +38,7 @@ def root_of(block: Block) -> Expression:
 def visit_user_expressions(
     model: Model, visit: Callable[[Expression, Component], None], kinds: tuple[type, ...], active: bool | None
 ) -> None:
-    """Shows `visit` each leaf and each of our named expressions in what the user wrote, with where it
-    stands.
-    """
+    """Shows `visit` each leaf and each of our named expressions in the user's model, with its place."""
     seen: set[int] = set()
     for block in model.block_data_objects(active=active):
         for component in block.component_objects(kinds, descend_into=False):

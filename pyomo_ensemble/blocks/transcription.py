@@ -8,9 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from numpy.polynomial import chebyshev
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
 from pyomo_ensemble.blocks.algebraic import Algebraic
 from pyomo_ensemble.blocks.arguments import Jump, StageArguments
@@ -19,12 +17,11 @@ from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
 from pyomo_ensemble.common.types import Block, Component, Expression, Given, Index, UserRule
-from pyomo_ensemble.controls.guesses import ControlGuess, guessed
+from pyomo_ensemble.controls.guesses import guessed
 from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.parameters.population import Population
-from pyomo_ensemble.resolution.matrix_trial import run_matrix_trial
-from pyomo_ensemble.resolution.trial import TrialProblem, TrialSimulation, probes, run_trial
+from pyomo_ensemble.resolution.trial import TrialSimulation, probes
 from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.spectral.bases import Basis
 from pyomo_ensemble.spectral.curves import Curve
@@ -39,7 +36,6 @@ from pyomo_ensemble.tracing.rules import Signature, Traced, require_arguments, t
 from pyomo_ensemble.tracing.tape import Tape
 
 _MOST_WRITTEN_OUT = 16  # states of a system of matrices; so few run faster as straight code
-_GUESS_SAMPLES = 17
 _FEATURE_SHARE = 1e-4  # of an explicit function's variation, which a segment may miss
 
 
@@ -78,7 +74,7 @@ class DiscreteStage:
         where = f"{self.where}: the dynamics"
         self.matrices: Matrices | None = None  # if there are any, `dynamics` gives their coefficients
         if isinstance(system, MatrixSystem):
-            self.dynamics = self._coefficients = self.trace(where, system.coefficients, "t x u s", list)
+            self.dynamics = self.matrix_coefficients = self.trace(where, system.coefficients, "t x u s", list)
             self.matrices = system.matrices
             if len(system.states) <= _MOST_WRITTEN_OUT:
                 self.dynamics, self.matrices = self.rates, None
@@ -214,49 +210,6 @@ class DiscreteStage:
             *([] if self.algebraic is None else [self.block.equations]),
         ]
 
-    def control_guess(self) -> ControlGuess:
-        arguments = self.arguments
-        return ControlGuess(
-            self.where,
-            self.signature.controls,
-            arguments.control_limits(),
-            {names: pyo.value(limit) for names, limit in arguments.norm_limits.items()},
-            arguments.guess if isinstance(arguments.guess, Mapping) else {},
-            arguments.guessed_waveform(self.where, self.block.name),
-            self.times,
-            self.depth,
-        )
-
-    def try_out(self) -> TrialSimulation:
-        system = self.arguments.system
-        if isinstance(system, MatrixSystem):
-            return run_matrix_trial(self._trial_problem(self._coefficients), system.matrices)
-        return run_trial(self._trial_problem(self.dynamics))
-
-    def _trial_problem(self, dynamics: Traced) -> TrialProblem:
-        binding, previous = self.bind([dynamics], polar=False), self.previous
-        points = probes(self.population.domain.box)
-        start = self.start_values(points, None if previous is None else previous.trial.end)
-        sizes = np.abs(start).max(axis=1)
-        if previous is not None:
-            sizes = np.maximum(sizes, self.from_previous(previous.trial.state_sizes))
-        for state, values in self.guessed_states(np.linspace(0, 1, _GUESS_SAMPLES)).items():
-            sizes[state] = max(sizes[state], np.abs(values).max())
-        ends = np.abs(self.values_of(self.final, points)).max(axis=1)
-        sizes[self.ended] = np.maximum(sizes[self.ended], ends)
-        return TrialProblem(
-            rates=binding.tape((dynamics, True)),
-            layout=binding.layout,
-            constants=binding.constants(),
-            points=points,
-            start=start,
-            stated_sizes=np.nan_to_num(sizes, posinf=0.0),
-            largest_sizes=self.arguments.largest_states(),
-            control_limits=self.arguments.control_limits(),
-            control=self.control_guess() if self.arguments.designed else self.curve(),
-            earlier_spreads=0.0 if previous is None else previous.trial.spreads,
-        )
-
     def resolving(self, edges: np.ndarray, order: int) -> np.ndarray:
         """A mesh's edges, with more around each narrow feature in time that its rules have."""
         rules = [rule for rule in self.rules if rule.signature == self.signature and rule is not self.jump]
@@ -359,14 +312,6 @@ class DiscreteStage:
         end[self.ended] = self.values_of(self.final, self.population.rule.points)
         return start[:, None] + self.mesh.nodes[:, None] * (end - start)[:, None]
 
-    def first_states(self) -> np.ndarray:
-        """Simulated; but before the first solve, as the user has guessed them."""
-        values = self.simulate()
-        for state, guess in ({} if self.solves else self.guessed_states(self.mesh.nodes)).items():
-            values[state] = guess[:, None]
-        values[self.started, 0] = self.values_of(self.initial, self.population.rule.points)
-        return values
-
     def start_values(self, points: np.ndarray, previous_end: np.ndarray | None) -> np.ndarray:
         if previous_end is not None and self.previous is not None and self.jump is not None:
             before = self.previous
@@ -454,40 +399,3 @@ class DiscreteStage:
 
     def index(self, state: str, node: int, member: int) -> Index:
         return (state, node) if self.arguments.ensemble is None else (state, node, member)
-
-    def state_terms(self, node: int, member: int) -> list[Expression]:
-        return [self.states.unscaled(self.index(name, node, member)) for name in self.signature.states]
-
-    def channel_terms(
-        self, segments: slice = slice(None), times: np.ndarray | None = None
-    ) -> list[list[list[Expression]]]:
-        """As `channel_values`, but Pyomo expressions."""
-        times = self.mesh.points if times is None else times
-        if self.basis is None:
-            return self.channel_values(times)[segments].tolist()
-        variable = self.coefficients
-
-        def term(name: str, scale: float, numbers: list[int], values: list[float]) -> Expression:
-            used = [(scale * value, variable.entry((name, n))) for n, value in zip(numbers, values) if value]
-            return LinearExpression([MonomialTermExpression(pair) for pair in used])
-
-        channels = list(zip(variable.axes[0], variable.scales.tolist()))
-        numbers, values = self.basis.local(times[segments])
-        return [
-            [[term(name, scale, used, row) for name, scale in channels] for row in rows]
-            for used, rows in zip(numbers.tolist(), values.tolist())
-        ]
-
-    def require_single_start(self) -> None:
-        """Fixing a start that is already given would leave a redundant or a false equation."""
-        start = self.block.start
-        for index, entry in self.states.made.items():
-            if entry.fixed and index[1] == 0 and start.active:
-                row = index[0] if len(index) == 2 else (index[0], index[2])
-                given = self.depth or self.signature.states.index(index[0]) in self.started
-                if given and (start.pending or (row in start.made and start.made[row].active)):
-                    source = "initial" if self.previous is None else self.previous.where
-                    raise ModelError(
-                        f"{self.where}: its start is given twice, by {source} and by fixing {entry.name}. "
-                        "Unfix it, or deactivate its row of the stage's `start`."
-                    )

@@ -106,3 +106,18 @@ def require_live_sources(stage: DiscreteStage, model: Model) -> None:
                 f"{stage.where} was built with {name}, which has been deleted or replaced since. "
                 "Change a component's value with set_value, or build the stage again."
             )
+
+
+def require_single_start(stage: DiscreteStage) -> None:
+    """Fixing a start that is already given would leave a redundant or a false equation."""
+    start = stage.block.start
+    for index, entry in stage.states.made.items():
+        if entry.fixed and index[1] == 0 and start.active:
+            row = index[0] if len(index) == 2 else (index[0], index[2])
+            given = stage.depth or stage.signature.states.index(index[0]) in stage.started
+            if given and (start.pending or (row in start.made and start.made[row].active)):
+                source = "initial" if stage.previous is None else stage.previous.where
+                raise ModelError(
+                    f"{stage.where}: its start is given twice, by {source} and by fixing {entry.name}. "
+                    "Unfix it, or deactivate its row of the stage's `start`."
+                )

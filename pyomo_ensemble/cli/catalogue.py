@@ -35,6 +35,7 @@ def solvers(arguments: argparse.Namespace) -> None:
 
 
 def example(arguments: argparse.Namespace) -> None:
+    """Copies a shipped model file with its data; with no name, lists them."""
     folder = resources.files("pyomo_ensemble.models")
     files = {
         f.name[:-3]: f

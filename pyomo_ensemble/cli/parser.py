@@ -27,6 +27,7 @@ def _solver_arguments(parser: ArgumentParser, starts: int | None, tolerance: flo
 
 
 def _pulse_arguments(parser: ArgumentParser, designing: bool) -> None:
+    """Those of a Specification, which `design` and `profile` share."""
     group = parser.add_argument_group("the pulse (every number needs its unit)")
     group.add_argument(
         "--target",
@@ -72,6 +73,7 @@ def _pulse_arguments(parser: ArgumentParser, designing: bool) -> None:
 
 
 def add_commands(root: ArgumentParser) -> None:
+    """Each command names its function as `run`, so that nothing heavy loads before it is chosen."""
     commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, run: str, summary: str, replaces: bool = False) -> Any:

@@ -90,6 +90,7 @@ def _further_figures(found: scoring.Profile, arguments: argparse.Namespace) -> d
 
 
 def profile(arguments: argparse.Namespace) -> None:
+    """Prints how each file was read, and a row of its scores."""
     if arguments.plot:
         refuse_to_replace(arguments.plot, arguments.force)
     settings = _stated(arguments) | {"number": arguments.pulse}

@@ -46,6 +46,7 @@ def convergence(arguments: argparse.Namespace) -> None:
 
 
 def sweep(arguments: argparse.Namespace) -> int:
+    """Runs a sweep or a search for the shortest, and gives the exit status."""
     functions = {
         name: value for name, value in run_file(arguments.model).items() if type(value) is type(sweep)
     }

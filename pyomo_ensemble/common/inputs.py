@@ -91,7 +91,7 @@ def entries(where: str, given: Given) -> tuple[str, ...]:
     # Any other mapping, such as a start, gives its keys as any iterable would.
     if not (
         isinstance(given, Mapping)
-        and all(isinstance(size, numbers.Integral) and size > 0 for size in given.values())
+        and all(isinstance(size, int | np.integer) and size > 0 for size in given.values())
     ):
         return names(where, given)
     sizes = {name: whole(f"{where}: the size of {name}", given[name]) for name in names(where, list(given))}

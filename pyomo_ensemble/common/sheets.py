@@ -99,6 +99,7 @@ class Sheet:
         )
 
     def numbers(self, columns: list[int], decimal: str | None) -> np.ndarray:
+        """These columns by (row, column). A decimal mark that could be read two ways is refused."""
         cells = [(line, self.keys[n], row[n]) for line, row in self.rows for n in columns]
         for line, heading, cell in cells:
             if not _NUMBER.fullmatch(cell) or not math.isfinite(float(cell.replace(",", "."))):

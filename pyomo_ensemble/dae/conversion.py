@@ -231,6 +231,7 @@ class _Conversion:
         return final, others
 
     def build(self, measure: Measure, settings: dict[str, Given]) -> Model:
+        """The new model: an ensemble, a stage, and the limits and the objective under the user's names."""
         description, start, outputs = self.description, self.start, self.rules.outputs
         final, fixed = self._fixed_later()
         start.points += fixed

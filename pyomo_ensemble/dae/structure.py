@@ -57,6 +57,7 @@ class Roles:
         return self._steering(self.rates[name]) if name in self.rates else name
 
     def _match(self) -> None:
+        """Pairs equations with unknowns. An equation that is left over becomes a limit on the controls."""
         found = structure_of(
             joined(difference(s.sides) for s in self.equations), [*map(self.reader.position, self.algebraic)]
         )

@@ -209,6 +209,7 @@ class Kernel:
         )
 
     def operate(self, operation: str, *arguments: Operand) -> Value:
+        """Writes one of a tape's operations, as a vector if any argument is one."""
         kind = self._kind_of(arguments)
         operands = [self.operand(argument, kind) for argument in arguments]
         listed = ", ".join(operands)

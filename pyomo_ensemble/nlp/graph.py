@@ -198,11 +198,11 @@ class Graph:
     def _add_state_limits(self, stage: DiscreteStage) -> np.ndarray:
         """The picks that they need."""
         picks = [np.zeros((0, 4), dtype=int)]
-        limits = [(state, *sides) for state, sides in bounded_states(stage).items()]
+        limits = list(bounded_states(stage).items())
         if self.space is Space.REDUCED and stage.population.rule.size > 1:
             # Each side is a limit of its own, so that the working set can leave out one that is idle.
-            limits = [(state, *side) for state, *sides in limits for side in _sides_apart(*sides)]
-        for state, lower, upper in limits:
+            limits = [(state, side) for state, sides in limits for side in _sides_apart(*sides)]
+        for state, (lower, upper) in limits:
             node, member = np.nonzero(np.isfinite(lower) | np.isfinite(upper))
             outputs, scale = self._new_outputs(len(node)), float(stage.states.scales[state])
             self.bulk.append(BulkRows(outputs, lower[node, member], upper[node, member], 1 / scale, node))

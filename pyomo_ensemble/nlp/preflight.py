@@ -16,6 +16,7 @@ from pyomo_ensemble.tracing.walker import Walker
 
 
 def require_valid_guess(active: ActiveComponents) -> None:
+    """Names the first rule, time and member at which the present values give no number."""
     for stage in active.stages:
         labels = [f"the rate of {name}" for name in stage.signature.states]
         rules = [
@@ -69,6 +70,7 @@ def prepare_measures(active: ActiveComponents) -> None:
 
 
 def _require_direction(active: ActiveComponents, quantity: Quantity) -> None:
+    """Refuses a one-sided measure that the objective or a limit would push the wrong way."""
     values = {other: other.present_value() for other in active.quantities}
 
     def walker(shift: float) -> Walker:

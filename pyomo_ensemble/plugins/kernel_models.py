@@ -15,6 +15,7 @@ from pyomo_ensemble.common.types import Given
 
 class KernelCopy:
     def __init__(self, block: Given) -> None:
+        """`pairs` ties each variable, and then each constraint, to its copy in `model`."""
         self.block, self.model = block, pyo.ConcreteModel(name=block.name or "unknown")
         for kind in block.collect_ctypes(active=True):
             if kind.__name__ not in (

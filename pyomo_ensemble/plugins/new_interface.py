@@ -91,6 +91,7 @@ class NewEnsembleSolver(SolverBase):
         return tuple(map(int, __version__.split(".")))
 
     def solve(self, model: Model, **keywords: Given) -> Results:
+        """Solves through the older interface, and restates its results."""
         from pyomo_ensemble.blocks.deferred.lazy import dormant
 
         config, began = self.config(value=keywords, preserve_implicit=True), datetime.now(timezone.utc)

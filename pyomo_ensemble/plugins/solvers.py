@@ -134,6 +134,7 @@ class EnsembleSolver(OptSolver):
         return results
 
     def solve(self, model: Model, *, load_solutions: bool = True, **keywords: Given) -> SolverResults:
+        """Pyomo's results. With `load_solutions=False` they hold the values, and the model is unchanged."""
         began, is_kernel = time.perf_counter(), isinstance(model, IBlock)
         is_plain = self.name == "ipopt" and (is_kernel or not stages_of(model))
         if is_plain and (path := self.chosen_executable or find_executable("ipopt")):

@@ -56,6 +56,7 @@ class Specification:
     phase: str | None = None
 
     def __post_init__(self) -> None:
+        """Refuses arguments that do not go together, and any quantity that cannot be read."""
         if self.target not in TARGETS:
             raise ModelError(unknown_name("A pulse", "target", self.target, TARGETS))
         takes = {"transfer": ("start", "end"), "rotation": ("axis", "angle"), "refocusing": ("axis",)}.get(

@@ -76,6 +76,7 @@ def notebook_html(solution: Design) -> str:
 
 
 def write_report(solution: Design, path: PathLike) -> Path:
+    """Writes the check, the settings and the pictures as one page, and gives its path."""
     title = escape(Path(path).stem)
     parts = [
         f"<h1>{title}</h1>",

@@ -63,6 +63,7 @@ def draw_sphere(axes: Axes, paths: np.ndarray, colours: Any) -> None:
 
 
 def trajectories_figure(solution: Design, name: str | None = None) -> Figure:
+    """A few members' most changing states over time, beside the Bloch sphere for spins."""
     chain, stage = stage_named(solution, name)
     (points, labels), end = _members(solution, stage), stage.start_time + stage.duration
     edges = np.concatenate([s.start_time + s.duration * s.mesh.nodes for s in chain])

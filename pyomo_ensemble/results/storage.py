@@ -123,6 +123,7 @@ def _edges(data: Any) -> np.ndarray:
 
 
 def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord:
+    """A stage whose every shape and reference has been checked. `earlier` are those it may follow."""
     states, controls = (
         tuple(_typed(name, str) for name in _typed(data[key], list)) for key in ("states", "controls")
     )
@@ -246,6 +247,7 @@ def _check_from_data(data: Json) -> Check:
 
 
 def _from_data(data: Json) -> Design:
+    """The design in a file of any version; a damaged one raises an error."""
     stages: dict[str, StageRecord] = {}
     for entry in _typed(data["stages"], list):
         stages[entry["name"]] = _stage_from_data(entry, stages)

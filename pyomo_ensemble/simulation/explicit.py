@@ -82,9 +82,7 @@ class _Stepper:
 
 
 def write(k: Kernel, signature: RatesSignature) -> None:
-    """Fills `path` by (block, slot, state). A block that is stiff is marked in `stiff`, and left
-    unfinished.
-    """
+    """Fills `path` by (block, slot, state). A stiff block is marked in `stiff`, and left unfinished."""
     s = _Stepper(k, signature)
     code, times = s.code, k.array("times", SCALAR, 0)
     piece_of, slot_of, marks = (k.array(name, INTEGER, 0) for name in ("piece_of", "slot_of", "stiff"))

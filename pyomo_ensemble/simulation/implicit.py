@@ -65,6 +65,7 @@ class StiffIntegrator:
         return np.concatenate([self.path(parameters[:, half], start[:, half]) for half in halves], axis=2)
 
     def _together(self, parameters: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+        """By (time, state, member), as one system; None if that fails."""
         from scipy.integrate import ODEintWarning, odeint
 
         (size, members), blocks = start.shape, block_count(start.shape[1])

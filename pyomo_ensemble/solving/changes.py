@@ -67,6 +67,7 @@ def _control_is_ours(stage: DiscreteStage) -> bool:
 def _refine_time(
     stage: DiscreteStage, parts: np.ndarray, with_control: bool, pins: Pins, change: Change
 ) -> None:
+    """Splits each segment into its `parts`; or raises the order; or notes why it may do neither."""
     mesh, arguments = stage.mesh, stage.arguments
     if stage in pins.stages:
         change.notes.append(f"The grid of {stage.where} is kept, since {pins.stages[stage]}.")
@@ -97,6 +98,7 @@ def _refine_time(
 
 
 def _refine_members(stage: DiscreteStage, blames: list[Blame], pins: Pins, change: Change) -> None:
+    """Adds worst members, panels or order, as the blames ask; or notes why it may not."""
     ensemble, population = stage.arguments.ensemble, stage.population
     sampling, blamed = population.sampling, {name for blame in blames for name in blame.parameters}
     if ensemble in pins.ensembles:

@@ -50,6 +50,7 @@ class Job:
 
     @staticmethod
     def from_options(given: Mapping[str, Any]) -> Job:
+        """From values, or from their texts as a command line gives them."""
         options = {name: value for name, value in given.items() if value is not None}
 
         def numeric(name: str, default: Any) -> Any:

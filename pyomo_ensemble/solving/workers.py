@@ -136,6 +136,7 @@ def _on_local_processes(
 def _gather(
     executor: Executor, payload: bytes, arguments: Mapping[Any, Any], session: Session
 ) -> Iterator[tuple[Any, Any]]:
+    """Yields each key with its result or its error, until the time is up or the cluster is lost."""
     futures: dict[Future[Any], Any] = {
         executor.submit(_run_packed, payload, *v): key for key, v in arguments.items()
     }

@@ -50,6 +50,7 @@ def _of_argument(value: Given) -> object:
 
 
 def _of_stage(stage: DiscreteStage) -> Iterator[object]:
+    """All that decides the stage's result, as objects whose repr is the same in every process."""
     arguments, population = stage.arguments, stage.population
     yield (
         stage.block.name,

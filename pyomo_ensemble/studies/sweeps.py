@@ -98,6 +98,7 @@ class _Sweep:
         return solution
 
     def run(self, points: Iterable[Point]) -> None:
+        """Solves those of the points that the folder lacks, and saves each as it finishes."""
         new = {_file_name(point): point for point in points}
         for point in list(new.values())[:1]:
             try:

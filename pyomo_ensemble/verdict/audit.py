@@ -47,6 +47,7 @@ class Audit:
 
 class _Auditor:
     def __init__(self, active: ActiveComponents, tolerance: float, threads: int | None) -> None:
+        """Records the stages and the NLP's own figures; nothing is simulated yet."""
         self.active, self.tolerance, self.threads = active, tolerance, threads
         labels = measure_labels(active.model)
         self.records = {

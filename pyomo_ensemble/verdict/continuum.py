@@ -97,6 +97,7 @@ class Continuum:
         return self._size(measure, self.rule, self.grid.values[measure])
 
     def _find_peaks(self) -> dict[Checked, list[Peaks]]:
+        """The worst members of each figure; at both extremes, where the objective prefers neither."""
         peaks: dict[Checked, list[Peaks]] = {}
         points = np.vstack([self.members.points, self.grid.tried])
         for key, at_members in self.sample.values.items():
@@ -155,6 +156,7 @@ class Continuum:
         return finding
 
     def blame_measure(self, measure: MeasureRecord, finding: Finding, aim: float) -> Blame:
+        """Splits a gap into time's share and the parameters', and names the parameters at fault."""
         at_members = self._measured(measure, self.members, self.at_members(measure))
         by_time = np.nan_to_num(abs(at_members - (finding.nlp or 0.0)), nan=1e3 * aim)
         by_parameters = abs((finding.simulated or 0.0) - at_members)

@@ -1,6 +1,4 @@
-"""The check's own grid over the parameters: dense whatever the design used, and refined where it is in
-doubt.
-"""
+"""The check's own grid over the parameters: dense whatever the design used, and refined where in doubt."""
 
 from __future__ import annotations
 
@@ -53,9 +51,7 @@ def _to_modes() -> np.ndarray:
 
 
 def _cell_errors(terms: np.ndarray) -> np.ndarray:
-    """By cell, from weighted values by (cell, node, line): the highest modes, continued at their own
-    decay.
-    """
+    """By cell, from weighted values by (cell, node, line): the top modes, continued at their own decay."""
     modes = np.einsum("cnl,nd->dcl", terms, _to_modes())
     # Where a kink crosses the lines, their errors differ in sign and mostly cancel.
     sizes = np.maximum(np.abs(modes.sum(axis=2)), np.sqrt((modes**2).sum(axis=2)))
@@ -84,9 +80,7 @@ def _extended(panels: Panels, ends: Sequence[bool]) -> np.ndarray:
 
 
 class Cubature:
-    """`rule` holds the points, and `values` each figure at them. `allowance` gives a measure's allowed
-    gap.
-    """
+    """`rule` holds the points, and `values` each figure at them. `allowance` gives a measure's limit."""
 
     def __init__(
         self, simulator: Simulator, population: Population, density: float, allowance: Allowance

@@ -50,6 +50,7 @@ def _table_ranges(record: StageRecord) -> list[LimitRecord]:
 def record_stage(
     stage: DiscreteStage, relations: list[Relation], labels: dict[int, str], linked: bool
 ) -> StageRecord:
+    """The stage as plain data. `linked` says that the stage before it is recorded too."""
     rules = [
         stage.dynamics,
         stage.initial,

@@ -1,6 +1,4 @@
-"""Judges what the user wrote beside the stages: the objective, other constraints, and the variables' own
-limits.
-"""
+"""Judges what the user wrote beside the stages: the objective, constraints, and limits on variables."""
 
 from __future__ import annotations
 

@@ -40,11 +40,13 @@ def test_the_tutorial_runs_word_for_word_and_beats_the_library_pulse():
     assert weights @ inverted >= 0.999 and inverted.min() >= 0.995
 
 
-def test_the_modelling_guides_code_runs():
+@pytest.mark.parametrize("page", ["models", "dae"])
+def test_the_guides_code_runs(page):
     names = {}
-    for block in blocks("docs/models.md", "python"):
+    for block in blocks(f"docs/{page}.md", "python"):
         exec(block, names)
-    assert names["solution"].check.passed
+    solutions = [value for value in names.values() if isinstance(value, pe.Solution)]
+    assert len(solutions) == 2 and all(solution.check.passed for solution in solutions)
 
 
 @pytest.mark.parametrize(

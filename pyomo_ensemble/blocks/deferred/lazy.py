@@ -130,17 +130,14 @@ class ArrayVar(Lazy, IndexedVar):
 
     def edited(self) -> list[Expression]:
         """The entries that the user has fixed or given other bounds."""
-        return [
-            entry for index, entry in self.made.items() if entry.fixed or self._is_rebounded(index, entry)
-        ]
+        return [e for index, e in self.made.items() if e.fixed or self._is_rebounded(index, e)]
 
     def _is_rebounded(self, index: Index, entry: VarData) -> bool:
         given = self._given_limits.get(index)
         if given is not None and given[0] is entry._lb and given[1] is entry._ub:
             return False
-        return [entry.lb, entry.ub] != [
-            None if b is None else pyo.value(b) for b in self.scaled_limits(index)
-        ]
+        limits = [None if side is None else pyo.value(side) for side in self.scaled_limits(index)]
+        return [entry.lb, entry.ub] != limits
 
     def entry(self, index: Index) -> Expression:
         if (entry := self.made.get(index)) is None:

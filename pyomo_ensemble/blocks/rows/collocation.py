@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
+from pyomo_ensemble.blocks.rows.terms import channel_terms, state_terms
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Expression, IndexedRows
 from pyomo_ensemble.resolution.scales import scale_for
@@ -54,7 +55,7 @@ class NodeExpressions:
         traced = traced.with_algebraic or traced
         binding = stage.bind([traced])
         self.stage, self.tape, self.externals = stage, binding.tape((traced, is_rate)), binding.externals
-        self.channels = stage.channel_terms(times=self.times) if traced.reads("u") else None
+        self.channels = channel_terms(stage, times=self.times) if traced.reads("u") else None
         self.unread = [0.0] * binding.layout.channels
         self.reads_states, self.reads_start = traced.reads("x"), traced.reads("x0")
 
@@ -70,7 +71,7 @@ class NodeExpressions:
             *(self._external(leaf, segment, rank, member) for leaf in self.externals),
             *stage.population.rule.points[member].tolist(),
             *(self._states(segment, rank, member) if self.reads_states else unread),
-            *(stage.state_terms(0, member) if self.reads_start else unread),
+            *(state_terms(stage, 0, member) if self.reads_start else unread),
         ]
 
     def _external(self, leaf: Expression, segment: int, rank: int, member: int) -> Expression:
@@ -84,8 +85,8 @@ class NodeExpressions:
     def _states(self, segment: int, rank: int, member: int) -> list[Expression]:
         nodes = self.stage.mesh.node_of[segment].tolist()
         if self.between is None:
-            return self.stage.state_terms(nodes[rank], member)
-        by_state = zip(*(self.stage.state_terms(node, member) for node in nodes))
+            return state_terms(self.stage, nodes[rank], member)
+        by_state = zip(*(state_terms(self.stage, node, member) for node in nodes))
         return [sum(weight * term for weight, term in zip(self.between[rank], terms)) for terms in by_state]
 
     def at_end(self, member: int) -> list[Expression]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_ensemble.blocks.rows.terms import channel_terms
 from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Block, Bounds, Expression, IndexedRows
 from pyomo_ensemble.spectral.bases import SplineBasis
@@ -57,7 +58,7 @@ def slew_rows(stage: DiscreteStage) -> IndexedRows:
 
 
 def controls_at(stage: DiscreteStage, segment: int, rank: int) -> dict[str, Expression]:
-    channels = stage.channel_terms(slice(segment, segment + 1 or None))[0][rank]
+    channels = channel_terms(stage, slice(segment, segment + 1 or None))[0][rank]
     if stage.polar:
         channels = [
             stage.owner.arguments.amplitude * function(channels[0]) for function in (pyo.cos, pyo.sin)
@@ -79,7 +80,7 @@ def continuity_rows(stage: DiscreteStage) -> IndexedRows:
         # Two rows on one phase would be dependent.
         yield (
             "phase",
-            stage.channel_terms(slice(1))[0][0][0] == previous.channel_terms(slice(-1, None))[0][-1][0],
+            channel_terms(stage, slice(1))[0][0][0] == channel_terms(previous, slice(-1, None))[0][-1][0],
         )
         return
     before, sizes = controls_at(previous, -1, -1), stage.trial.control_sizes.tolist()

@@ -50,6 +50,7 @@ class Relation:
         sets: Sequence[Given] = (),
         label: str = "",
     ) -> Relation:
+        """The rule's relations for every index of the sets, as one tape of left and right sides in turn."""
         arguments = ["t", "x", "u", "s"] if on_path else ["x0", "xT", "s"]
         keys = [
             sum((key if isinstance(key, tuple) else (key,) for key in keys), ())

@@ -69,6 +69,7 @@ def outcome_of(name: str, results: Any, seconds: float = 0.0) -> Outcome:
 def solve_external(
     solver: Solver, name: str, defaults: Options, active: ActiveComponents, session: Session
 ) -> Outcome:
+    """Runs a Pyomo solver, and loads its last iterate. The user's options beat the `defaults`."""
     require_valid_guess(active)
     model, began = active.model, time.perf_counter()
     keywords = {"tee": session.tee, "load_solutions": False, **session.keywords}

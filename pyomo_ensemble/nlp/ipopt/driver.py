@@ -117,6 +117,7 @@ def confirming_options(tolerance: float) -> Options:
 
 
 def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
+    """IPOPT's options for a model with stages, under any that the user gave."""
     accuracy, roomiest = min(1e-8, session.tolerance * 1e-3), 1 / scaling.rows.min(initial=1.0)
     scales = np.append(scaling.rows, scaling.variables)
     options: Options = MUMPS_OPTIONS | {
@@ -211,6 +212,7 @@ class _Watcher:
 def run(
     nlp: Nlp, active: ActiveComponents, session: Session, warm: bool, defaults: Options
 ) -> tuple[Outcome, Result]:
+    """How IPOPT ended, and its result; if it did not converge, with the best iterate that was seen."""
     began = time.perf_counter()
     name = f"IPOPT {version()} from the casadi wheel, in {nlp.space} space"
     nlp.move_to(nlp.start)

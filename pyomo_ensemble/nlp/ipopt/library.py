@@ -39,6 +39,7 @@ _INTEGER_OPTIONS = re.compile(
 
 @cache
 def library() -> Any:
+    """IPOPT's C interface, with the types of its functions declared."""
     folder = Path(casadi.__file__).parent
     for name in (
         "libipopt.so",

@@ -67,6 +67,7 @@ class Chain:
         self._gradients = [vectors(1, self.width) for _ in self._shares]
 
     def _add_stage(self, stage: DiscreteStage, wanted: StageOutputs) -> None:
+        """Adds the elements for its start, its segments and the rules at its end."""
         parent = None if stage.previous is None else self.bodies[stage.previous]
         if parent is None and any(map(is_free, stage.initial.leaves)):
             self.elements.append(parent := Element(stage, None, stage.initial, self.columns))
@@ -221,6 +222,7 @@ class Chain:
 
     @cached_property
     def _hessians(self) -> tuple[list[Call], list[np.ndarray], list[np.ndarray], np.ndarray]:
+        """Each thread's calls for the Hessian, with the arrays that they sum into."""
         jobs, lowers, directs = [], [], []
         for share in self._shares:
             chunk = -(-len(share) // -(-len(share) // _CHUNK))

@@ -86,6 +86,7 @@ class _Collocation:
         self.path[:, 0] = to_lanes(start)
 
     def solve(self) -> np.ndarray:
+        """States by (state, node, member). A segment on which the passes fail is solved directly."""
         stage, mesh, layout, reached = self.stage, self.stage.mesh, self.layout, np.zeros(1, dtype=np.int64)
         signature = RatesSignature.of(
             self.tape, layout.channels, layout.constants, layout.parameters, stage.matrices

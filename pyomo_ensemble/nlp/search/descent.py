@@ -64,6 +64,7 @@ class Descent:
         return bool(learnt) and self._search_along(self._direction())
 
     def _search_along(self, direction: np.ndarray) -> bool:
+        """Moves to a sufficiently lower point in this direction, and gives whether it found one."""
         slope = direction @ self.gradient
         if not slope < 0:
             return False

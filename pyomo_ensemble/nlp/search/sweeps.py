@@ -132,6 +132,7 @@ class Sweeps:
         self._add_calls(kernels.evaluate, kernels.pull_back, signature, inputs, arguments, len(values))
 
     def _add_stage(self, sweep: StageSweep, stepping: Stepping, kept_times: np.ndarray) -> None:
+        """Adds its forward and backward calls. Paths are by (block of members, edge, state)."""
         stage, edges, rates = sweep.stage, stepping.edges, sweep.rates
         blocks, states = block_count(stage.population.rule.size), len(stage.signature.states)
         size = 8.0 * LANES * blocks * states * (len(edges) + len(kept_times))

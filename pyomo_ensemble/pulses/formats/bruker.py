@@ -26,6 +26,7 @@ def recognises(path: PathLike, text: str) -> bool:
 
 
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
+    """The shape, with the duration and the peak where the header states them."""
     header: dict[str, str] = {}
     line_of: dict[str, int] = {}
     key, rows, lines = "", [], common.content(text, r"\$\$|^\s*#(?!#)")
@@ -69,6 +70,7 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
 
 
 def write(shape: Shape, purpose: common.Purpose) -> str:
+    """With the records from which a console works out the power."""
     percent, degrees, (mode, kind) = 100 * np.abs(shape.values), shape.degrees, _MODES[purpose.kind]
     settings = "Type: Optimal control"
     if shape.duration and shape.peak:

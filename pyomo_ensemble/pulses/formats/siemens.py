@@ -20,6 +20,7 @@ def recognises(path: PathLike, text: str) -> bool:
 
 
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
+    """The shape. The rows' indices and the header's sums show whether any are missing."""
     header, line_of, rows, lines = {}, {}, [], text.split("\n")
     for line, words in common.content(text, r";|^\s*#"):
         if record := re.match(r"([A-Za-z_]\w*)\s*:", words):

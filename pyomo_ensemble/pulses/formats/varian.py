@@ -72,6 +72,7 @@ def _columns(path: PathLike, rows: list[tuple[int, str]], is_pattern: bool) -> n
 
 
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
+    """The shape or decoupling pattern, with steps whose gate is shut at zero amplitude."""
     rows, header = common.content(text, "#"), {}
     degrees, amplitudes, widths, gates = _columns(path, rows, _is_pattern(path))
     counts = [len(common.cells_of(row)) for _, row in rows]

@@ -1,0 +1,34 @@
+"""A stage's states and controls as Pyomo expressions, to write rows with."""
+
+from __future__ import annotations
+
+import numpy as np
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+
+from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.common.types import Expression
+
+
+def state_terms(stage: DiscreteStage, node: int, member: int) -> list[Expression]:
+    return [stage.states.unscaled(stage.index(name, node, member)) for name in stage.signature.states]
+
+
+def channel_terms(
+    stage: DiscreteStage, segments: slice = slice(None), times: np.ndarray | None = None
+) -> list[list[list[Expression]]]:
+    """As `DiscreteStage.channel_values`, but Pyomo expressions."""
+    times = stage.mesh.points if times is None else times
+    if stage.basis is None:
+        return stage.channel_values(times)[segments].tolist()
+    variable = stage.coefficients
+
+    def term(name: str, scale: float, numbers: list[int], values: list[float]) -> Expression:
+        used = [(scale * value, variable.entry((name, n))) for n, value in zip(numbers, values) if value]
+        return LinearExpression([MonomialTermExpression(pair) for pair in used])
+
+    channels = list(zip(variable.axes[0], variable.scales.tolist()))
+    numbers, values = stage.basis.local(times[segments])
+    return [
+        [[term(name, scale, used, row) for name, scale in channels] for row in rows]
+        for used, rows in zip(numbers.tolist(), values.tolist())
+    ]

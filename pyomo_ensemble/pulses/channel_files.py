@@ -1,0 +1,151 @@
+"""The files of an export, with one for each RF channel."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.files import csv_text
+from pyomo_ensemble.common.prefixes import with_prefix
+from pyomo_ensemble.controls.channels import Channels
+from pyomo_ensemble.controls.waveform import Waveform
+from pyomo_ensemble.pulses.formats import format_named
+from pyomo_ensemble.pulses.formats.text import Hints, Purpose, safe_title
+from pyomo_ensemble.pulses.sampling import step_means, steps_between
+from pyomo_ensemble.pulses.shape import Shape
+
+
+@dataclass
+class Export:
+    """What to set on the instrument (seconds and Hz, where known), and the file's simulated objective.
+
+    With several channels, `peaks` has the peak of each one's file, and `peak` the largest.
+    """
+
+    path: Path
+    points: int
+    duration: float | None
+    peak: float | None
+    designed: float | None
+    written: float | None
+    lines: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    peaks: dict[Path, float | None] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return "\n".join([*self.lines, *(f"WARNING: {warning}" for warning in self.warnings)])
+
+
+def _as_table(waveform: Waveform, names: Sequence[str], count: int, stretch: float) -> str:
+    """These controls by name, in the model's units."""
+    means, width = step_means(waveform.curve(names), count), waveform.duration * stretch / count
+    return csv_text(
+        [("time", "duration", *names), *([n * width, width, *row] for n, row in enumerate(means.tolist()))]
+    )
+
+
+def _settings(duration: float | None, peak: float | None, cycles: float) -> str:
+    if duration is None or peak is None:
+        return (
+            f"Set duration (s) × peak RF (Hz) = {cycles:.6g}. With --duration or --rf-max both are printed."
+        )
+    return (
+        f"Set the duration to {with_prefix(duration, 's', 9)} and the peak RF to "
+        f"{with_prefix(peak, 'Hz')}, "
+        f"at which a hard 90° pulse takes {with_prefix(0.25 / peak, 's', 5)}."
+    )
+
+
+@dataclass
+class ChannelFiles:
+    """Collects the files' texts, and the controls as those would play them."""
+
+    waveform: Waveform
+    format: str
+    reference: float | None  # Hz for each unit of a control
+    sign: float  # of y
+    result: Export
+    texts: dict[Path, str] = field(default_factory=dict)
+    steps: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def add_table(self, path: Path, names: Sequence[str], stretch: float) -> None:
+        count, duration = self.result.points, self.waveform.duration * stretch
+        self.texts[path] = _as_table(self.waveform, names, count, stretch)
+        self.steps |= dict(zip(names, step_means(self.waveform.curve(names), count).T))
+        self.result.lines += [
+            f"Wrote {path}: csv, {count} points.",
+            f"Times and controls are in the model's units; the duration is {duration:.9g}.",
+        ]
+
+    def add_shape(self, path: Path, names: tuple[str, str], title: str, purpose: Purpose) -> None:
+        """One channel, whose steps are read back from the text so that its rounding counts."""
+        result, reference, module = self.result, self.reference, format_named(self.format)
+        values = step_means(self.waveform.curve(names), result.points) @ [1, self.sign * 1j]
+        peak = float(np.abs(values).max())
+        if peak == 0:
+            self.steps |= dict.fromkeys(names, np.zeros(result.points))
+            result.lines.append(
+                f"The channel of {' and '.join(filter(None, names))} is silent, and has no file."
+            )
+            return
+        hertz = result.peaks[path] = reference and float(f"{peak * reference:.6g}")
+        shape = Shape(
+            values / peak,
+            np.full(result.points, 1 / result.points),
+            result.duration,
+            hertz,
+            safe_title(title),
+        )
+        cycles = (
+            result.duration * hertz
+            if result.duration and hertz
+            else peak * self.waveform.duration / (2 * math.pi)
+        )
+        self.texts[path] = module.write(shape, replace(purpose, cycles=cycles))
+        written = module.read(path, self.texts[path], Hints())
+        played = written.values * (written.peak / reference if reference and written.peak else peak)
+        curve = steps_between(np.column_stack([played.real, self.sign * played.imag]), 0, 1)
+        self.steps |= dict(zip(names, step_means(curve, result.points).T))
+        result.lines += [
+            f"Wrote {path}: {self.format}, {result.points} points.",
+            _settings(result.duration, hertz, cycles),
+        ]
+
+    def add_channels(self, channels: Channels, title: str | None, purpose: Purpose, stretch: float) -> None:
+        """A shape for each channel, and a table of any controls that are left."""
+        path = self.result.path
+        if self.reference is None and self.format in ("simpson", "pulseq"):
+            raise ModelError(
+                f"{self.format} files are in Hz, and the solution has no units. Give --duration or --rf-max."
+            )
+        if not channels:
+            raise ModelError(
+                f"The names of the controls ({', '.join(self.waveform.names)}) do not show which are "
+                "RF. Pair them as in --channel H=hx,hy, or use the format csv."
+            )
+        for name, names in channels.items():
+            own = path if len(channels) == 1 else path.with_name(f"{path.stem}_{name}{path.suffix}")
+            self.add_shape(
+                own,
+                names,
+                own.stem if title is None else title if len(channels) == 1 else f"{title} {name}",
+                purpose,
+            )
+        if not self.result.peaks:
+            raise ModelError(
+                "The control is zero throughout, so there is no shape to write. Choose another --stage."
+            )
+        self.result.peak = self.reference and max(peak or 0.0 for peak in self.result.peaks.values())
+        others = [name for name in self.waveform.names if name not in self.steps]
+        if others and self.format == "pulseq":
+            raise ModelError(
+                f"The control {others[0]} is in no RF channel. If it is a gradient, say what a value of "
+                f"1 is, as in --gradient {others[0]}=14.1mT/m."
+            )
+        if others:
+            self.add_table(path.with_name(f"{path.stem}_other_controls.csv"), others, stretch)
