@@ -11,8 +11,8 @@ from benchmarks.harness import PYOMO, ROOT, Row, timed, work
 from pyomo_ensemble.solving import refinement
 
 SOLVERS = ("ensemble", "ipopt", "pounce")
-# In full space these have from 100,000 to millions of variables.
-LARGE = ("__init__", "universal_rotation", "wide_inversion", "six_parameters")
+# In full space these have over 150,000 variables.
+LARGE = ("__init__", "universal_rotation", "wide_inversion", "six_parameters", "inversion_20khz")
 SECONDS = 120
 PULSES = {
     "Seedless": {

@@ -44,14 +44,14 @@ class BulkRows:
     component: RelationRows | None = None
 
 
-def _sides_apart(lower: np.ndarray, upper: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _sides_apart(lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
     """A fixed entry keeps both its sides, with the lower ones."""
     fixed = lower == upper
     sides = (
         (lower, np.where(fixed, upper, np.inf)),
         (np.full(lower.shape, -np.inf), np.where(fixed, np.inf, upper)),
     )
-    return [side for side in sides if np.isfinite(side).any()]
+    return [np.array(side) for side in sides if np.isfinite(side).any()]
 
 
 class Graph:

@@ -125,8 +125,10 @@ def active_in(model: Model) -> ActiveComponents:
     return active
 
 
-def _design(model: Model, solver: Solver, job: Job) -> tuple[Refiner, Attempt, list[float | None]]:
-    """The refined design, with each start's objective if there are several."""
+def _design(
+    model: Model, solver: Solver, job: Job, leads: bool = False
+) -> tuple[Refiner, Attempt, list[float | None]]:
+    """The refined design, with each start's objective. If it `leads`, another solver follows."""
     session, attempt = job.session, None
     starts: list[float | None] = []
     refiner = Refiner(model, backend_for(solver), session, job.rounds)
@@ -140,7 +142,7 @@ def _design(model: Model, solver: Solver, job: Job) -> tuple[Refiner, Attempt, l
     if job.hops:
         attempt = hop(refiner, attempt, job.hops, job.seed)
     refiner.active = ActiveComponents(model)
-    attempt = refiner.enrich(attempt)
+    attempt = refiner.enrich(attempt, for_full_space=leads)
     attempt.notes = list(dict.fromkeys(notes + attempt.notes))
     return refiner, attempt, starts
 
@@ -158,7 +160,7 @@ def _after_the_engine(
     session, guess = job.session, Snapshot(model)
     try:
         with session.without_options():
-            engine, found, starts = _design(model, "ensemble", job)
+            engine, found, starts = _design(model, "ensemble", job, leads=True)
     except ModelError:  # another solver may take what the engine cannot, such as an external function
         guess.restore(model)
         return None

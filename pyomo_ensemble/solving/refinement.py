@@ -28,6 +28,7 @@ _NEXT_EFFORT = {
     False: 5,
 }  # times the last; an ensemble then takes more solves to find its worst members
 _LARGE_GAIN = 10  # times the least that is worth a finer control
+_LARGE_FULL_SPACE = 30_000  # state values, from which on an iteration takes seconds
 _MOST_TOP_UPS = 12
 _CHECK_GRACE = 2.0  # seconds past the time limit, in which the last design may still be checked
 
@@ -165,8 +166,11 @@ class Refiner:
             change.knots |= enriched.knots
         return self._make_good_enough(self.repair(attempt))
 
-    def enrich(self, attempt: Attempt) -> Attempt:
-        """Refines the control while that improves the objective by more than the tolerance."""
+    def enrich(self, attempt: Attempt, for_full_space: bool = False) -> Attempt:
+        """Refines the control while that improves the objective by more than the tolerance.
+
+        A large grid is slow `for_full_space`, and so is given up again if it gained less than that.
+        """
         everywhere, attempt, objective = False, self._make_good_enough(attempt), self.active.objective
         purpose = None if objective is None else (objective.expr, self.session.tolerance)
         if self.session.good_enough is None and all(
@@ -192,7 +196,9 @@ class Refiner:
             before, enough = Snapshot(self.model), self._enough(attempt)
             finer = self._finer_control(attempt, change)
             gain = attempt.cost - finer.cost
-            if not finer.audit.check.passed or gain < -enough:
+            is_dear = for_full_space and self.active.state_values > _LARGE_FULL_SPACE
+            least = self.session.tolerance * attempt.audit.objective_size if is_dear else -enough
+            if not finer.audit.check.passed or gain < least:
                 before.restore(self.model)
                 break
             attempt, everywhere = finer, gain <= enough

@@ -6,6 +6,7 @@ from problems import inversion, solve
 
 import pyomo_ensemble as pe
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.nlp.full.multipliers import multipliers_at_start
 from pyomo_ensemble.nlp.full.problem import FullNlp
 from pyomo_ensemble.nlp.reduced import chain
 from pyomo_ensemble.nlp.reduced.problem import ReducedNlp
@@ -173,3 +174,14 @@ def test_end_state_converges_at_twice_the_order(order):
         solve(m)
         errors.append(abs(m.run.state_at(3)["x"] - 1 / (1 + 9 * np.exp(-3))))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * order, abs=0.15)
+
+
+def test_the_multipliers_of_an_optimum_make_it_stationary():
+    m = inversion(amplitude=1.2, bounds={"v": (-0.3, 0.3)})
+    m.gentle = m.pulse.path(lambda t, x, u, s: x.Mx <= 0.95)
+    assert solve(m, refine=False).solver.converged
+    nlp = FullNlp(ActiveComponents(m))
+    rows, (lower, upper) = multipliers_at_start(nlp, np.ones(len(nlp.lower) + nlp.size))
+    gradient = nlp.gradient() - lower + upper
+    np.add.at(gradient, nlp.jacobian_pattern[1], nlp.jacobian() * rows[nlp.jacobian_pattern[0]])
+    assert np.abs(gradient).max() < 1e-5 < np.abs(rows[: nlp.generic]).max()

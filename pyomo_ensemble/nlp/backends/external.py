@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -21,6 +22,8 @@ from pyomo_ensemble.nlp.duals import import_suffix, read_costates
 from pyomo_ensemble.nlp.preflight import require_valid_guess
 from pyomo_ensemble.nlp.session import Session
 from pyomo_ensemble.results.outcome import Outcome
+
+_GRACE_SECONDS = 2.0
 
 
 def idaes_folder() -> Path:
@@ -78,11 +81,10 @@ def solve_external(
     } | session.options
     if session.remaining < float("inf"):
         seconds = max(session.remaining, 0.01)
-        # IPOPT's own limit keeps the iterate, where Pyomo's would kill the process.
-        if any(family in name.lower() for family in ("ipopt", "pounce")):
-            options.setdefault("max_cpu_time", seconds)
-        else:
-            keywords["timelimit"] = seconds
+        # IPOPT's own limit keeps the iterate. Pyomo's kills the process, and so comes later.
+        has_own_limit = any(family in name.lower() for family in ("ipopt", "pounce"))
+        options = {"max_cpu_time": seconds, **options} if has_own_limit else options
+        keywords["timelimit"] = seconds + _GRACE_SECONDS * has_own_limit
     # The costates need duals, which a problem with integers does not have.
     is_continuous = all(variable.fixed or variable.is_continuous() for variable in active.variables())
     borrowed = model.component("dual") is None and is_continuous
@@ -100,6 +102,8 @@ def solve_external(
         if outcome.status == "maxIterations" and session.remaining <= 0:
             outcome.status = "maxTimeLimit"
         return outcome
+    except subprocess.TimeoutExpired:
+        return Outcome(name, "maxTimeLimit", "reached the time limit", None, time.perf_counter() - began)
     except ApplicationError as error:
         if session.interrupted:
             return Outcome(name, "userInterrupt", "was interrupted")

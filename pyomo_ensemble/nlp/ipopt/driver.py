@@ -48,6 +48,10 @@ _ROUNDING = 1e-30  # a function this small is zero, and has no size
 _FEASIBLE = 1e-7  # the excess of a scaled row at which an iterate is worth keeping
 _SETTLED_BARRIER, _SETTLED_DUALS = 1e-7, 1e-4  # below these, IPOPT is polishing and not searching
 
+_PUSHED = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+_WITH_MULTIPLIERS: Options = {f"warm_start_{name}": 1e-9 for name in _PUSHED}
+_WITH_MULTIPLIERS |= {"warm_start_init_point": "yes", "acceptable_iter": 1}
+
 _ENDINGS = {
     0: ("optimal", "optimal"),
     1: ("optimal", "optimal to the acceptable level"),
@@ -114,6 +118,12 @@ def confirming_options(tolerance: float) -> Options:
         "acceptable_obj_change_tol": tolerance / 100,
         "acceptable_iter": 2,
     }
+
+
+def _confirming_multipliers(nlp: Nlp, scaling: Scaling) -> tuple[np.ndarray, np.ndarray] | None:
+    from pyomo_ensemble.nlp.full.multipliers import multipliers_at_start  # SciPy is slow to import
+
+    return multipliers_at_start(nlp, np.append(scaling.rows, scaling.variables))
 
 
 def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
@@ -230,9 +240,11 @@ def run(
         watcher = _Watcher(nlp, active, session, scaling)
         # A model without stages gets IPOPT as it comes.
         options = defaults | _options(nlp, session, scaling, warm) if active.stages else session.options
-        result = run_ipopt(
-            nlp, library_options(options), scaling, watcher, readers, given_multipliers(nlp, active, session)
-        )
+        start = given_multipliers(nlp, active, session)
+        if session.is_confirming and (found := _confirming_multipliers(nlp, scaling)) is not None:
+            start.multipliers, start.bound_multipliers = found
+            options = options | _WITH_MULTIPLIERS | session.options
+        result = run_ipopt(nlp, library_options(options), scaling, watcher, readers, start)
     if nlp.graph.limits_states:
         session.effort += watcher.iterations * len(nlp.jacobian_pattern[0]) * _ENTRY_COST[nlp.space]
     if result.code == INVALID_OPTION or (result.code < -13 and session.options and not watcher.iterations):
