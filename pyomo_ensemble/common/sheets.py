@@ -19,6 +19,7 @@ from pyomo_ensemble.common.files import PathLike
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _MISSING = re.compile(r"|nan|n/?a|[+-]?inf|#.*|-", re.IGNORECASE)
+_UNIT = re.compile(r"|-|%|°|ppm|a\.u\.|deg|rad|rad/s|[kmg]?hz|[mnpuµμ]?s|[muµμ]t", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # the line, and its cells
 
@@ -130,6 +131,22 @@ class Sheet:
         return np.array([float(cell.replace(",", ".")) for _, _, cell in cells]).reshape(-1, len(columns))
 
 
+def _with_units_in_the_headings(rows: list[Row]) -> list[Row]:
+    """A row of units between the headings and the numbers joins the headings."""
+    first = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells)), 0)
+    if first < 2:
+        return rows
+    (line, names), units = rows[first - 2], [cell.strip("()[]") for cell in rows[first - 1][1]]
+    is_whole = all(names) and len(names) == len(units) == len(rows[first][1]) > 1
+    if not (is_whole and all(map(_UNIT.fullmatch, units))):
+        return rows
+    joined = [
+        name if unit in "-" or re.search(rf"[\W_]{re.escape(unit)}\W*$", name, re.I) else f"{name} ({unit})"
+        for name, unit in zip(names, units)
+    ]
+    return [*rows[: first - 2], (line, joined), *rows[first:]]
+
+
 def _rows(path: PathLike, text: str, delimiter: str) -> list[Row]:
     if delimiter == " ":  # a unit in brackets belongs to the heading before it
         text = re.sub(r"[ \t]+(?=[(\[])", "_", text).replace("\t", " ")
@@ -139,7 +156,8 @@ def _rows(path: PathLike, text: str, delimiter: str) -> list[Row]:
     except csv.Error as error:
         raise FileFormatError(f"{path}, line {reader.line_num}: {error}. Save it again as CSV.") from None
     # A comment is a row of words; "#N/A" beside numbers is a fault in the data.
-    return [row for row in rows if any(row[1]) and not re.match(r"#(?![A-Z/0]+[!?]?$)", row[1][0])]
+    rows = [row for row in rows if any(row[1]) and not re.match(r"#(?![A-Z/0]+[!?]?$)", row[1][0])]
+    return _with_units_in_the_headings(rows)
 
 
 def _headed_rows(path: PathLike, text: str, delimiter: str, headings: Sequence[str]) -> list[Row]:

@@ -24,6 +24,7 @@ def read(name, text, **how):
     "name, text, duration, peak",
     [
         ("topspin3", TOPSPIN, 50e-6, None),
+        ("origin.csv", "time_us,amplitude,phase\nus,kHz,deg\n0,10,0\n25,5,90\n", 50e-6, 10e3),
         ("pbox.RF", PBOX, 50e-6, 10e3),
         ("a.txt", "# x_Hz y_Hz dt_s\n1e4 0 2.5e-5\n0 5e3 2.5e-5\n", 50e-6, 10e3),
         ("a.csv", "time_ns,amplitude_mhz,phase_deg\n0,30,0\n1,15,90\n", 2e-9, 30e6),
