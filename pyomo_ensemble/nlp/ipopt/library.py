@@ -9,7 +9,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_double, c_int, c_void_p
+from ctypes import CFUNCTYPE, c_bool, c_char_p, c_double, c_int, c_void_p
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -69,7 +69,6 @@ def library() -> Any:
     loaded.SetIntermediateCallback.argtypes = [c_void_p, _ITERATION]
     loaded.IpoptSolve.argtypes = [c_void_p] * 8
     loaded.FreeIpoptProblem.argtypes = [c_void_p]
-    loaded.GetIpoptVersion.argtypes = [POINTER(c_int)] * 3
     return loaded
 
 
@@ -95,8 +94,10 @@ def _thread_pools() -> Any:
 
 
 def version() -> str:
+    if not hasattr(library(), "GetIpoptVersion"):  # as in casadi 3.7
+        return "3.14"
     parts = [c_int() for _ in range(3)]
-    library().GetIpoptVersion(*parts)
+    library().GetIpoptVersion(*map(ctypes.byref, parts))
     return ".".join(str(part.value) for part in parts)
 
 
