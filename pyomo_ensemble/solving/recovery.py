@@ -23,6 +23,7 @@ _SECONDS = {False: 8.0, True: 3.0}  # after which no further guess is tried, wit
 _DURATIONS = (0.25, 0.5, 0.75)  # between a free duration's limits, on a logarithmic scale
 _SEEDS = (1, 2, 3)
 _BETTER = 1e-3  # of the objective's size; less may be the coarse mesh's doing
+_WEAK = 0.05  # of the guess; not 0, which is often stationary
 _ITERATIONS = 300
 
 
@@ -52,6 +53,15 @@ def _straighten(stages: list[DiscreteStage], level: float | None) -> None:
         stage.states.store(stage.straight_states())
 
 
+def _weaken(stages: list[DiscreteStage]) -> None:
+    """Doing next to nothing keeps many limits, which a strong guess may have crossed for good."""
+    for stage in stages:
+        if stage.arguments.designed and not stage.polar:
+            limits = stage.arguments.control_limits().T[..., None]
+            stage.coefficients.store(np.clip(_WEAK * stage.coefficients.read(), *limits))
+        stage.states.store(stage.simulate())
+
+
 def first_attempt(refiner: Refiner) -> Attempt:
     """From the model's values; then from other durations, straight lines and seeded controls, as needed."""
     model, session, stages = refiner.model, refiner.session, stages_of(refiner.model)
@@ -70,7 +80,9 @@ def first_attempt(refiner: Refiner) -> Attempt:
             ("full", partial(_straighten, stages, level)) for level in _DURATIONS if _free_durations(stages)
         ]
     looked_around = len(guesses)
-    guesses += [("full", partial(_straighten, stages, None)), ("auto", lambda: None)]
+    guesses += [] if is_single else [("auto", partial(_weaken, stages))]
+    guesses += [("full", partial(_straighten, stages, None))]
+    guesses += [("reduced", lambda: None)] if is_single else []  # its own guess again, in the other space
     guesses += [("auto", partial(reseed, model, seed)) for seed in _SEEDS]
     kept, space = None, session.space
     for number, (wanted, prepare) in enumerate(guesses):
@@ -82,10 +94,8 @@ def first_attempt(refiner: Refiner) -> Attempt:
             or time.time() - began > _SECONDS[best.outcome.converged]
         ):
             break
-        if number == looked_around + 1:  # the model's own guess again, in the other space
-            if not is_single or obstacle(refiner.active):
-                continue
-            wanted = "reduced"
+        if wanted == "reduced" and obstacle(refiner.active):
+            continue
         kept = kept or Snapshot(model)
         guess.restore(model)
         prepare()

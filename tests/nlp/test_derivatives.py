@@ -178,8 +178,8 @@ def test_end_state_converges_at_twice_the_order(order):
 
 def test_the_multipliers_of_an_optimum_make_it_stationary():
     m = inversion(amplitude=1.2, bounds={"v": (-0.3, 0.3)})
-    m.gentle = m.pulse.path(lambda t, x, u, s: x.Mx <= 0.95)
-    assert solve(m, max_refinements=1).solver.converged
+    m.gentle = m.pulse.path(lambda t, x, u, s: x.My <= 0.3)
+    assert solve(m, refine=False).solver.converged
     nlp = FullNlp(ActiveComponents(m))
     rows, (lower, upper) = multipliers_at_start(nlp, np.ones(len(nlp.lower) + nlp.size))
     gradient = nlp.gradient() - lower + upper
