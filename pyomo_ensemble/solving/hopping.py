@@ -49,7 +49,8 @@ def hop(refiner: Refiner, best: Attempt, hops: int, seed: int) -> Attempt:
         kept.restore(model)
         refiner.used = used
         session.progress(f"hop {made} of {hops}: best objective {best.audit.check.objective}")
-    if best is not first and first.audit.check.objective is not None:
+    best.notes = first.notes
+    if last_gain and first.audit.check.objective is not None:
         figures = f"{first.audit.check.objective:.8g} to {best.audit.check.objective:.8g}"
         best.notes = [*first.notes, f"{made} hops took the simulated objective from {figures}."]
     return best
