@@ -78,6 +78,10 @@ class ActiveComponents:
         edited = [e for stage in self.stages if stage.basis is not None for e in stage.coefficients.edited()]
         return list({id(variable): variable for variable in own + edited}.values())
 
+    def is_continuous(self) -> bool:
+        """Whether no free variable is discrete."""
+        return all(variable.fixed or variable.is_continuous() for variable in self.variables())
+
     def validate(self, ordered_sets: bool = True) -> None:
         """Raises unless the solve and the check would cover all that the model says."""
         require_understood(self.model, ordered_sets)

@@ -94,7 +94,7 @@ def entries(where: str, given: Given) -> tuple[str, ...]:
         and all(isinstance(size, int | np.integer) and size > 0 for size in given.values())
     ):
         return names(where, given)
-    sizes = {name: whole(f"{where}: the size of {name}", given[name]) for name in names(where, list(given))}
+    sizes = {name: given[name] for name in names(where, list(given))}
     return tuple(
         name if size == 1 else Label(f"{name}[{n}]") for name, size in sizes.items() for n in range(size)
     )

@@ -149,8 +149,7 @@ def _design(
 
 def _engine_can_lead(active: ActiveComponents) -> bool:
     has_sets = any(active.model.component_data_objects(pyo.SOSConstraint, active=True))
-    is_continuous = all(variable.fixed or variable.is_continuous() for variable in active.variables())
-    return is_continuous and not has_sets and edited_rows(active) is None
+    return active.is_continuous() and not has_sets and edited_rows(active) is None
 
 
 def _after_the_engine(

@@ -90,9 +90,11 @@ def add_hidden_peaks(
     )
 
 
-def _first_steps(domain: Domain, grid: np.ndarray, centres: np.ndarray, dense_axes: list[int]) -> np.ndarray:
+def _first_steps(
+    widest: np.ndarray, grid: np.ndarray, centres: np.ndarray, dense_axes: list[int]
+) -> np.ndarray:
     """By (peak, parameter): the grid's gap nearby, or its widest one where its points are scattered."""
-    steps = np.tile(_spacing(domain, grid), (len(centres), 1))
+    steps = np.tile(widest, (len(centres), 1))
     for axis in dense_axes:
         places = np.unique(grid[:, axis])
         near = np.searchsorted(places, centres[:, axis])[:, None] + np.arange(-2, 2)
@@ -115,13 +117,14 @@ def _ranges(domain: Domain, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def climb(simulator: Simulator, searches: Sequence[Peaks], grid: np.ndarray, dense_axes: list[int]) -> None:
     """A pattern search from every peak at once, each for as long as it may yet beat the highest."""
     domain = simulator.stages[0].domain
-    axes = np.flatnonzero(_spacing(domain, grid))
+    widest = _spacing(domain, grid)
+    axes = np.flatnonzero(widest)
     if not len(axes) or not searches:
         return
     centres = np.vstack([search.points for search in searches])
     heights = np.concatenate([search.values for search in searches])
     owners = np.repeat(np.arange(len(searches)), [len(search.values) for search in searches])
-    steps, (low, high) = _first_steps(domain, grid, centres, dense_axes), _ranges(domain, centres)
+    steps, (low, high) = _first_steps(widest, grid, centres, dense_axes), _ranges(domain, centres)
     moves = (np.eye(centres.shape[1])[axes, None] * _STENCIL[:, None]).reshape(-1, centres.shape[1])
     together, climbing = np.zeros_like(centres), np.flatnonzero(np.isfinite(heights))
     for _ in range(_MOST_ROUNDS):

@@ -86,8 +86,7 @@ def solve_external(
         options = {"max_cpu_time": seconds, **options} if has_own_limit else options
         keywords["timelimit"] = seconds + _GRACE_SECONDS * has_own_limit
     # The costates need duals, which a problem with integers does not have.
-    is_continuous = all(variable.fixed or variable.is_continuous() for variable in active.variables())
-    borrowed = model.component("dual") is None and is_continuous
+    borrowed = model.component("dual") is None and active.is_continuous()
     if borrowed:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     try:
