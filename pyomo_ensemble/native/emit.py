@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import math
 import struct
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -317,9 +318,18 @@ class Kernel:
                 *self._lines,
                 *self._epilogue,
                 "ret void\n}",
-                'attributes #0 = { nounwind "prefer-vector-width"="512" "probe-stack"="inline-asm" }',
+                f'attributes #0 = {{ nounwind "prefer-vector-width"="512" {_stack_probes()} }}',
             ]
         )
+
+
+def _stack_probes() -> str:
+    """The attribute that makes a large frame touch each page of the stack in turn.
+
+    LLVM has no inline probes for Windows, and would call a function of that name. There it calls the
+    system's own probe unasked.
+    """
+    return "" if sys.platform == "win32" else '"probe-stack"="inline-asm"'
 
 
 def dot(first: Operand, second: Operand) -> Operand:
