@@ -47,10 +47,12 @@ def _solve(name: str, solver: str) -> list[str]:
 
 def checking() -> Row:
     """The seconds that the main job spends in the check."""
-    audit, spent = refinement.audit, []
+    audit = refinement.audit
+    spent = []
 
     def timed_audit(*arguments):
-        began, found = time.perf_counter(), audit(*arguments)
+        began = time.perf_counter()
+        found = audit(*arguments)
         spent.append(time.perf_counter() - began)
         return found
 
@@ -79,10 +81,13 @@ def startup(folder: str) -> Iterator[Row]:
 
 def solvers(folder: str) -> Iterator[Row]:
     for name in sorted({path.stem for path in (ROOT / "models").glob("*.py")} - set(LARGE)):
-        row, objectives, saved = {"model": name}, [], Path(folder, f"{name}.solution.json")
+        row = {"model": name}
+        objectives = []
+        saved = Path(folder, f"{name}.solution.json")
         for solver in SOLVERS:
             saved.unlink(missing_ok=True)
-            seconds, solution = timed(_solve(name, solver), folder, check=False)[0], pe.load(saved)
+            seconds = timed(_solve(name, solver), folder, check=False)[0]
+            solution = pe.load(saved)
             is_own = solver != "pounce" or "pounce" in solution.solver.solver
             fault = ", FAILED" * (not solution.check.passed) + ", unfinished" * (
                 seconds > SECONDS or not is_own

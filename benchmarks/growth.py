@@ -22,10 +22,8 @@ CHAINS_GOAL = 0.5  # the loss at which a chain stops
 
 def spins(members: int, segments: int) -> Row:
     def run() -> float:
-        began, problem = (
-            time.perf_counter(),
-            replace(PROBLEMS["inversion"], counts=(members // 20, 20), steps=16),
-        )
+        began = time.perf_counter()
+        problem = replace(PROBLEMS["inversion"], counts=(members // 20, 20), steps=16)
         checked(build(problem, segments=segments, order=4))
         return time.perf_counter() - began
 
@@ -51,7 +49,8 @@ def _by_hand() -> pyo.ConcreteModel:
         forces = [pulls[n + 1] - pulls[n] - pyo.sin(a) + u.push * int(n == 0) for n, a in enumerate(x.angle)]
         return {"angle": list(x.speed), "speed": forces}
 
-    m, system = pyo.ConcreteModel(), pe.System({"angle": 32, "speed": 32}, ["push"], rates)
+    m = pyo.ConcreteModel()
+    system = pe.System({"angle": 32, "speed": 32}, ["push"], rates)
     m.springs = pe.Ensemble(k=pe.Uniform(0.9, 1.1))
     start = {"angle": np.exp(-np.arange(32) / 2).tolist(), "speed": [0] * 32}
     m.run = pe.Stage(system, m.springs, duration=10, initial=start, bounds={"push": (-1, 1)})
@@ -61,14 +60,17 @@ def _by_hand() -> pyo.ConcreteModel:
 
 def chain(length: int) -> Row:
     """A first solve, which compiles; and one gradient on nine members. A length of 0 is the one by hand."""
-    translate, compiling = jit._translate, []
+    translate = jit._translate
+    compiling = []
 
     def timed_translate(source: str) -> bytes:
-        began, code = time.perf_counter(), translate(source)
+        began = time.perf_counter()
+        code = translate(source)
         compiling.append(time.perf_counter() - began)
         return code
 
-    jit._translate, began = timed_translate, time.perf_counter()
+    jit._translate = timed_translate
+    began = time.perf_counter()
     p = problems.chain(length, CHAINS_GOAL) if length else None
     solution = checked(ours.build(p), good_enough=CHAINS_GOAL) if p else checked(_by_hand())
     result = {
@@ -79,7 +81,8 @@ def chain(length: int) -> Row:
     # Over the same time. A longer chain turns faster, so it still needs more steps.
     model = ours.build(p | {"duration": 5.0}, 8) if p else _by_hand()
     active = ActiveComponents(model)
-    problem, matrices = SearchProblem(active, [], 1), active.stages[0].matrices
+    problem = SearchProblem(active, [], 1)
+    matrices = active.stages[0].matrices
 
     def gradient() -> None:
         problem.move_to(problem.start)

@@ -13,10 +13,13 @@ SOLVES = 50
 
 
 def solves() -> Row:
-    m, runs = runpy.run_path(str(ROOT / "models" / "receding_horizon.py"))["model"], []
+    m = runpy.run_path(str(ROOT / "models" / "receding_horizon.py"))["model"]
+    runs = []
     for _ in range(1 + SOLVES):
-        began, plan = time.perf_counter(), pe.solve(m, options={"quiet": True})
-        seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        began = time.perf_counter()
+        plan = pe.solve(m, options={"quiet": True})
+        seconds = time.perf_counter() - began
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         runs.append((seconds, len(m.ahead.nodes), peak, plan.check.passed))
         m.now.store_values({name: float(value) for name, value in plan.simulate(0.2, k=1.15).items()})
     return {"runs": runs}

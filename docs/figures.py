@@ -53,7 +53,8 @@ def inversion() -> Any:
 
 
 def sequence() -> Any:
-    figure, omega = new_figure(9, 6.5), np.linspace(-1, 1, 201)
+    figure = new_figure(9, 6.5)
+    omega = np.linspace(-1, 1, 201)
     goals = {"excite": ("My", 1), "flip": ("My", -1), "store": ("Mz", 1)}
     panels = figure.subplot_mosaic([["apart"] * 3, ["together"] * 3, list(goals)], height_ratios=[1, 1, 1.4])
     for way, name, style in [("apart", "sequence_apart", "--"), ("together", "sequence", "-")]:
@@ -84,7 +85,8 @@ def time_varying() -> Any:
 
 
 def convergence() -> Any:
-    orders, parameter_orders = (1, 2, 3, 4), (1, 2, 3, 4, 6, 8)
+    orders = (1, 2, 3, 4)
+    parameter_orders = (1, 2, 3, 4, 6, 8)
     rows = pe.convergence(model("excitation"), orders, parameter_orders)
     print(f"\nexcitation\n{rows}")
     figure = new_figure(9, 3.2)

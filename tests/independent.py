@@ -50,7 +50,8 @@ def after_steps(field_hz, seconds, offsets_hz):
 
 def integrate(rates, waveform, start, samples=8):
     """Times and states by (time, state) for rates(t, x, controls), piece by piece."""
-    times, path = [0.0], [np.array(start)]
+    times = [0.0]
+    path = [np.array(start)]
     for low, high in zip(waveform.edges, waveform.edges[1:]):
         inside = (low + 1e-12 * (high - low), high - 1e-12 * (high - low))
         run = solve_ivp(

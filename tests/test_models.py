@@ -20,7 +20,8 @@ def final_z(solution, width=1):
 
 def test_robust_inversion():
     solution = checked("robust_inversion")
-    (mean, worst), squares = final_z(solution), (independent.dense(solution.waveform) ** 2).sum(axis=1)
+    (mean, worst) = final_z(solution)
+    squares = (independent.dense(solution.waveform) ** 2).sum(axis=1)
     assert mean <= -0.9995 and worst <= -0.99 and squares.max() ** 0.5 <= 2 + 1e-6
     assert solution.objective == pytest.approx(
         mean + 1e-4 * np.trapezoid(squares, dx=7.5398 / 4000), abs=1e-5
@@ -43,8 +44,10 @@ def test_worst_case_beats_the_design_for_the_mean():
 
 
 def stage_qualities(name):
-    waveform, (omega, _, weights) = checked(name).waveform, independent.box((-1, 1))
-    state, qualities = (0, 0, 1), []
+    waveform = checked(name).waveform
+    (omega, _, weights) = independent.box((-1, 1))
+    state = (0, 0, 1)
+    qualities = []
     for stage, target in zip(waveform.stages, ([0, 1, 0], [0, -1, 0], [0, 0, 1])):
         state = independent.magnetisation(waveform.stage(stage), omega, start=state)
         qualities.append(state @ target)

@@ -15,7 +15,8 @@ def goddard_rocket():
         drag = 310 * x.v**2 * exp(-500 * (x.h - 1))
         return {"h": x.v, "v": (u.thrust - drag) / x.mass - 1 / x.h**2, "mass": -2 * u.thrust}
 
-    m, start = pyo.ConcreteModel(), {"h": 1, "v": 0, "mass": 1}
+    m = pyo.ConcreteModel()
+    start = {"h": 1, "v": 0, "mass": 1}
     bounds = {"h": (1, None), "v": (0, None), "mass": (0.6, 1), "thrust": (0, 3.5)}
     m.go = pe.Stage(
         pe.System(list(start), ["thrust"], rates),
@@ -33,7 +34,8 @@ def particle_steering():
     def rates(t, x, u, s):
         return {"x": x.vx, "y": x.vy, "vx": 100 * cos(u.angle), "vy": 100 * sin(u.angle)}
 
-    m, start = pyo.ConcreteModel(), dict.fromkeys(["x", "y", "vx", "vy"], 0)
+    m = pyo.ConcreteModel()
+    start = dict.fromkeys(["x", "y", "vx", "vy"], 0)
     m.go = pe.Stage(
         pe.System(list(start), ["angle"], rates),
         duration=(0, 10),
@@ -59,7 +61,8 @@ def hang_glider():
             "vy": force * (u.lift * x.vx - drag * rise) - 9.81,
         }
 
-    m, speeds = pyo.ConcreteModel(), {"vx": 13.23, "vy": -1.288}
+    m = pyo.ConcreteModel()
+    speeds = {"vx": 13.23, "vy": -1.288}
     m.go = pe.Stage(
         pe.System(["x", "y", "vx", "vy"], ["lift"], rates),
         duration=(1, 200),
@@ -74,11 +77,10 @@ def hang_glider():
 @published(34.1412, PSOPT)
 def shuttle_reentry():
     def rates(t, x, u, s):
-        radius, degrees = 20_902_900 + x.h, u.attack * 180 / math.pi
-        gravity, force = (
-            0.14076539e17 / radius**2,
-            0.5 * 0.002378 * exp(-x.h / 23_800) * x.v**2 * 2690 * 32.174 / 203_000,
-        )
+        radius = 20_902_900 + x.h
+        degrees = u.attack * 180 / math.pi
+        gravity = 0.14076539e17 / radius**2
+        force = 0.5 * 0.002378 * exp(-x.h / 23_800) * x.v**2 * 2690 * 32.174 / 203_000
         lift = force * (-0.20704 + 0.029244 * degrees)
         drag = force * (0.07854 - 0.61592e-2 * degrees + 0.621408e-3 * degrees**2)
         along = x.v / radius * cos(x.climb)
@@ -91,7 +93,8 @@ def shuttle_reentry():
             + along * sin(x.heading) * pyo.tan(x.latitude),
         }
 
-    m, degree = pyo.ConcreteModel(), math.pi / 180
+    m = pyo.ConcreteModel()
+    degree = math.pi / 180
     start = {"h": 260_000, "latitude": 0, "v": 25_600, "climb": -degree, "heading": 90 * degree}
     steep = (-89 * degree, 89 * degree)
     bounds = {
@@ -118,7 +121,8 @@ def moon_lander():
     def rates(t, x, u, s):
         return {"h": x.v, "v": u.thrust / x.mass - 1, "mass": -u.thrust / 2.349}
 
-    m, start = pyo.ConcreteModel(), {"h": 1, "v": -0.783, "mass": 1}
+    m = pyo.ConcreteModel()
+    start = {"h": 1, "v": -0.783, "mass": 1}
     m.go = pe.Stage(
         pe.System(list(start), ["thrust"], rates),
         duration=(0, 1000),
@@ -133,7 +137,10 @@ def moon_lander():
 @published(3.780858, PSOPT)
 def f8_aircraft():
     def rates(t, x, u, s):
-        a, pitch, q, w = x.a, x.pitch, x.q, u.tail
+        a = x.a
+        pitch = x.pitch
+        q = x.q
+        w = u.tail
         return {
             "a": -0.877 * a
             + q
@@ -157,7 +164,8 @@ def f8_aircraft():
             + 61.4 * w**3,
         }
 
-    m, level = pyo.ConcreteModel(), dict.fromkeys(["a", "pitch", "q"], 0)
+    m = pyo.ConcreteModel()
+    level = dict.fromkeys(["a", "pitch", "q"], 0)
     m.go = pe.Stage(
         pe.System(list(level), ["tail"], rates),
         duration=(1, 10),

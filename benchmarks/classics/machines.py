@@ -33,7 +33,8 @@ def hanging_chain():
 @published(2.988662, PSOPT)
 def two_link_arm():
     def rates(t, x, u, s):
-        c, n = cos(x.bend), sin(x.bend)
+        c = cos(x.bend)
+        n = sin(x.bend)
         inertia = 31 / 36 + 9 / 4 * n**2
         return {
             "a": (n * (9 / 4 * c * x.a**2 + 2 * x.b**2) + 4 / 3 * (u.p - u.q) - 3 / 2 * c * u.q) / inertia,
@@ -64,10 +65,8 @@ def container_crane():
             ]
         }
 
-    m, bounds = (
-        pyo.ConcreteModel(),
-        {"p": (-2.83374, 2.83374), "q": (-0.80865, 0.71265), "z[3]": (-2.5, 2.5), "z[4]": (-1, 1)},
-    )
+    m = pyo.ConcreteModel()
+    bounds = {"p": (-2.83374, 2.83374), "q": (-0.80865, 0.71265), "z[3]": (-2.5, 2.5), "z[4]": (-1, 1)}
     m.go = pe.Stage(
         pe.System({"z": 6}, ["p", "q"], rates),
         duration=1,
@@ -82,7 +81,11 @@ def container_crane():
 @published(28.63041, PSOPT)
 def reorientation():
     def rates(t, x, u, s):
-        (a, b, c, d), (p, q, r), (i, j, k) = x.q, x.w, (5621, 4547, 2364)
+        (a, b, c, d) = x.q
+        (p, q, r) = x.w
+        i = 5621
+        j = 4547
+        k = 2364
         return {
             "q": [
                 (p * d - q * c + r * b) / 2,
@@ -97,7 +100,8 @@ def reorientation():
             ],
         }
 
-    m, start = pyo.ConcreteModel(), {"q": [0, 0, 0, 1], "w": [0, 0, 0]}
+    m = pyo.ConcreteModel()
+    start = {"q": [0, 0, 0, 1], "w": [0, 0, 0]}
     end = {"q[0]": math.sin(math.radians(75)), "q[1]": 0, "q[2]": 0, "w": [0, 0, 0]}
     m.go = pe.Stage(
         pe.System({"q": 4, "w": 3}, {"torque": 3}, rates),
@@ -117,7 +121,8 @@ def robot_arm():
         turning = {"daz": u.faz / (inertia * sin(x.el) ** 2), "del_": u.fel / inertia}
         return {"r": x.dr, "az": x.daz, "el": x.del_, "dr": u.fr / 5, **turning}
 
-    rest, forces = {"r": 4.5, "az": 0, "el": math.pi / 4, "dr": 0, "daz": 0, "del_": 0}, ["fr", "faz", "fel"]
+    rest = {"r": 4.5, "az": 0, "el": math.pi / 4, "dr": 0, "daz": 0, "del_": 0}
+    forces = ["fr", "faz", "fel"]
     bounds = {"r": (0, 5), "az": (-math.pi, math.pi), "el": (0, math.pi)} | dict.fromkeys(forces, (-1, 1))
     return _fastest(rates, forces, rest, rest | {"az": 2 * math.pi / 3}, duration=(1, 50), bounds=bounds)
 
@@ -136,7 +141,8 @@ def obstacles():
     def rates(t, x, u, s):
         return {"x": 2.138 * cos(u.az), "y": 2.138 * sin(u.az)}
 
-    m, bounds = pyo.ConcreteModel(), {"az": (-10, 10), "x": (0, 2), "y": (0, 2)}
+    m = pyo.ConcreteModel()
+    bounds = {"az": (-10, 10), "x": (0, 2), "y": (0, 2)}
     lines = {"az": 0, "x": lambda t: 1.2 * t, "y": lambda t: 1.6 * t}
     m.go = pe.Stage(
         pe.System(["x", "y"], ["az"], rates),
@@ -166,7 +172,9 @@ def alp_rider():
     def size(x):
         return x.a**2 + x.b**2 + x.c**2 + x.d**2
 
-    m, start, end = pyo.ConcreteModel(), dict(a=2, b=1, c=2, d=1), dict(a=2, b=3, c=1, d=-2)
+    m = pyo.ConcreteModel()
+    start = dict(a=2, b=1, c=2, d=1)
+    end = dict(a=2, b=3, c=1, d=-2)
     m.go = pe.Stage(pe.System(list(start), ["p", "q"], rates), duration=20, initial=start, final=end)
     peaks = (3, 3, 12), (3, 6, 10), (3, 10, 6), (8, 15, 4)
     m.terrain = m.go.path(

@@ -30,7 +30,8 @@ def fishing():
             "hunters": x.hunters * (x.prey - 1 - 0.2 * u.fish),
         }
 
-    m, start = pyo.ConcreteModel(), {"prey": 0.5, "hunters": 0.7}
+    m = pyo.ConcreteModel()
+    start = {"prey": 0.5, "hunters": 0.7}
     m.go = pe.Stage(
         pe.System(list(start), ["fish"], rates), duration=12, initial=start, bounds={"fish": (0, 1)}
     )
@@ -72,7 +73,8 @@ def pandemic():
         new = (1 - u.apart) * 0.727 * x.S * x.I
         return {"S": -new, "E": new - s.onset * x.E, "I": s.onset * x.E - 0.303 * x.I, "R": 0.303 * x.I}
 
-    m, start = pyo.ConcreteModel(), {"S": 1 - 1e-5, "E": 1e-5, "I": 0, "R": 0}
+    m = pyo.ConcreteModel()
+    start = {"S": 1 - 1e-5, "E": 1e-5, "I": 0, "R": 0}
     m.virus = pe.Ensemble(onset=pe.Uniform(0.1, 0.6))
     bounds = dict.fromkeys(start, (0, None)) | {"apart": (0, 0.8), "I": (0, 0.02)}
     m.go = pe.Stage(

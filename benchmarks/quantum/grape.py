@@ -25,14 +25,17 @@ def dagger(a):
 
 def closed_loss(p, drift, drives, weights, dt):
     """One batched eigh over (step, member), and the Daleckii-Krein derivative."""
-    start, target = p["start"] + 0j, p["target"] / p["start"].shape[1] + 0j
+    start = p["start"] + 0j
+    target = p["target"] / p["start"].shape[1] + 0j
 
     def loss(u):
         energy, v = np.linalg.eigh(drift + np.tensordot(u, drives, 1))
-        half, vh = np.exp(-0.5j * dt * energy), dagger(v)
+        half = np.exp(-0.5j * dt * energy)
+        vh = dagger(v)
         turn = half[..., None] ** 2
         kets, bras = np.empty((2, *energy.shape, start.shape[1]), complex)
-        x, y = start, target
+        x = start
+        y = target
         for n in range(len(u)):
             kets[n] = vh[n] @ x
             x = v[n] @ (turn[n] * kets[n])
@@ -65,8 +68,10 @@ def open_loss(p, drift, drives, weights, dt):
     decay = sum(
         j @ basis @ dagger(j) - (dagger(j) @ j @ basis + basis @ dagger(j) @ j) / 2 for j in p["collapse"]
     )
-    a, b = dt * (commutator(drift) + coordinates(decay).T), dt * commutator(drives)
-    start, target = coordinates(p["start"]), coordinates(p["target"])
+    a = dt * (commutator(drift) + coordinates(decay).T)
+    b = dt * commutator(drives)
+    start = coordinates(p["start"])
+    target = coordinates(p["target"])
 
     def loss(u):
         g = a + np.tensordot(u, b, 1)
@@ -100,7 +105,9 @@ def loss_of(p, steps, nodes):
 
 def descend(p, loss, seconds):
     """Controls by (step, control), once the loss reaches the goal or the time is up."""
-    began, guess, bound = time.perf_counter(), guess_for(p), p["bound"]
+    began = time.perf_counter()
+    guess = guess_for(p)
+    bound = p["bound"]
 
     def objective(z):
         value, gradient = loss(bound * z.reshape(guess.shape))
@@ -111,7 +118,8 @@ def descend(p, loss, seconds):
             raise StopIteration
 
     options = {"maxiter": 10**6, "maxfun": 10**6, "maxcor": 30, "ftol": 1e-15, "gtol": 1e-12}
-    start, bounds = guess.ravel() / bound, [(-1, 1)] * guess.size
+    start = guess.ravel() / bound
+    bounds = [(-1, 1)] * guess.size
     found = minimize(
         objective, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=stop, options=options
     )

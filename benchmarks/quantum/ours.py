@@ -23,7 +23,8 @@ def _system(p):
 
 
 def build(p, order=None):
-    m, (system, start, fidelity) = pyo.ConcreteModel(), _system(p)
+    m = pyo.ConcreteModel()
+    (system, start, fidelity) = _system(p)
     m.members = pe.Ensemble(**{name: pe.Uniform(*ends, order) for name, ends in p["ranges"].items()})
     m.pulse = pe.Stage(
         system,

@@ -9,8 +9,11 @@ from functools import partial
 
 import numpy as np
 
-STEPS, NODES = 50, 9
-X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
+STEPS = 50
+NODES = 9
+X = np.array([[0, 1], [1, 0]])
+Y = np.array([[0, -1j], [1j, 0]])
+Z = np.diag([1, -1])
 
 
 def on(operator, spin, spins):
@@ -93,8 +96,10 @@ def lindblad3():
 
 def two_transmons():
     """A CNOT on the qubits within two transmons of three levels, in ns."""
-    lower, turn = np.diag(np.sqrt([1, 2]), 1), 2 * np.pi
-    a, b = np.kron(lower, np.eye(3)), np.kron(np.eye(3), lower)
+    lower = np.diag(np.sqrt([1, 2]), 1)
+    turn = 2 * np.pi
+    a = np.kron(lower, np.eye(3))
+    b = np.kron(np.eye(3), lower)
     fixed = 0.1 * turn * a.T @ a - 0.1 * turn * (a.T @ a.T @ a @ a + b.T @ b.T @ b @ b)
     return dict(
         drift=[(fixed, None), (0.02 * turn * (a.T @ b + b.T @ a), "g")],

@@ -10,7 +10,8 @@ from benchmarks.quantum.problems import NODES, STEPS, guess_for
 def _dynamics(p, member):
     drift = qutip.Qobj(sum(h * member[name] for h, name in p["drift"]))
     drives = [qutip.Qobj(h * member[name]) for h, name in p["controls"].values()]
-    ends, kind = [qutip.Qobj(p[end]) for end in ("start", "target")], {"dyn_type": "UNIT"}
+    ends = [qutip.Qobj(p[end]) for end in ("start", "target")]
+    kind = {"dyn_type": "UNIT"}
     if "collapse" in p:
         # It has only the squared distance to a target, which is scaled to match the loss at the start.
         drift = qutip.liouvillian(drift, [*map(qutip.Qobj, p["collapse"])])
@@ -27,13 +28,16 @@ def design(p, seconds):
     each = [_dynamics(p, member) for member in values]
 
     def loss(controls):
-        total, gradient = 0.0, 0.0
+        total = 0.0
+        gradient = 0.0
         for weight, dynamics in zip(weights, each):
             dynamics.update_ctrl_amps(controls)
-            error, slopes = dynamics.fid_computer.get_fid_err(), dynamics.fid_computer.get_fid_err_gradient()
+            error = dynamics.fid_computer.get_fid_err()
+            slopes = dynamics.fid_computer.get_fid_err_gradient()
             if "collapse" not in p:  # its fidelity is the overlap's size, not its square
                 error, slopes = 1 - (1 - error) ** 2, 2 * (1 - error) * slopes
-            total, gradient = total + weight * error, gradient + weight * slopes
+            total = total + weight * error
+            gradient = gradient + weight * slopes
         return total, gradient
 
     return descend(p, loss, seconds)

@@ -10,11 +10,14 @@ from benchmarks.quantum.grape import loss_of
 from benchmarks.quantum.problems import PROBLEMS, STEPS
 
 JUDGES_NODES = 21
-SECONDS, QTRL_SECONDS = 60, 15  # qutip-qtrl runs once, and is stopped
+SECONDS = 60
+QTRL_SECONDS = 15  # qutip-qtrl runs once, and is stopped
 
 
 def design(tool: str, name: str, repeats: int, seconds: float) -> Row:
-    module, p, times = importlib.import_module(f"benchmarks.quantum.{tool}"), PROBLEMS[name](), []
+    module = importlib.import_module(f"benchmarks.quantum.{tool}")
+    p = PROBLEMS[name]()
+    times = []
     for _ in range(repeats + (tool == "ours")):  # our first run compiles
         began = time.perf_counter()
         controls = module.design(p, seconds)

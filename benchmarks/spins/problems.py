@@ -32,7 +32,8 @@ class Problem:
         """Offsets, scales and weights, on LGL nodes."""
         (offsets, first), (scales, second) = map(_lobatto, counts or self.counts)
         if self.rotation:
-            scales, second = np.array([-1.0, 0.0, 1.0]), np.full(3, 1 / 3)
+            scales = np.array([-1.0, 0.0, 1.0])
+            second = np.full(3, 1 / 3)
         omega, eps = np.meshgrid(self.width * offsets, 1 + self.error * scales, indexing="ij")
         return omega.ravel(), eps.ravel(), np.outer(first, second).ravel()
 
@@ -52,7 +53,8 @@ class Problem:
         from scipy.spatial.transform import Rotation
 
         omega, eps, weights = self.members((3 * self.counts[0], 3 * self.counts[1] - 2))
-        total, step = Rotation.identity(len(omega)), self.duration / len(controls)
+        total = Rotation.identity(len(omega))
+        step = self.duration / len(controls)
         for u, v in controls:
             total = Rotation.from_rotvec(step * np.column_stack([eps * v, eps * u, omega])) * total
         quality = (

@@ -19,11 +19,9 @@ QUICK = ("ours", "grape")  # and so worth warming up, and repeating
 
 
 def design(tool: str, name: str, changes: Row, seeds: list[int]) -> Row:
-    module, problem, runs = (
-        importlib.import_module(f"benchmarks.spins.peers.{tool}"),
-        replace(PROBLEMS[name], **changes),
-        [],
-    )
+    module = importlib.import_module(f"benchmarks.spins.peers.{tool}")
+    problem = replace(PROBLEMS[name], **changes)
+    runs = []
     for seed in seeds[:1] * (tool in QUICK) + seeds:
         began = time.perf_counter()
         controls = module.design(problem, seed)

@@ -18,7 +18,8 @@ NODES = {1: 28, 2: 18, 3: 12}  # in each panel, by the number of parameters
 DENSE = {1: 4000, 2: 400, 3: 60}  # cells of two Gauss points
 COVERED = {1: 801, 2: 61, 3: 17}
 FEATURE = np.array([-5, -2.5, -1, 0, 1, 2.5, 5])  # in widths
-FAR, NEAR = 6.5, 3.0  # normal scores to which a tail is integrated, and to which limits hold
+FAR = 6.5
+NEAR = 3.0  # normal scores to which a tail is integrated, and to which limits hold
 Stage = tuple[np.ndarray, Callable[[float], float]]  # the control's edges, and the control
 
 
@@ -27,7 +28,8 @@ class Axis:
 
     def __init__(self, law, resonance, count):
         if isinstance(law, np.ndarray):
-            self.nodes, self.weights = law, np.full(len(law), 1 / len(law))
+            self.nodes = law
+            self.weights = np.full(len(law), 1 / len(law))
             self.to_dense = self.to_covered = np.eye(len(law))
             return
         is_open = np.isinf(law.support()[1])
@@ -35,15 +37,14 @@ class Axis:
         if law.support()[0] == 0:  # limits cover a closed end, however unlikely
             covered = 0, covered[1]
         close = [] if resonance is None else np.clip(resonance[0] + resonance[1] * FEATURE, *ends)
-        self.edges, self.local = (
-            np.unique([min(ends[0], covered[0]), *ends, *close]),
-            chebyshev.chebpts1(NODES[count]),
-        )
+        self.edges = np.unique([min(ends[0], covered[0]), *ends, *close])
+        self.local = chebyshev.chebpts1(NODES[count])
         self.nodes = _spread(self.edges, self.local)
         around = np.interp(
             np.linspace(0, len(self.edges) - 1, DENSE[count]), range(len(self.edges)), self.edges
         )
-        cells, (points, weights) = np.union1d(np.linspace(*ends, DENSE[count]), around), legendre.leggauss(2)
+        cells = np.union1d(np.linspace(*ends, DENSE[count]), around)
+        (points, weights) = legendre.leggauss(2)
         dense = _spread(cells, points)
         self.weights = law.pdf(dense) * np.outer(np.diff(cells), weights).ravel()
         self.weights /= self.weights.sum()
@@ -82,10 +83,12 @@ class Truth:
 
 def _measures(problem: Problem, axes: list[Axis], values: np.ndarray) -> tuple[float, float, float]:
     """The risk, its size, and the mean."""
-    dense, weights = _onto(values, [axis.to_dense for axis in axes]), np.ones(1)
+    dense = _onto(values, [axis.to_dense for axis in axes])
+    weights = np.ones(1)
     for axis in axes:
         weights = np.outer(weights, axis.weights).ravel()
-    mean, covered = weights @ dense, _onto(values, [axis.to_covered for axis in axes])
+    mean = weights @ dense
+    covered = _onto(values, [axis.to_covered for axis in axes])
     if problem.measure == "variance":
         variance = weights @ (dense - mean) ** 2
         return variance, max(variance, mean**2 / 100), mean
@@ -102,13 +105,17 @@ def judge(problem: Problem, stages: list[Stage]) -> Truth:
     axes = [Axis(law, problem.resonance if n == 0 else None, count) for n, law in enumerate(problem.laws)]
     p = [grid.ravel() for grid in np.meshgrid(*(axis.nodes for axis in axes), indexing="ij")]
     covering = [axis.to_covered for axis in axes]
-    state, effort, highest, strongest = np.zeros((len(p[0]), 3)), 0.0, -np.inf, 0.0
+    state = np.zeros((len(p[0]), 3))
+    effort = 0.0
+    highest = -np.inf
+    strongest = 0.0
     kicks = [] if problem.kick is None else problem.kick[0] + problem.kick[1] * FEATURE
     method = (
         {"method": "LSODA", "lband": 2, "uband": 2} if problem.family == "stiff" else {"method": "DOP853"}
     )
     for edges, control in stages:
-        state[:, 2], edges = 0, np.union1d(edges, np.clip(kicks, edges[0], edges[-1]))
+        state[:, 2] = 0
+        edges = np.union1d(edges, np.clip(kicks, edges[0], edges[-1]))
         for low, high in zip(edges, edges[1:]):
             inside = _spread(np.array([low, high]), chebyshev.chebpts1(4))
             piece = chebyshev.Chebyshev.fit(inside, [*map(control, inside)], 3, (low, high))

@@ -18,7 +18,8 @@ def _distribution(law):
 
 
 def build(problem: Problem) -> pyo.ConcreteModel:
-    m, names = pyo.ConcreteModel(), [f"p{n}" for n in range(len(problem.laws))]
+    m = pyo.ConcreteModel()
+    names = [f"p{n}" for n in range(len(problem.laws))]
     metre, speed, force, second = problem.scales.tolist()
     m.family = pe.Ensemble(**dict(zip(names, map(_distribution, problem.laws))))
 
@@ -37,7 +38,9 @@ def build(problem: Problem) -> pyo.ConcreteModel:
 
     bounds = {"u": (-MOST_CONTROL * force, MOST_CONTROL * force)}
     bounds |= {"x": (None, CEILING * metre)} if problem.limit == "bounds" else {}
-    last, effort, time = {"x": 0, "y": 0}, 0, 0
+    last = {"x": 0, "y": 0}
+    effort = 0
+    time = 0
     for number, duration in enumerate(second * np.array(problem.durations)):
         last = pe.Stage(
             pe.System(("x", "y"), ("u",), rates),

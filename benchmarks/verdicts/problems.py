@@ -60,7 +60,9 @@ class Problem:
         return x * (1 + 0.5 * self.peak(f, t, p, "limit"))
 
 
-CEILING, MOST_ENERGY, MOST_CONTROL = 0.8, 0.6, 2.0
+CEILING = 0.8
+MOST_ENERGY = 0.6
+MOST_CONTROL = 2.0
 
 
 def _law(random: np.random.Generator, bounded: bool) -> Any:
@@ -82,12 +84,11 @@ def draw(seed: int) -> Problem:
     def pick(*choices: Any) -> Any:
         return choices[random.integers(len(choices))]
 
-    feature, on_path = pick(None, None, "parameter", "time"), pick(False, True)
+    feature = pick(None, None, "parameter", "time")
+    on_path = pick(False, True)
     laws = [_law(random, feature == "parameter" and n == 0) for n in range(pick(1, 1, 1, 2, 2, 3))]
-    durations, limit = (
-        random.uniform(1, 2.5, pick(1, 1, 2)).tolist(),
-        pick(None, "path", "bounds", "end", "energy"),
-    )
+    durations = random.uniform(1, 2.5, pick(1, 1, 2)).tolist()
+    limit = pick(None, "path", "bounds", "end", "energy")
     places = ["rates", *["cost"] * (on_path or feature != "time"), *["limit"] * (limit == "path")]
     resonance = kick = None
     if feature == "parameter":

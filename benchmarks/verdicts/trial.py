@@ -8,7 +8,8 @@ from benchmarks.verdicts.judge import judge
 from benchmarks.verdicts.models import build
 from benchmarks.verdicts.problems import Problem, draw
 
-TOLERANCE, SECONDS = 1e-4, 60
+TOLERANCE = 1e-4
+SECONDS = 60
 
 
 @dataclass
@@ -22,7 +23,9 @@ class Trial:
 
 def falseness(problem: Problem, solution: pe.Solution) -> tuple[float, str]:
     metre, _, force, second = problem.scales
-    unit, stages, start = metre ** (4 if problem.measure == "variance" else 2), [], 0.0
+    unit = metre ** (4 if problem.measure == "variance" else 2)
+    stages = []
+    start = 0.0
     for name in solution.stages:
         part = solution.waveform.stage(name)
 
@@ -43,7 +46,8 @@ def falseness(problem: Problem, solution: pe.Solution) -> tuple[float, str]:
 
 
 def trial(seed: int) -> Trial:
-    problem, began = draw(seed), time.perf_counter()
+    problem = draw(seed)
+    began = time.perf_counter()
     try:
         options = {"quiet": True, "timelimit": SECONDS, "threads": 1}
         solution = pe.solve(build(problem), tolerance=TOLERANCE, options=options)

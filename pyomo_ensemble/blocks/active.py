@@ -26,7 +26,8 @@ class ActiveComponents:
     def __init__(self, model: Model) -> None:
         if not model.is_constructed():
             raise ModelError("The model is abstract. Call create_instance() on it, and solve the instance.")
-        self.model, self.stages = model, stages_of(model)
+        self.model = model
+        self.stages = stages_of(model)
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1:
             names = ", ".join(objective.name for objective in objectives)

@@ -22,7 +22,9 @@ class Algebraic:
     def __init__(
         self, where: str, system: System, signature: Signature, shared: Mapping[str, Expression]
     ) -> None:
-        self.where, self.names, self.signature = where, system.algebraic, signature
+        self.where = where
+        self.names = system.algebraic
+        self.signature = signature
         self.placeholders = {name: pyo.Var(name=f"x.{name}") for name in self.names}
         for variable in self.placeholders.values():
             variable.construct()
@@ -57,7 +59,8 @@ class Algebraic:
 
     def solve(self, start: Sequence[float], guesses: Sequence[float]) -> None:
         """`start` holds typical values of the signature's inputs."""
-        equations, size = self.equations, self.signature.size
+        equations = self.equations
+        size = self.signature.size
         positions = self._positions(equations)
         beyond = size + len(equations.externals)
         unknowns = [positions.get(n, beyond + n) for n in range(len(self.names))]
@@ -92,7 +95,9 @@ class Algebraic:
         self.sizes = np.abs(np.nan_to_num(tape.evaluate(values), posinf=0.0, neginf=0.0))
 
     def eliminate(self, traced: Traced) -> Traced:
-        positions, size, solution = self._positions(traced), self.signature.size, self.solution
+        positions = self._positions(traced)
+        size = self.signature.size
+        solution = self.solution
         if not positions:
             return traced
         own = [leaf for n, leaf in enumerate(traced.externals, size) if n not in positions.values()]

@@ -197,7 +197,8 @@ class StageArguments:
         """Leaves constant bounds in `bounds`, the others in `path_bounds`, and slews by tuple of names."""
         system = self.system
         names = system.states + system.controls + system.algebraic
-        bounds, self.bounds = inputs.by_name(f"{where}: bounds", "name", self.bounds, names, pairs=True), {}
+        bounds = inputs.by_name(f"{where}: bounds", "name", self.bounds, names, pairs=True)
+        self.bounds = {}
         for name, pair in bounds.items():
             if isinstance(pair, tuple | list) and len(pair) == 2 and any(map(inputs.is_function, pair)):
                 self.path_bounds[name] = tuple(side if inputs.is_function(side) else None for side in pair)
@@ -226,7 +227,8 @@ class StageArguments:
             )
 
     def _validate_drives(self, where: str) -> None:
-        drives, seen = {}, set[str]()
+        drives = {}
+        seen = set[str]()
         for given, limit in self.amplitude.items():
             listed = dict.fromkeys(given if isinstance(given, tuple) else [given])
             names = tuple(inputs.by_name(f"{where}: amplitude", "control", listed, self.system.controls))

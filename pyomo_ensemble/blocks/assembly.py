@@ -133,7 +133,8 @@ def _control_at(stage: DiscreteStage, index: tuple[str, int]) -> Expression:
 
 def _add_constraints(stage: DiscreteStage) -> None:
     """Those that the arguments ask for. Their rows are made on demand."""
-    block, arguments = stage.block, stage.arguments
+    block = stage.block
+    arguments = stage.arguments
     if arguments.relaxed:
         block.residual = pyo.Var(pyo.Any, dense=False, initialize=0.0)
     if stage.algebraic is not None:

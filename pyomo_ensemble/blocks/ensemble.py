@@ -56,7 +56,8 @@ class Ensemble(ScalarBlock):
 
 def publish(ensemble: Block) -> None:
     """Shows the population's present members as Pyomo components."""
-    rule, names = ensemble._population.rule, ensemble._population.domain.names
+    rule = ensemble._population.rule
+    names = ensemble._population.domain.names
     for name in ("weight", "parameter"):
         if ensemble.component(name) is not None:
             ensemble.del_component(name)

@@ -16,17 +16,18 @@ from pyomo_ensemble.spectral.mesh import Mesh, merge, split, uniform_edges
 
 def first_mesh(stage: DiscreteStage) -> tuple[Mesh, np.ndarray]:
     """The mesh, and the edges of the control, which are always among the mesh's."""
-    arguments, trial = stage.arguments, stage.trial
-    segments, pieces = (
-        arguments.segments,
-        getattr(arguments.control, "segments", None) if arguments.designed else None,
-    )
+    arguments = stage.arguments
+    trial = stage.trial
+    segments = arguments.segments
+    pieces = getattr(arguments.control, "segments", None) if arguments.designed else None
     require_room(stage, max(segments or 1, pieces or 1), arguments.order or 1, stage.population.rule.size)
     if arguments.designed:
-        edges, degree = uniform_edges(pieces or segments or trial.segments()), arguments.control.degree
+        edges = uniform_edges(pieces or segments or trial.segments())
+        degree = arguments.control.degree
     else:
         curve = stage.channel_curve()
-        edges, degree = curve.edges, min(curve.degree, 3 if stage.polar else 8)
+        edges = curve.edges
+        degree = min(curve.degree, 3 if stage.polar else 8)
     if segments:
         mesh_edges = merge(edges, uniform_edges(segments))
     else:
@@ -43,8 +44,10 @@ def first_mesh(stage: DiscreteStage) -> tuple[Mesh, np.ndarray]:
 
 def fit_ensemble_to(stage: DiscreteStage) -> None:
     """Raises the orders that the user left out to what the stages so far call for."""
-    population, ensemble = stage.population, stage.arguments.ensemble
-    names, varying = population.domain.names, population.domain.varying
+    population = stage.population
+    ensemble = stage.arguments.ensemble
+    names = population.domain.names
+    varying = population.domain.varying
     first = not any(population.needed.values())
     for axis in varying:
         needed = stage.trial.parameter_order(axis, len(varying))

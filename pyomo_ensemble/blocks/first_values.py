@@ -32,7 +32,8 @@ def control_guess(stage: DiscreteStage) -> ControlGuess:
 
 
 def _trial_problem(stage: DiscreteStage, dynamics: Traced) -> TrialProblem:
-    binding, previous = stage.bind([dynamics], polar=False), stage.previous
+    binding = stage.bind([dynamics], polar=False)
+    previous = stage.previous
     points = probes(stage.population.domain.box)
     start = stage.start_values(points, None if previous is None else previous.trial.end)
     sizes = np.abs(start).max(axis=1)

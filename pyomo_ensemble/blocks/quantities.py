@@ -84,9 +84,14 @@ class Quantity:
         time: Expression = None,
     ) -> None:
         """`kind` is "terminal", "integral", or "at" with a time."""
-        self.stage, self.traced, self.kind, self.measure, self.band = stage, traced, kind, measure, band
+        self.stage = stage
+        self.traced = traced
+        self.kind = kind
+        self.measure = measure
+        self.band = band
         self.is_integral = kind == "integral"
-        self.where, self.per_member = stage.where, traced.reads("x", "s")
+        self.where = stage.where
+        self.per_member = traced.reads("x", "s")
         self._expressions: NodeExpressions | None = None
         self.time: Traced | None = None  # as a fraction of the stage
         self._built_at: float | None = None
@@ -179,24 +184,27 @@ class Quantity:
 
     def member_values(self) -> np.ndarray:
         """The NLP's value for each member, without building any expression."""
-        stage, points = self.stage, self.stage.population.rule.points
-        binding, mesh = stage.bind([self.traced]), stage.mesh
-        tape, layout, constants = (
-            binding.tape((self.traced, self.is_integral)),
-            binding.layout,
-            binding.constants(),
-        )
+        stage = self.stage
+        points = self.stage.population.rule.points
+        binding = stage.bind([self.traced])
+        mesh = stage.mesh
+        tape = binding.tape((self.traced, self.is_integral))
+        layout = binding.layout
+        constants = binding.constants()
         if not self.is_integral:
             time = np.array([self.fraction])
             segment, local = locate(mesh.edges, time)
             states = mesh.rule.interpolation(local) @ stage.states.read()[:, mesh.node_of[segment[0]]]
             channels = stage.channel_curve()(time) if self.traced.reads("u") else np.zeros(layout.channels)
             return layout.evaluate(tape, time, channels, constants, points, states)[0, 0]
-        times, channels, weights = mesh.points.ravel(), stage.channel_values(), mesh.weights.ravel()
+        times = mesh.points.ravel()
+        channels = stage.channel_values()
+        weights = mesh.weights.ravel()
         if not self.per_member:
             value = weights @ layout.evaluate(tape, times, channels, constants, points[:1], ())[0, :, 0]
             return np.full(len(points), value)
-        states, nodes = stage.states.read(), mesh.node_of.ravel()
+        states = stage.states.read()
+        nodes = mesh.node_of.ravel()
         batches = [slice(first, first + 256) for first in range(0, len(points), 256)]
         values = [
             layout.evaluate(tape, times, channels, constants, points[b], states[:, nodes, b]) for b in batches

@@ -83,7 +83,9 @@ def regrid(
 
     Stages that are tied to a changed one, by a link or a shared control, are rebuilt with it.
     """
-    stages, meshes, knots = list(stages), dict(meshes), knots or {}
+    stages = list(stages)
+    meshes = dict(meshes)
+    knots = knots or {}
     for stage in stages:
         if stage.owner in knots:
             own = meshes.get(stage, stage.mesh)
@@ -94,7 +96,8 @@ def regrid(
     changed = {stage for stage in stages if stage in meshes or stage.arguments.ensemble in samplings}
     changed = {member for group in tied_groups(stages) if changed & group for member in group}
     for stage in changed:
-        mesh, sampling = meshes.get(stage, stage.mesh), samplings.get(stage.arguments.ensemble)
+        mesh = meshes.get(stage, stage.mesh)
+        sampling = samplings.get(stage.arguments.ensemble)
         members = (stage.population.rule if sampling is None else stage.population.rule_for(sampling)).size
         require_room(stage, mesh.segments, mesh.order, members)
     kept = {
@@ -110,7 +113,8 @@ def regrid(
         ensemble._population.resample(sampling)
         publish(ensemble)
     for stage, (coefficients, states, rule) in kept.items():
-        old, stage.mesh = stage.mesh, meshes.get(stage, stage.mesh)
+        old = stage.mesh
+        stage.mesh = meshes.get(stage, stage.mesh)
         stage.block.nodes.set_value(range(stage.mesh.size))
         _reset(stage)
         if coefficients is not None:

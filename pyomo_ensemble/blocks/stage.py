@@ -160,7 +160,8 @@ class Stage(ScalarBlock):
     def state_at(self, times: ArrayLike, /, **parameters: Given) -> dict[str, np.ndarray]:
         """Each state at `times` and parameter values (broadcast together), from the interpolant."""
         stage = self._built()
-        values, names = stage.states.read()[:, stage.mesh.node_of], stage.signature.states
+        values = stage.states.read()[:, stage.mesh.node_of]
+        names = stage.signature.states
         if stage.algebraic is not None:
             values = np.concatenate([values, stage.evaluate(stage.algebraic.solution)])
         return _interpolate(stage, values, names + stage.arguments.system.algebraic, times, parameters)
@@ -182,7 +183,8 @@ def _interpolate(
     times: ArrayLike,
     parameters: dict[str, Expression],
 ) -> dict[str, np.ndarray]:
-    domain, (start, duration, _) = stage.population.domain, stage.clock_values()
+    domain = stage.population.domain
+    (start, duration, _) = stage.clock_values()
     points, times = broadcast_points(stage.where, domain, parameters, times)
     fractions = (times.ravel() - start) / duration
     if not ((np.abs(fractions - 0.5) <= 0.5 + 1e-9).all() and domain.covers(points, None).all()):

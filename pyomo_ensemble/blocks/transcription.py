@@ -55,7 +55,8 @@ class DiscreteStage:
     costates: np.ndarray | None = None  # by (state, segment, node of the segment, member)
 
     def __init__(self, block: Block, arguments: StageArguments) -> None:
-        self.block, self.arguments = block, arguments
+        self.block = block
+        self.arguments = arguments
         self._alone = Population([]) if arguments.ensemble is None else None
         system = arguments.system
         self.signature = Signature(system.controls, self.population.domain.names, system.states)
@@ -77,7 +78,8 @@ class DiscreteStage:
             self.dynamics = self.matrix_coefficients = self.trace(where, system.coefficients, "t x u s", list)
             self.matrices = system.matrices
             if len(system.states) <= _MOST_WRITTEN_OUT:
-                self.dynamics, self.matrices = self.rates, None
+                self.dynamics = self.rates
+                self.matrices = None
         else:
             self.dynamics = self.trace(
                 where, system.dynamics, "t x u s", partial(ordered_rates, where, system)
@@ -86,7 +88,9 @@ class DiscreteStage:
     @cached_property
     def rates(self) -> Traced:
         """Each state's rate, written out."""
-        matrices, dynamics, states = self.matrices, self.dynamics, self.signature.span("x")
+        matrices = self.matrices
+        dynamics = self.dynamics
+        states = self.signature.span("x")
         if matrices is None:
             return dynamics
         inputs = self.signature.size + len(dynamics.externals)
@@ -222,7 +226,8 @@ class DiscreteStage:
         return time_edges(functions, self.population.domain.box, edges, order, _FEATURE_SHARE)
 
     def _by_state(self, argument: str, given: Given) -> tuple[list[int], Traced]:
-        where, states = f"{self.where}: {argument}", self.signature.states
+        where = f"{self.where}: {argument}"
+        states = self.signature.states
         named: list[Expression] = []
 
         def outputs(values: Any) -> list[Expression]:
@@ -249,7 +254,8 @@ class DiscreteStage:
     def values_of(self, traced: Traced, points: np.ndarray) -> np.ndarray:
         """A rule of the parameters alone, by (output, member)."""
         binding = self.bind([traced])
-        channels, states = np.zeros(binding.layout.channels), np.zeros((binding.layout.states, len(points)))
+        channels = np.zeros(binding.layout.channels)
+        states = np.zeros((binding.layout.states, len(points)))
         return binding.layout.evaluate(
             binding.tape((traced, False)), 0, channels, binding.constants(), points, states
         )[:, 0]
@@ -262,7 +268,8 @@ class DiscreteStage:
         )
 
     def _trace_jump(self, rule: UserRule) -> Traced:
-        before, where = self.arguments.previous._discrete, f"{self.where}: the jump"
+        before = self.arguments.previous._discrete
+        where = f"{self.where}: the jump"
         require_arguments(where, rule, ("x", "s"))
 
         def start(x: Namespace, s: Namespace) -> list[Expression]:
@@ -292,7 +299,8 @@ class DiscreteStage:
 
     def _typical_inputs(self) -> list[float]:
         """The signature's inputs at the start of a central member."""
-        points, previous = probes(self.population.domain.box), self.previous
+        points = probes(self.population.domain.box)
+        previous = self.previous
         start = self.start_values(points, None if previous is None else previous.trial.end)[:, 0]
         limits = zip(self.signature.controls, self.arguments.control_limits())
         controls = [
@@ -317,7 +325,8 @@ class DiscreteStage:
             before = self.previous
             binding = before.bind([self.jump], polar=False)
             controls = before.curve()(np.ones(1))
-            tape, constants = binding.tape((self.jump, False)), binding.constants()
+            tape = binding.tape((self.jump, False))
+            constants = binding.constants()
             return binding.layout.evaluate(tape, 1, controls, constants, points, previous_end)[:, 0]
         if previous_end is not None:
             return self.from_previous(previous_end)
@@ -357,7 +366,9 @@ class DiscreteStage:
 
     def simulate(self) -> np.ndarray:
         """States that follow from the present controls; where they blow up, `straight_states`."""
-        points, nodes, sizes = self.population.rule.points, self.mesh.nodes, self.trial.state_sizes
+        points = self.population.rule.points
+        nodes = self.mesh.nodes
+        sizes = self.trial.state_sizes
         start = self.present_start()
         binding = self.bind([self.dynamics], polar=False)
         played = (
@@ -376,7 +387,9 @@ class DiscreteStage:
 
     def evaluate(self, traced: Traced, is_rate: bool = False) -> np.ndarray:
         """A rule at the present values, by (output, segment, node of the segment, member)."""
-        binding, mesh, states = self.bind([traced]), self.mesh, self.states.read()
+        binding = self.bind([traced])
+        mesh = self.mesh
+        states = self.states.read()
         values = binding.layout.evaluate(
             binding.tape((traced, is_rate)),
             mesh.points.ravel(),

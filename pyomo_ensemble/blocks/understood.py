@@ -83,7 +83,8 @@ def require_live_stage(user: str, stage: DiscreteStage, model: Model) -> None:
 
 def require_live_sources(stage: DiscreteStage, model: Model) -> None:
     """What a stage was built from must still be what the model holds."""
-    previous, ensemble = stage.previous, stage.arguments.ensemble
+    previous = stage.previous
+    ensemble = stage.arguments.ensemble
     if previous is not None and _fate(previous.block, model) and stage.block.start.active:
         ends = [entry for index, entry in previous.states.made.items() if index[1] == previous.mesh.size - 1]
         if (

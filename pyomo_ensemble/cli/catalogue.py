@@ -24,7 +24,8 @@ def solvers(arguments: argparse.Namespace) -> None:
     from pyomo_ensemble.nlp.backends.external import find_executable
     from pyomo_ensemble.nlp.ipopt.library import version
 
-    bundled, executable = f"IPOPT {version()} from the casadi wheel", find_executable("ipopt")
+    bundled = f"IPOPT {version()} from the casadi wheel"
+    executable = find_executable("ipopt")
     hint = "; for an executable with HSL, run `idaes get-extensions` or put ipopt on the PATH"
     say(f"{'ensemble':<11} available  reduced space, with {bundled}")
     say(f"{'ipopt':<11} available  full space, with {executable or bundled + hint}")
@@ -49,7 +50,8 @@ def example(arguments: argparse.Namespace) -> None:
     name = arguments.name.removesuffix(".py")
     if name not in files:
         raise ModelError(unknown_name("pyomo_ensemble", "example", name, files))
-    target, source = Path(arguments.out or f"{name}.py"), files[name].read_bytes()
+    target = Path(arguments.out or f"{name}.py")
+    source = files[name].read_bytes()
     target = target / f"{name}.py" if target.is_dir() else target
     copies = {target: source} | {
         target.with_name(table.name): table.read_bytes()

@@ -33,7 +33,8 @@ def design(arguments: argparse.Namespace) -> int:
         raise ModelError(
             "Give --out FILE.json for the solution, --write-model FILE.py for the model, or both."
         )
-    specification, job = Specification(**_stated(arguments)), Job.from_options(options_from(arguments))
+    specification = Specification(**_stated(arguments))
+    job = Job.from_options(options_from(arguments))
     for path in filter(None, (arguments.out, arguments.write_model)):
         refuse_to_replace(path, arguments.force)
     if arguments.write_model:
@@ -97,7 +98,8 @@ def profile(arguments: argparse.Namespace) -> None:
     settings |= {
         name: getattr(arguments, name) for name in ("stage", "conjugate", "format", "columns", "nucleus")
     }
-    profiles, rows = {path: scoring.profile(path, **settings) for path in arguments.files}, Rows()
+    profiles = {path: scoring.profile(path, **settings) for path in arguments.files}
+    rows = Rows()
     for path, found in profiles.items():
         place = [] if found.worst_offset is None else [with_prefix(round(found.worst_offset, 3), "Hz", 4)]
         place += [] if found.worst_scale is None else [f"RF × {found.worst_scale:.4g}"]
@@ -122,10 +124,8 @@ def profile(arguments: argparse.Namespace) -> None:
 
 
 def report(arguments: argparse.Namespace) -> None:
-    solution, name = (
-        load(arguments.solution),
-        Path(arguments.solution).name.removesuffix(".json").removesuffix(".solution"),
-    )
+    solution = load(arguments.solution)
+    name = Path(arguments.solution).name.removesuffix(".json").removesuffix(".solution")
     path = Path(arguments.out or f"{name}.html")
     # An earlier report can be made again; any other file is the user's.
     refuse_to_replace(

@@ -69,7 +69,8 @@ def before_solve(model: Model, settings: Given) -> None:
         and settings.solver_name not in ("ensemble", "ipopt")
         and settings.manager in (None, "serial")
     ):
-        settings.options["solver"], settings.solver_name = settings.solver_name, "ensemble"
+        settings.options["solver"] = settings.solver_name
+        settings.solver_name = "ensemble"
 
 
 def after_solve(model: Model, results: Any, solver: str, stem: str) -> None:

@@ -55,10 +55,8 @@ def sweep(arguments: argparse.Namespace) -> int:
             unknown_name(arguments.model, "function", arguments.function, functions)
             + " Name one with --function."
         )
-    build, folder = (
-        functions[arguments.function],
-        Path(arguments.out or f"{Path(arguments.model).stem}.sweep"),
-    )
+    build = functions[arguments.function]
+    folder = Path(arguments.out or f"{Path(arguments.model).stem}.sweep")
     settings = dict(_setting("--set", text) for text in arguments.set)
     solving = {"solver": arguments.solver, "options": options_from(arguments)}
     if (arguments.shortest is None) != (arguments.quality is None):

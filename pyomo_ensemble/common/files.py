@@ -103,7 +103,8 @@ def _encoding_of(raw: bytes) -> str:
         if raw.startswith(mark):
             return encoding
     head = raw[:4096]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     for encoding in ("utf-8", "cp1252"):

@@ -107,7 +107,8 @@ def by_name(where: str, kind: str, given: Given, known: Iterable[str], pairs: bo
         return {}
     if not isinstance(given, Mapping):
         raise ModelError(f"{where} is {given!r}. Give a dictionary with a {kind}'s name as each key.")
-    vectors, found = vectors_in(allowed), dict[str, Given]()
+    vectors = vectors_in(allowed)
+    found = dict[str, Given]()
     for name, value in given.items():
         if name in vectors:
             found |= dict(zip(vectors[name], _by_entry(f"{where}: {name}", value, len(vectors[name]), pairs)))

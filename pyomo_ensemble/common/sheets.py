@@ -47,7 +47,8 @@ class Sheet:
         text = text.replace("\u2212", "-")
         delimiters = [";", "\t", ",", "|", " "]
         if stated := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
-            delimiters, text = [stated[1]], text[stated.end() :]
+            delimiters = [stated[1]]
+            text = text[stated.end() :]
         head = "\n".join(re.findall(r"[^\n]*[^\s,;][^\n]*", text[:200_000])[:200])
 
         def fit(mark: str) -> tuple[bool, float, bool, int]:
@@ -111,7 +112,8 @@ class Sheet:
                 )
         marked = {mark: [(line, cell) for line, _, cell in cells if mark in cell] for mark in ".,"}
         if decimal is None and marked["."] and marked[","]:
-            (line, cell), (other_line, other) = marked["."][0], marked[","][0]
+            (line, cell) = marked["."][0]
+            (other_line, other) = marked[","][0]
             raise FileFormatError(
                 f"{self.path}: line {line} has {cell!r} and line {other_line} has {other!r}, so the decimal "
                 "mark is ambiguous. Use one mark throughout, without thousands separators."
@@ -136,7 +138,8 @@ def _with_units_in_the_headings(rows: list[Row]) -> list[Row]:
     first = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells)), 0)
     if first < 2:
         return rows
-    (line, names), units = rows[first - 2], [cell.strip("()[]") for cell in rows[first - 1][1]]
+    (line, names) = rows[first - 2]
+    units = [cell.strip("()[]") for cell in rows[first - 1][1]]
     is_whole = all(names) and len(names) == len(units) == len(rows[first][1]) > 1
     if not (is_whole and all(map(_UNIT.fullmatch, units))):
         return rows

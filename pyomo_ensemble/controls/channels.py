@@ -27,11 +27,13 @@ def gradient_axis(name: str) -> str | None:
 
 def paired(names: Sequence[str]) -> Channels:
     """Controls whose names differ only as re0 and im0, I1 and Q1, or hx and hy do."""
-    free, channels = [name for name in names if not gradient_axis(name)], {}
+    free = [name for name in names if not gradient_axis(name)]
+    channels = {}
     for x, y in _PARTS:
         for name in list(free):
             for place in (found.start() for found in re.finditer(x, name)):
-                before, after = name[:place], name[place + len(x) :]
+                before = name[:place]
+                after = name[place + len(x) :]
                 is_affix = not before[-1:].isalpha() or not after[:1].isalpha()
                 if is_affix and name in free and before + y + after in free:
                     channels[name] = (

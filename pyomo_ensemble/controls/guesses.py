@@ -17,7 +17,8 @@ ControlFunction = Callable[[np.ndarray], np.ndarray]  # from times in [0, 1] to 
 
 
 # Slow and moderate: enough to leave the zero control, and too little to wind a spin many times round.
-_FIRST_CYCLES, _FIRST_STRENGTH = 1.5, 0.5
+_FIRST_CYCLES = 1.5
+_FIRST_STRENGTH = 0.5
 
 
 def _waves(random: np.random.Generator, channels: int, cycles: float) -> ControlFunction:

@@ -11,7 +11,8 @@ from pyomo_ensemble.spectral.bases import Basis, LagrangeBasis
 class Lagrange(ControlShape):
     """A free value at each LGL node, as in the paper. An optimiser can exploit it; the check tells."""
 
-    degree, segments = 2, None
+    degree = 2
+    segments = None
 
     def basis(self, edges: np.ndarray, order: int) -> Basis:
         return LagrangeBasis(edges, order)

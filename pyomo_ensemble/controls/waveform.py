@@ -36,7 +36,8 @@ class Waveform:
     @staticmethod
     def from_steps(values: Any, duration: Given, names: Sequence[str] = ("u", "v")) -> Waveform:
         """Constant steps by (step, control). `duration` is the whole's, or a list with each step's."""
-        listed, steps = inputs.names("Waveform: names", names), np.array(values, dtype=float)
+        listed = inputs.names("Waveform: names", names)
+        steps = np.array(values, dtype=float)
         steps = steps[:, None] if steps.ndim == 1 else steps
         if steps.ndim != 2 or steps.shape[1] != len(listed) or not len(steps) or not np.isfinite(steps).all():
             raise ModelError(
@@ -63,7 +64,9 @@ class Waveform:
     def curve(self, names: Sequence[str]) -> Curve:
         """These controls as polynomials on times from 0 to 1; a control that a stage lacks is zero."""
         terms = max(part.curve.degree for part in self._parts) + 1
-        edges, pieces, start = [np.zeros(1)], [], 0.0
+        edges = [np.zeros(1)]
+        pieces = []
+        start = 0.0
         for part in self._parts:
             edges.append((start + part.curve.edges[1:] * part.duration) / self.duration)
             pieces.append(np.zeros((len(part.curve.coefficients), terms, len(names))))

@@ -63,12 +63,14 @@ class _Conversion:
         copy, items = _copied(model, [*controls, *(item for item, _ in uncertain)])
         self.places = Places(copy)
         require_understood(copy, False, _UNDERSTOOD)
-        self.new, self.names = pyo.ConcreteModel(name=model.name), dict[str, str]()
+        self.new = pyo.ConcreteModel(name=model.name)
+        self.names = dict[str, str]()
         self.distributions: dict[str, Given] = {}
         marks = self._mark_uncertain(zip(items[len(controls) :], (law for _, law in uncertain)))
         listed = [name for item in items[: len(controls)] for name in self._control_names(item)]
         self.description = description = Description(self.places, listed, marks)
-        self.reader, self.roles = description.reader, Roles(description, listed)
+        self.reader = description.reader
+        self.roles = Roles(description, listed)
         self.ensemble = Ensemble(**self.distributions) if self.distributions else None
         self.start = Start(description, self.roles, self._typical)
         self.rules = Rules(self.reader, self._design_variable, self.names, description.times[0])
@@ -119,7 +121,8 @@ class _Conversion:
         return 1.0 if entry is None or slot.kind == "integral" or entry.value is None else float(entry.value)
 
     def _add(self, path: Address, component: Component) -> Component:
-        home, name = home_for(self.new, path), path[-1][0]
+        home = home_for(self.new, path)
+        name = path[-1][0]
         while home.component(name) is not None or hasattr(home, name):
             name += "_"
         home.add_component(name, component)
@@ -130,11 +133,13 @@ class _Conversion:
             self.reader.entries[slot] if slot.time is None else self.description.series[slot.name][slot.time]
         )
         path = self.places(source).path
-        home, (name, index) = home_for(self.new, path), path[-1]
+        home = home_for(self.new, path)
+        (name, index) = path[-1]
         if home.component(name) is None:
             home.add_component(name, pyo.Var(pyo.Any, dense=False) if index else pyo.Var())
         variable = home.component(name)[index] if index else home.component(name)
-        variable.domain, variable.bounds = source.domain, source.bounds
+        variable.domain = source.domain
+        variable.bounds = source.bounds
         variable.set_value(source.value, skip_validation=True)
         return variable
 
@@ -143,7 +148,8 @@ class _Conversion:
 
     def _carried_integrals(self, measure: Measure) -> list[str]:
         """Those that must be states, since something reads them member by member."""
-        tapes, objective = [s.sides for s in self.start.points], self.description.objective
+        tapes = [s.sides for s in self.start.points]
+        objective = self.description.objective
         if objective is not None and isinstance(measure, Mean):
             tapes += [
                 term for _, term in additive_terms(objective[1]) if not is_bare_integral(self.reader, term)
@@ -154,13 +160,15 @@ class _Conversion:
         return list(names) if self.ensemble is not None else []
 
     def _system(self, integrals: list[str]) -> System:
-        roles, outputs = self.roles, self.rules.outputs
+        roles = self.roles
+        outputs = self.rules.outputs
         rates = {
             name: Tape((("input", self.reader.position(Slot("now", rate))),), (0,))
             for name, rate in roles.rates.items()
         }
         rates |= {name: self.description.integrands[name] for name in integrals}
-        states, all_rates = [*map(self._shown, rates)], joined(rates.values())
+        states = [*map(self._shown, rates)]
+        all_rates = joined(rates.values())
         return System(
             states,
             [*map(self._shown, roles.controls)],
@@ -174,9 +182,11 @@ class _Conversion:
     def _bounds(self, system: System) -> tuple[dict[str, list[float | None]], list[Statement]]:
         """Those that are plain numbers, and the others."""
         bounds: dict[str, list[float | None]] = defaultdict(lambda: [None, None])
-        others, names = [], {*system.states, *system.controls, *system.algebraic}
+        others = []
+        names = {*system.states, *system.controls, *system.algebraic}
         for statement in (s for s in self.description.always if s.name.startswith(BOUNDS)):
-            name, sides = self._shown(statement.name.removeprefix(BOUNDS)), statement.sides
+            name = self._shown(statement.name.removeprefix(BOUNDS))
+            sides = statement.sides
             numbers = [
                 (side, sides.steps[step][1])
                 for side, step in enumerate(sides.outputs)
@@ -192,7 +202,8 @@ class _Conversion:
 
     def _guess(self) -> dict[str, Given]:
         """The values that the model holds, for controls, algebraic variables and free starts."""
-        roles, guess = self.roles, dict[str, Given]()
+        roles = self.roles
+        guess = dict[str, Given]()
         for slot in [
             *roles.algebraic,
             *(Slot("now", name) for name in roles.rates if name not in self.start.known),
@@ -214,7 +225,9 @@ class _Conversion:
 
     def _fixed_later(self) -> tuple[dict[str, float], list[Statement]]:
         """Values that are fixed after the first time: the states' ends, and the rest."""
-        final, others, (first, *_, last) = {}, [], self.description.times
+        final = {}
+        others = []
+        (first, *_, last) = self.description.times
         roles = {*self.roles.rates, *self.roles.controls, *(slot.name for slot in self.roles.algebraic)}
         for name, entries in self.description.series.items():
             is_guess = name in self.names and all(entry.fixed for entry in entries.values())
@@ -232,7 +245,9 @@ class _Conversion:
 
     def build(self, measure: Measure, settings: dict[str, Given]) -> Model:
         """The new model: an ensemble, a stage, and the limits and the objective under the user's names."""
-        description, start, outputs = self.description, self.start, self.rules.outputs
+        description = self.description
+        start = self.start
+        outputs = self.rules.outputs
         final, fixed = self._fixed_later()
         start.points += fixed
         integrals = self._carried_integrals(measure)

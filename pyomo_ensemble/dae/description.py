@@ -51,7 +51,9 @@ class Description:
     def __init__(
         self, places: Places, controls: Collection[str], uncertain: Mapping[int | str, Label]
     ) -> None:
-        self.places, self.model, self.reader = places, places.model, Reader(places, uncertain)
+        self.places = places
+        self.model = places.model
+        self.reader = Reader(places, uncertain)
         self.times = [float(time) for time in places.time]
         self.series: dict[str, dict[float, Variable]] = defaultdict(dict)  # at the model's own times
         for variable in self.variables():
@@ -157,13 +159,15 @@ class Description:
             place = self.places(entry)
             if entry.ctype is pyo.Constraint:
                 lower, body, upper = entry.to_bounded_expression()
-                name, sides = str(place.name), _sides(lower, body, upper, entry.equality)
+                name = str(place.name)
+                sides = _sides(lower, body, upper, entry.equality)
             elif place.time is not None and place.name not in (*self.reader.given, *self.reader.uncertain):
                 if not entry.is_continuous():
                     raise ModelError(
                         f"from_dae: {place.name} is discrete and varies in time. Relax it to its bounds."
                     )
-                name, sides = BOUNDS + place.name, _sides(entry.lower, entry, entry.upper, False)
+                name = BOUNDS + place.name
+                sides = _sides(entry.lower, entry, entry.upper, False)
             else:
                 continue
             self._addresses[name] = place.path

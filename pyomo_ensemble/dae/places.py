@@ -39,7 +39,8 @@ class Places:
     def position_of_time(self, component: Component) -> int | None:
         """Within the component's indices."""
         if id(component) not in self._positions:
-            position, self._positions[id(component)] = 0, None
+            position = 0
+            self._positions[id(component)] = None
             for subset in component.index_set().subsets() if component.is_indexed() else ():
                 if subset is self.time:
                     self._positions[id(component)] = position
@@ -51,18 +52,21 @@ class Places:
         if entry is self.model:
             return Place((), None)
         if id(entry) not in self._known:
-            component, (path, time) = entry.parent_component(), self(entry.parent_block())
+            component = entry.parent_component()
+            (path, time) = self(entry.parent_block())
             index = entry.index() if component.is_indexed() else ()
             index = index if isinstance(index, tuple) else (index,)
             if (position := self.position_of_time(component)) is not None:
-                time, index = float(index[position]), index[:position] + index[position + 1 :]
+                time = float(index[position])
+                index = index[:position] + index[position + 1 :]
             self._known[id(entry)] = entry, Place((*path, (component.local_name, index)), time)
         return self._known[id(entry)][1]
 
     def entries(self, where: str, given: Given) -> dict[Label, list[Component]]:
         """What the user means by a name, a component or a slice: its entries, under the names to show."""
         if isinstance(given, IndexedComponent_slice):
-            given, shown = pyo.Reference(given), None
+            given = pyo.Reference(given)
+            shown = None
         else:
             shown = given if isinstance(given, str) else getattr(given, "name", None)
         if isinstance(given, str):

@@ -32,7 +32,8 @@ class Reader:
     """`uncertain` gives the parameter for a component by its id, or for a whole time series by its name."""
 
     def __init__(self, places: Places, uncertain: Mapping[int | str, Label]) -> None:
-        self.places, self.uncertain = places, uncertain
+        self.places = places
+        self.uncertain = uncertain
         self.slots: list[Slot] = [TIME]
         self._positions = {TIME: 0}
         self.given: dict[str, float] = {}  # variables that are fixed at all times
@@ -93,7 +94,8 @@ class Reader:
 
 
 def joined(tapes: Iterable[Tape]) -> Tape:
-    recorder, outputs = Recorder(), []
+    recorder = Recorder()
+    outputs = []
     for tape in tapes:
         outputs += tape({n: recorder.input(n) for n in tape.reads})
     return recorder.finish(outputs)

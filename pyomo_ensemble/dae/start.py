@@ -19,7 +19,8 @@ _CONSISTENT = 1e-6  # of a redundant equation's sides
 
 def fixed_value(description: Description, variable: Variable) -> Tape:
     """A number, or the uncertain parameter that stands for it."""
-    reader, recorder = description.reader, Recorder()
+    reader = description.reader
+    recorder = Recorder()
     name = reader.uncertain.get(id(variable))
     return recorder.finish(
         [
@@ -37,8 +38,10 @@ class Start:
     """
 
     def __init__(self, description: Description, roles: Roles, typical: Callable[[Slot], float]) -> None:
-        self.reader, self.time = description.reader, description.times[0]
-        self.description, self.roles = description, roles
+        self.reader = description.reader
+        self.time = description.times[0]
+        self.description = description
+        self.roles = roles
         first = {name: entries.get(self.time) for name, entries in description.series.items()}
         self._fixed = {
             name: fixed_value(description, v) for name, v in first.items() if v is not None and v.fixed

@@ -22,7 +22,8 @@ from pyomo_ensemble.tracing.walker import in_a_rule, to_pyomo
 
 def additive_terms(tape: Tape) -> list[tuple[float, Tape]]:
     """The one output as a weighted sum."""
-    found, waiting = [], [(1.0, tape.outputs[0])]
+    found = []
+    waiting = [(1.0, tape.outputs[0])]
     while waiting:
         weight, number = waiting.pop()
         operation, *steps = tape.steps[number]
@@ -53,16 +54,17 @@ class Rules:
         names: Mapping[str, str],
         first_time: float,
     ) -> None:
-        self.reader, self.design, self.names, self.first_time = reader, design, names, first_time
+        self.reader = reader
+        self.design = design
+        self.names = names
+        self.first_time = first_time
 
     def outputs(
         self, tape: Tape, t: Expression, x: Container[str], u: Container[str], s: Given, start: Given = None
     ) -> list[Expression]:
         def value(slot: Slot) -> Expression:
-            name, source = (
-                self.names.get(slot.name, slot.name),
-                start if start is not None and slot.time == self.first_time else x,
-            )
+            name = self.names.get(slot.name, slot.name)
+            source = start if start is not None and slot.time == self.first_time else x
             if slot.kind in ("time", "uncertain"):
                 return t if slot.kind == "time" else s[slot.name]
             if slot.kind == "design" and (name not in x or slot.time is not None):
@@ -78,14 +80,13 @@ def relation(statement: Statement, sides: Sequence[Expression]) -> Expression:
 
 class Measures:
     def __init__(self, stage: Stage, rules: Rules, integrands: Mapping[str, Tape], end: float) -> None:
-        self.stage, self.rules, self.reader, self.integrands, self.end = (
-            stage,
-            rules,
-            rules.reader,
-            integrands,
-            end,
-        )
-        self.system, self.is_uncertain = stage._arguments.system, stage._arguments.ensemble is not None
+        self.stage = stage
+        self.rules = rules
+        self.reader = rules.reader
+        self.integrands = integrands
+        self.end = end
+        self.system = stage._arguments.system
+        self.is_uncertain = stage._arguments.ensemble is not None
         self._values: dict[Slot, Expression] = {}
 
     def _is_shared(self, slot: Slot) -> bool:
@@ -148,7 +149,8 @@ class Measures:
                 if single
                 else self._of_values(name, tape)[0]
             )
-        parts, by_time = [], defaultdict(list)
+        parts = []
+        by_time = defaultdict(list)
         for weight, term in additive_terms(tape):
             if self._is_of_one_time(term):
                 by_time[self._times(term).pop()].append((weight, term))
@@ -175,7 +177,8 @@ class Measures:
         rows = []
         for statement in statements:
             if self.is_uncertain and self._is_of_one_time(statement.sides):
-                gap, time = difference(statement.sides), self._times(statement.sides).pop()
+                gap = difference(statement.sides)
+                time = self._times(statement.sides).pop()
                 rows.append(self._measured(gap, time, Max()) <= 0)
                 rows += [self._measured(gap, time, Min()) >= 0] if statement.is_equality else []
             else:

@@ -20,9 +20,12 @@ from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import Recorder, Tape, apply, total
 
 Key = tuple[str, str]  # a name, and "==", ">=", "<=" or "integrand"
-_DEGREE, _SAMPLES = 7, 10  # in each cell
-_CELLS, _ENTRIES = (2, 32), 30_000  # at first: as many cells as build this many entries
-_MOST_CELLS, _NARROWEST = 600, 1e-7
+_DEGREE = 7
+_SAMPLES = 10  # in each cell
+_CELLS = (2, 32)
+_ENTRIES = 30_000  # at first: as many cells as build this many entries
+_MOST_CELLS = 600
+_NARROWEST = 1e-7
 _INSIDE = 1 - 1e-4  # keeps samples off a cell's edges, where a rule may jump
 _ACCURACY = 1e-8  # of a number's largest size
 _LOCAL = _INSIDE * chebyshev.chebpts2(_SAMPLES)
@@ -49,7 +52,8 @@ class Timeline:
         self._length = own_times[-1] - own_times[0]
         count = int(np.clip(_ENTRIES / _SAMPLES / max(entries_per_time, 1), *_CELLS))
         edges = split(np.array(own_times), np.ceil(count * np.diff(own_times) / self._length - 1e-9))
-        waiting, done = np.column_stack([edges[:-1], edges[1:]]), np.zeros((0, 2))
+        waiting = np.column_stack([edges[:-1], edges[1:]])
+        done = np.zeros((0, 2))
         while len(waiting):
             for key, tapes in sample(self._times(waiting).ravel().tolist()).items():
                 self._forms[key] |= {time: _form(tape) for time, tape in tapes.items()}
@@ -59,7 +63,8 @@ class Timeline:
             rough = {key: [not self._fits(key, cell) for cell in waiting] for key in self.varying}
             marked = np.any([[False] * len(waiting), *rough.values()], axis=0)
             marked &= np.diff(waiting)[:, 0] > _NARROWEST * self._length
-            done, waiting = np.vstack([done, waiting[~marked]]), halved(waiting[marked])
+            done = np.vstack([done, waiting[~marked]])
+            waiting = halved(waiting[marked])
             if len(waiting) and len(done) + len(waiting) > _MOST_CELLS + len(own_times):
                 raise ModelError(
                     f"from_dae: {max(rough, key=lambda key: sum(rough[key]))[0]} changes too often in "
@@ -112,13 +117,15 @@ class Timeline:
 
     def tape(self, key: Key) -> Tape:
         """At any time, which is input 0. A limit that is absent for a while reads 0 <= 1 there."""
-        recorder, by_cell = Recorder(), [self._in_cell(key, cell) for cell in self._cells]
+        recorder = Recorder()
+        by_cell = [self._in_cell(key, cell) for cell in self._cells]
         # A cell too narrow to halve holds a jump, and takes the value after it.
         by_cell = [
             s if key not in self.varying or self._fits(key, cell) else s[-1:] * _SAMPLES
             for s, cell in zip(by_cell, self._cells)
         ]
-        forms, time = [samples[0][0] for samples in by_cell], recorder.input(0)
+        forms = [samples[0][0] for samples in by_cell]
+        time = recorder.input(0)
         parts = []
         for form in dict.fromkeys(forms):
             if form is None and key[1] == "==":

@@ -13,7 +13,9 @@ from pyomo_ensemble.measures.base import Measure, MeasureTerms
 class CVaR(Measure):
     """The mean of the values above their `alpha` quantile: CVaR(0.9) is the mean of the largest tenth."""
 
-    side, name, has_variables = 1, "CVaR", True
+    side = 1
+    name = "CVaR"
+    has_variables = True
 
     def __init__(self, alpha: float) -> None:
         self.alpha = inputs.number("CVaR: alpha", alpha)
@@ -28,7 +30,8 @@ class CVaR(Measure):
         return float(values[order][min(rank, len(order) - 1)])
 
     def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
-        values, weights = values[weights != 0], weights[weights != 0]
+        values = values[weights != 0]
+        weights = weights[weights != 0]
         level = self._threshold(values, weights)
         return level + float(weights @ np.maximum(values - level, 0)) / (1 - self.alpha)
 

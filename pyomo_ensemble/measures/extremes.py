@@ -33,10 +33,12 @@ class Extreme(Measure):
 class Max(Extreme):
     """The largest value over the continuum, to minimise or to bound from above."""
 
-    side, name = 1, "max"
+    side = 1
+    name = "max"
 
 
 class Min(Extreme):
     """The smallest value over the continuum, to maximise or to bound from below."""
 
-    side, name = -1, "min"
+    side = -1
+    name = "min"

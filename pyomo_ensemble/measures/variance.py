@@ -17,7 +17,10 @@ class Variance(Measure):
     """The weighted variance."""
 
     # The square of an integral would tie every node to every other, so each deviation is a variable.
-    name, has_variables, needs_variables, least_excess = "variance", True, False, None
+    name = "variance"
+    has_variables = True
+    needs_variables = False
+    least_excess = None
 
     def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:
         return Mean().of(self.influence(values, weights), weights, covered)

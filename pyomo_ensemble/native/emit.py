@@ -21,7 +21,9 @@ from pyomo_ensemble.tracing.tables import Piece
 from pyomo_ensemble.tracing.tape import Function, Symbol
 
 LANES = 8
-INTEGER, SCALAR, VECTOR = "i64", "double", f"<{LANES} x double>"
+INTEGER = "i64"
+SCALAR = "double"
+VECTOR = f"<{LANES} x double>"
 
 _INTRINSICS = {
     "sqrt": "sqrt",
@@ -42,7 +44,9 @@ class Value(Symbol):
     __slots__ = ("kernel", "kind", "name")
 
     def __init__(self, kernel: Kernel, kind: str, name: str) -> None:
-        self.kernel, self.kind, self.name = kernel, kind, name
+        self.kernel = kernel
+        self.kind = kind
+        self.name = name
 
     def _apply(self, operation: str, arguments: Sequence[Operand]) -> Value:
         return self.kernel.operate(operation, *arguments)
@@ -57,7 +61,11 @@ class Array:
     def __init__(
         self, kernel: Kernel, kind: str, pointer: str, shape: Sequence[Operand], offset: Operand = 0
     ) -> None:
-        self.kernel, self.kind, self.pointer, self.shape, self.offset = kernel, kind, pointer, shape, offset
+        self.kernel = kernel
+        self.kind = kind
+        self.pointer = pointer
+        self.shape = shape
+        self.offset = offset
 
     def _part(self, index: Operand) -> Array:
         indices = index if isinstance(index, tuple) else (index,)
@@ -175,7 +183,8 @@ class Kernel:
     @contextmanager
     def repeat(self) -> Iterator[str]:
         """An endless loop; gives the label that `leave` jumps to."""
-        head, done = self._fresh(), self._fresh()
+        head = self._fresh()
+        done = self._fresh()
         self.write(f"br label {head}\n{head[1:]}:")
         yield done
         self.write(f"br label {head}\n{done[1:]}:")
@@ -186,7 +195,8 @@ class Kernel:
 
     @contextmanager
     def only_if(self, condition: Value) -> Iterator[None]:
-        body, done = self._fresh(), self._fresh()
+        body = self._fresh()
+        done = self._fresh()
         self.write(f"br i1 {condition.name}, label {body}, label {done}\n{body[1:]}:")
         yield
         self.write(f"br label {done}\n{done[1:]}:")
@@ -222,9 +232,11 @@ class Kernel:
         if operation in _COMPARISONS or operation == "when":
             zero = self.operand(0.0, kind)
             if operation == "when":
-                test, value = f"une {kind} {operands[0]}, {zero}", operands[1]
+                test = f"une {kind} {operands[0]}, {zero}"
+                value = operands[1]
             else:
-                test, value = f"{_COMPARISONS[operation]} {kind} {listed}", self.operand(1.0, kind)
+                test = f"{_COMPARISONS[operation]} {kind} {listed}"
+                value = self.operand(1.0, kind)
             holds = self.assign(flags, f"fcmp {test}")
             return self.assign(kind, f"select {flags} {holds.name}, {kind} {value}, {kind} {zero}")
         if operation in _INTRINSICS:
@@ -252,7 +264,8 @@ class Kernel:
         rest = angle
         for part in _PI_IN_PARTS:
             rest = rest - (nearest - half_turns) * part
-        square, series = rest * rest, 0.0
+        square = rest * rest
+        series = 0.0
         for power in range(_SINE_DEGREE, 0, -2):
             series = 1 / math.factorial(power) - square * series
         is_odd = nearest - 2.0 * self.operate("floor", 0.5 * nearest)
@@ -350,8 +363,10 @@ def write_call(k: Kernel, function: Function, arguments: Sequence[Operand]) -> l
 
 def _write_piece(k: Kernel, piece: Piece, arguments: Sequence[Operand]) -> list[Operand]:
     """A bisection among the knots, lane by lane."""
-    given, results = k.local(VECTOR, len(arguments)), k.local(VECTOR, piece.results)
-    given[()], ends = arguments, k.local(INTEGER, 2)
+    given = k.local(VECTOR, len(arguments))
+    results = k.local(VECTOR, piece.results)
+    given[()] = arguments
+    ends = k.local(INTEGER, 2)
     for lane in k.range(LANES):
         row = k.table(piece.rows)
         for axis, knots in enumerate(piece.knots):
@@ -359,7 +374,8 @@ def _write_piece(k: Kernel, piece: Piece, arguments: Sequence[Operand]) -> list[
             with k.repeat() as found:
                 k.leave(found, k.at_least(ends[0], ends[1]))
                 middle = k.operate("sdiv", ends[0] + ends[1], 2)
-                previous, ends[1] = ends[1], middle
+                previous = ends[1]
+                ends[1] = middle
                 with k.only_if(k.at_least(given.by_lane()[axis, lane], k.table(knots)[middle])):
                     ends[()] = [middle + 1, previous]
             row = row[ends[0]]
@@ -370,11 +386,14 @@ def _write_piece(k: Kernel, piece: Piece, arguments: Sequence[Operand]) -> list[
 
 
 def _write_newton(k: Kernel, newton: Newton, arguments: Sequence[Operand]) -> list[Operand]:
-    state, steps = k.local(VECTOR, len(newton.first)), k.local(INTEGER, 1)
-    state[()], steps[0] = newton.first, 0
+    state = k.local(VECTOR, len(newton.first))
+    steps = k.local(INTEGER, 1)
+    state[()] = newton.first
+    steps[0] = 0
     with k.repeat() as done:
         new = newton.update([*state, *arguments])
-        state[()], steps[0] = new, steps[0] + 1
+        state[()] = new
+        steps[0] = steps[0] + 1
         going = k.operate("le", SETTLED, new[-1]) * k.operate("lt", SETTLED, new[-3])
         k.leave(done, k.at_least(0.0, k.lane_max(going)))
         k.leave(done, k.at_least(steps[0], MOST_STEPS))

@@ -142,7 +142,8 @@ def _target_machine() -> Any:
 def _translate(source: str) -> bytes:
     machine = _target_machine()
     module = llvm.parse_assembly(source)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     # The kernels are written as vectors, and unrolled where it pays.

@@ -28,7 +28,8 @@ def vectors(*shape: int) -> np.ndarray:
 
 def to_lanes(values: np.ndarray, *, pad: bool = True) -> np.ndarray:
     """From (..., member) to (block, ..., lane). Spare lanes repeat the last member, or hold zero."""
-    members, blocks = values.shape[-1], block_count(values.shape[-1])
+    members = values.shape[-1]
+    blocks = block_count(values.shape[-1])
     padded = values[..., np.minimum(np.arange(blocks * LANES), members - 1)]
     if not pad:
         padded[..., members:] = 0

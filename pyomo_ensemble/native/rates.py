@@ -54,7 +54,8 @@ class LoadedInputs:
     """A tape's inputs, of which states are loaded only if they are read."""
 
     def __init__(self, shared: Sequence[Operand], *arrays: tuple[Array, float]) -> None:
-        self.shared, self.arrays = shared, arrays
+        self.shared = shared
+        self.arrays = arrays
 
     def __getitem__(self, position: int) -> Operand:
         if position < len(self.shared):
@@ -71,7 +72,8 @@ class TapeCode:
     """`shared` holds the inputs before the states. Arrays have a vector for each state."""
 
     def __init__(self, k: Kernel, signature: RatesSignature) -> None:
-        self.k, self.signature = k, signature
+        self.k = k
+        self.signature = signature
         self.size: Operand = len(signature.tape)
 
     def states(self) -> Iterator[Operand]:
@@ -91,7 +93,8 @@ class TapeCode:
         self, shared: Sequence[Operand], x: Array, weights: Array, result: Array, moving: tuple[int, ...]
     ) -> list[Operand]:
         """Writes the weighted rates' gradient by the states, and gives that by the `moving` inputs."""
-        first, size = self.signature.first_state, self.size
+        first = self.signature.first_state
+        size = self.size
         tape = pulled_back(self.signature.tape, first + size, (*range(first, first + size), *moving))
         slopes = tape(LoadedInputs(shared, (x, size), (weights, size)))
         result[()] = slopes[:size]
@@ -104,11 +107,14 @@ class MatrixCode(TapeCode):
     def __init__(self, k: Kernel, signature: RatesSignature) -> None:
         super().__init__(k, signature)
         self.size, self.rows, self.tiles = (k.integer(name) for name in ("states", "matrix_rows", "tiles"))
-        self.coefficients, self.sums = k.local(VECTOR, signature.terms), k.local(VECTOR, signature.tile)
+        self.coefficients = k.local(VECTOR, signature.terms)
+        self.sums = k.local(VECTOR, signature.tile)
 
     def _multiply(self, layout: str, x: Array, result: Array) -> None:
-        k, tile = self.k, self.signature.tile
-        starts, places = k.array(f"{layout}_starts", INTEGER, 0), k.array(f"{layout}_places", INTEGER, 0, 2)
+        k = self.k
+        tile = self.signature.tile
+        starts = k.array(f"{layout}_starts", INTEGER, 0)
+        places = k.array(f"{layout}_places", INTEGER, 0, 2)
         values = k.array(f"{layout}_values", SCALAR, 0)
         for batch in k.range(self.tiles):
             firsts = [(batch * tile + column) * self.rows for column in range(tile)]
@@ -124,7 +130,8 @@ class MatrixCode(TapeCode):
                     result[first + row] = value
 
     def evaluate(self, shared: Sequence[Operand], x: Array, rates: Array) -> None:
-        outputs, terms = self.signature.tape(LoadedInputs(shared, (x, math.inf))), self.signature.terms
+        outputs = self.signature.tape(LoadedInputs(shared, (x, math.inf)))
+        terms = self.signature.terms
         self.coefficients[()] = outputs[:terms]
         self._multiply("by_row", x, rates)
         for rank, value in enumerate(outputs[terms:]):
@@ -133,11 +140,15 @@ class MatrixCode(TapeCode):
     def pull_back(
         self, shared: Sequence[Operand], x: Array, weights: Array, result: Array, moving: tuple[int, ...]
     ) -> list[Operand]:
-        k, tape, tile = self.k, self.signature.tape, self.signature.tile
+        k = self.k
+        tape = self.signature.tape
+        tile = self.signature.tile
         self.coefficients[()] = tape(shared)
         self._multiply("by_column", weights, result)
-        starts, places = k.array("by_term_starts", INTEGER, 0), k.array("by_term_places", INTEGER, 0, 2)
-        values, total = k.array("by_term_values", SCALAR, 0), k.local(VECTOR, 1)
+        starts = k.array("by_term_starts", INTEGER, 0)
+        places = k.array("by_term_places", INTEGER, 0, 2)
+        values = k.array("by_term_values", SCALAR, 0)
+        total = k.local(VECTOR, 1)
         by_coefficient = []
         for term in range(len(tape)):
             total[0] = 0.0
@@ -162,7 +173,9 @@ def matrix_arguments(signature: RatesSignature, matrices: Matrices | None) -> di
         "matrix_rows": matrices.size,
         "tiles": matrices.columns // signature.tile,
     }
-    term, row, column = matrices.term, matrices.row, matrices.column
+    term = matrices.term
+    row = matrices.row
+    column = matrices.column
     for layout, key, count, places in (
         ("by_row", row, matrices.size, (term, column)),
         ("by_column", column, matrices.size, (term, row)),

@@ -24,7 +24,8 @@ def import_suffix(model: Model, name: str) -> Any:
 def read_costates(active: ActiveComponents, duals: Any) -> None:
     """From Pyomo's duals of the collocation rows, where all of them have one."""
     for stage in active.stages:
-        stage.costates, rows = None, stage.block.collocation.made
+        stage.costates = None
+        rows = stage.block.collocation.made
         if not stage.arguments.relaxed and rows and all(row in duals for row in rows.values()):
             table = np.zeros(stage.states.read().shape)
             for index, row in rows.items():
@@ -36,7 +37,8 @@ def load_duals(
     problem: Problem, active: ActiveComponents, multipliers: np.ndarray, bound_multipliers: np.ndarray
 ) -> None:
     """`bound_multipliers` are by (lower or upper, column)."""
-    signed, (variables, rows) = -active.sense * multipliers, problem.built_entries()
+    signed = -active.sense * multipliers
+    (variables, rows) = problem.built_entries()
     duals = ComponentMap((row, float(signed[number])) for row, number in rows)
     if not problem.graph.outputs_of:
         read_costates(active, duals)
@@ -58,7 +60,8 @@ def load_duals(
 def _add_path_duals(bulk: list[BulkRows], duals: np.ndarray, suffix: Component) -> None:
     first = 0
     for rows in bulk:
-        values, first = duals[first : first + len(rows.outputs)].tolist(), first + len(rows.outputs)
+        values = duals[first : first + len(rows.outputs)].tolist()
+        first = first + len(rows.outputs)
         if rows.component is not None and len(rows.component) == len(values):
             # Pyomo writes `number <= body` with the body positive, the other way round from left - right.
             flips = (row.has_lb() and not row.equality for row in rows.component.values())

@@ -59,8 +59,10 @@ class Graph:
 
     def __init__(self, active: ActiveComponents, space: Space, skipped: Sequence[Component] = ()) -> None:
         """`skipped` are constraints that the caller keeps in some other way."""
-        self.space, eliminate = space, space is not Space.PYOMO
-        self.variables, self.outputs = Columns(), 0
+        self.space = space
+        eliminate = space is not Space.PYOMO
+        self.variables = Columns()
+        self.outputs = 0
         self.outputs_of = {stage: StageOutputs() for stage in active.stages if eliminate}
         self.bulk: list[BulkRows] = []
         self.limits_states = any(map(active.limits_states_of, active.stages))
@@ -92,7 +94,8 @@ class Graph:
         }
         walk = Walker(self._leaf, self._named, takes_tapes=False)
         objective = 0.0 if active.objective is None else active.sense * walk(active.objective.expr)
-        bodies, bounds = [], []
+        bodies = []
+        bounds = []
         for row in self.rows:
             lower, body, upper = row.to_bounded_expression(True)
             bodies.append(walk(body))
@@ -135,7 +138,8 @@ class Graph:
         self, stage: DiscreteStage, number: int, segment: int, rank: int, member: int
     ) -> Operand:
         assert stage.algebraic is not None
-        wanted, output = self.outputs_of[stage], int(self._new_outputs(1)[0])
+        wanted = self.outputs_of[stage]
+        output = int(self._new_outputs(1)[0])
         if stage not in self._first_algebraic:
             self._first_algebraic[stage] = wanted.add_rows(stage.algebraic.solution)
         member *= stage.algebraic.solution.reads("x", "s")
@@ -174,11 +178,15 @@ class Graph:
         return self._member(quantity, private.index_of(node)) if is_member else None
 
     def _add_path(self, rows: RelationRows) -> None:
-        relation, wanted = rows.relation, self.outputs_of[rows.relation.stage]
-        first, points = wanted.add_rows(relation.differences()), relation.points()
+        relation = rows.relation
+        wanted = self.outputs_of[rows.relation.stage]
+        first = wanted.add_rows(relation.differences())
+        points = relation.points()
         # In the order of the component's own rows, so that multipliers can be handed back.
-        members, places = relation.members(), np.tile(np.argwhere(points), (len(relation.members()), 1))
-        member, part = np.repeat(members, points.sum()), places[:, 2]
+        members = relation.members()
+        places = np.tile(np.argwhere(points), (len(relation.members()), 1))
+        member = np.repeat(members, points.sum())
+        part = places[:, 2]
         outputs = self._new_outputs(len(member))
         wanted.rows.append(np.column_stack([places[:, :2], first + part, member, outputs]))
         sides = np.abs(np.nan_to_num(relation.stage.evaluate(relation.traced))).max(axis=(1, 2, 3))
@@ -204,7 +212,8 @@ class Graph:
             limits = [(state, side) for state, sides in limits for side in _sides_apart(*sides)]
         for state, (lower, upper) in limits:
             node, member = np.nonzero(np.isfinite(lower) | np.isfinite(upper))
-            outputs, scale = self._new_outputs(len(node)), float(stage.states.scales[state])
+            outputs = self._new_outputs(len(node))
+            scale = float(stage.states.scales[state])
             self.bulk.append(BulkRows(outputs, lower[node, member], upper[node, member], 1 / scale, node))
             picks.append(np.column_stack([np.full(len(node), state), node, member, outputs]))
         return np.vstack(picks)

@@ -75,11 +75,14 @@ class StageOutputs:
         return found
 
     def _of_quantity(self, stage: DiscreteStage, quantity: Quantity) -> Reading:
-        mesh, over_members = stage.mesh, quantity.weights() if quantity.per_member else np.ones(1)
+        mesh = stage.mesh
+        over_members = quantity.weights() if quantity.per_member else np.ones(1)
         segments, ranks = np.indices(mesh.points.shape).reshape(2, -1)
         over_time = mesh.weights.ravel()
         if not quantity.is_integral:
-            segments, ranks, over_time = segments[-1:], ranks[-1:], np.ones(1)
+            segments = segments[-1:]
+            ranks = ranks[-1:]
+            over_time = np.ones(1)
         own = self.members.get(quantity, {})
         sums = [(output, member * quantity.per_member, 1.0) for member, output in own.items()]
         if quantity in self.means:

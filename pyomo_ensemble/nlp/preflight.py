@@ -82,7 +82,8 @@ def _require_direction(active: ActiveComponents, quantity: Quantity) -> None:
 
         return Walker(present_value, named)
 
-    here, further = walker(0.0), walker(quantity.measure.side * 1e-6 * (abs(values[quantity]) or 1.0))
+    here = walker(0.0)
+    further = walker(quantity.measure.side * 1e-6 * (abs(values[quantity]) or 1.0))
     wishes = [] if active.objective is None else [(active.objective, active.objective.expr, active.sense)]
     for row in active_rows([c for c in active.constraints if not isinstance(c, Lazy)]):
         if row.has_lb() != row.has_ub():

@@ -28,8 +28,10 @@ class Problem(ABC):
     def __init__(self, graph: Graph) -> None:
         """The graph's variables must be complete."""
         graph.require_continuous()
-        self.graph, self.variables = graph, graph.variables.variables
-        self.size, self.generic = len(self.variables), len(graph.rows)
+        self.graph = graph
+        self.variables = graph.variables.variables
+        self.size = len(self.variables)
+        self.generic = len(graph.rows)
         self.start = np.array([present_value(variable) for variable in self.variables])
         bounds = np.array(
             [[v.value] * 2 if v.fixed else v.bounds for v in self.variables], dtype=float
@@ -39,8 +41,10 @@ class Problem(ABC):
 
     def _symbolic(self) -> tuple[Operand, Operand, Operand]:
         """In CasADi: the variables followed by the outputs, a weight for each function, and the functions."""
-        size, outputs = len(self.variables), self.graph.generic_outputs
-        both, weights = casadi.SX.sym("v", size + outputs), casadi.SX.sym("w", self.generic + 1)
+        size = len(self.variables)
+        outputs = self.graph.generic_outputs
+        both = casadi.SX.sym("v", size + outputs)
+        weights = casadi.SX.sym("w", self.generic + 1)
         interleaved = casadi.SX.zeros(2 * max(size, outputs) + 2)
         if size + outputs:
             interleaved.nz[[*range(0, 2 * size, 2), *range(1, 2 * outputs, 2)]] = both
@@ -89,7 +93,8 @@ class Nlp(Problem):
         # Apart, since the objective's dense row would spoil the colouring of the others.
         slopes = casadi.vertcat(casadi.jacobian(functions[0], both), casadi.jacobian(functions[1:, 0], both))
         hessian = casadi.tril(casadi.hessian(casadi.dot(weights, functions), both)[0])
-        self._functions, self._slopes = Evaluator([both], [functions]), Evaluator([both], [slopes])
+        self._functions = Evaluator([both], [functions])
+        self._slopes = Evaluator([both], [slopes])
         self._curvature = Evaluator([both, weights], [hessian])
         return slopes, hessian
 

@@ -63,7 +63,10 @@ class Session:
     def without_options(self) -> Iterator[None]:
         """For solves of our own, to which the options of the user's solver do not apply."""
         kept = self.options, self.keywords, self.tee, self.space
-        self.options, self.keywords, self.tee, self.space = {}, {}, False, "auto"
+        self.options = {}
+        self.keywords = {}
+        self.tee = False
+        self.space = "auto"
         try:
             yield
         finally:

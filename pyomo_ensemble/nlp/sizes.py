@@ -19,8 +19,10 @@ def telling_sizes(stages: list[DiscreteStage]) -> ComponentMap:
     for stage in (
         s for s in stages if s.matrices is None and any(map(is_free, s.dynamics.flattened().externals))
     ):
-        binding, sizes = stage.bind([stage.dynamics], polar=False), stage.trial.state_sizes
-        layout, own = binding.layout, stage.dynamics.flattened().externals
+        binding = stage.bind([stage.dynamics], polar=False)
+        sizes = stage.trial.state_sizes
+        layout = binding.layout
+        own = stage.dynamics.flattened().externals
         slopes = jacobian(
             binding.tape((stage.dynamics, True)), tuple(range(layout.first_constant, layout.first_parameter))
         )

@@ -7,8 +7,10 @@ import numpy as np
 from pyomo_ensemble.nlp.graph import BulkRows
 
 _FEW_ROWS = 600
-_BROKEN, _BINDING = 1e-8, 1e-6
-_NEAR, _VERY_NEAR = 0.02, 0.005  # of a row's size, from its limit
+_BROKEN = 1e-8
+_BINDING = 1e-6
+_NEAR = 0.02
+_VERY_NEAR = 0.005  # of a row's size, from its limit
 
 
 class WorkingSet:
@@ -38,7 +40,8 @@ class WorkingSet:
 
     def _nearest(self, excess: np.ndarray, least: float) -> np.ndarray:
         """At each instant the member that is nearest, of each limit that some row is past `least` of."""
-        ranks, pressed = self._ranks(excess), np.isin(self._groups, self._groups[excess > least])
+        ranks = self._ranks(excess)
+        pressed = np.isin(self._groups, self._groups[excess > least])
         return pressed & ((ranks == 0) | ((ranks < 3) & (excess > -_NEAR)))
 
     def _since_first_free(self, excess: np.ndarray) -> np.ndarray:

@@ -64,7 +64,8 @@ class Panels:
 
         Their edges are among these cells' own, or halve them, and include those of `kept`.
         """
-        low, high = self.cells[0, 0], self.cells[-1, 1]
+        low = self.cells[0, 0]
+        high = self.cells[-1, 1]
         inner = [*self.distribution.spans[1:, 0], *([] if kept is None else kept[1:, 0])]
         edges = np.unique(np.clip([low, high, *inner], low, high))
         while True:

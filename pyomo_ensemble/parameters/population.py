@@ -51,7 +51,8 @@ class Population:
     """An ensemble's parameters, and the members that stand for them at present."""
 
     def __init__(self, factors: list[tuple[tuple[str, ...], Distribution]], grid: Any = None) -> None:
-        self.factors, self.grid = factors, grid
+        self.factors = factors
+        self.grid = grid
         self.shared: dict[str, Any] = {}
         names = inputs.names("Ensemble", [name for group, _ in factors for name in group])
         self.domain = Domain(
@@ -115,7 +116,8 @@ class Population:
         return rule if sampling.extra is None else rule.with_probes(sampling.extra)
 
     def resample(self, sampling: Sampling) -> None:
-        self.rule, self.sampling = self.rule_for(sampling), sampling
+        self.rule = self.rule_for(sampling)
+        self.sampling = sampling
 
     def check_orders(self, density: float) -> dict[str, int]:
         margin = 3 if len(self.domain.varying) < 4 else 1
@@ -140,7 +142,8 @@ class Population:
 
     def finer_along(self, group: tuple[str, ...], density: float, panels: Mapping[str, Panels]) -> Rule:
         """The design's rule with one parameter, or one table, resolved as the check has it."""
-        sampling, orders = self.sampling, self.check_orders(density)
+        sampling = self.sampling
+        orders = self.check_orders(density)
         grid = self._grid_for(sampling.orders)
         own = {
             name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()

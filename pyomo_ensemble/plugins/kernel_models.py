@@ -16,7 +16,8 @@ from pyomo_ensemble.common.types import Given
 class KernelCopy:
     def __init__(self, block: Given) -> None:
         """`pairs` ties each variable, and then each constraint, to its copy in `model`."""
-        self.block, self.model = block, pyo.ConcreteModel(name=block.name or "unknown")
+        self.block = block
+        self.model = pyo.ConcreteModel(name=block.name or "unknown")
         for kind in block.collect_ctypes(active=True):
             if kind.__name__ not in (
                 "IBlock",
@@ -31,15 +32,15 @@ class KernelCopy:
                     f"The model has an active {kind.__name__[1:]}, which IPOPT would leave out. Use "
                     "another solver."
                 )
-        variables, rows = (
-            list(block.components(ctype=IVariable)),
-            list(block.components(ctype=IConstraint, active=True)),
-        )
+        variables = list(block.components(ctype=IVariable))
+        rows = list(block.components(ctype=IConstraint, active=True))
         model = self.model
-        model.variables, model.rows = pyo.Var(range(len(variables))), pyo.ConstraintList()
+        model.variables = pyo.Var(range(len(variables)))
+        model.rows = pyo.ConstraintList()
         self.pairs = list(zip(variables, model.variables.values()))
         for source, copy in self.pairs:
-            copy.domain, copy.bounds = pyo.Reals if source.is_continuous() else pyo.Integers, source.bounds
+            copy.domain = pyo.Reals if source.is_continuous() else pyo.Integers
+            copy.bounds = source.bounds
             copy.set_value(source.value, skip_validation=True)
             copy.fixed = source.fixed
         copies = {id(source): copy for source, copy in self.pairs}

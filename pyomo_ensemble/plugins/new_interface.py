@@ -39,7 +39,9 @@ class _Loader(SolutionLoader):
         values: Mapping[Variable, float],
         multipliers: Callable[[], dict[str, ComponentMap]],
     ) -> None:
-        self._pyomo_model, self._values, self._multipliers = model, values, cache(multipliers)
+        self._pyomo_model = model
+        self._values = values
+        self._multipliers = cache(multipliers)
 
     def get_number_of_solutions(self) -> int:
         return 1
@@ -72,7 +74,8 @@ def _unloaded(model: Model, options: Options) -> tuple[Given, dict[str, Componen
     """The solver with its results, and what they hold by kind."""
     from pyomo_ensemble.blocks.deferred.private import symbols_of
 
-    solver, found = pyo.SolverFactory("ensemble"), defaultdict[str, ComponentMap](ComponentMap)
+    solver = pyo.SolverFactory("ensemble")
+    found = defaultdict[str, ComponentMap](ComponentMap)
     results = solver.solve(model, options=options, load_solutions=False)
     entries = {**results.solution(0).variable, **results.solution(0).constraint}
     for symbol, component in symbols_of(results).bySymbol.items():
@@ -94,7 +97,8 @@ class NewEnsembleSolver(SolverBase):
         """Solves through the older interface, and restates its results."""
         from pyomo_ensemble.blocks.deferred.lazy import dormant
 
-        config, began = self.config(value=keywords, preserve_implicit=True), datetime.now(timezone.utc)
+        config = self.config(value=keywords, preserve_implicit=True)
+        began = datetime.now(timezone.utc)
         own = {"tee": bool(config.tee), "timelimit": config.time_limit, "threads": config.threads}
         options = {name: value for name, value in own.items() if value} | config.solver_options.value()
         if config.load_solutions:
@@ -108,7 +112,9 @@ class NewEnsembleSolver(SolverBase):
             (solver, old), found = _unloaded(model, options)
             values = found["Value"]
         results = Results()
-        results.solver_name, results.solver_version, results.solver_config = self.name, self.version(), config
+        results.solver_name = self.name
+        results.solver_version = self.version()
+        results.solver_config = config
         results.termination_condition = _CONDITIONS.get(
             str(old.solver.termination_condition), TerminationCondition.error
         )
@@ -123,7 +129,8 @@ class NewEnsembleSolver(SolverBase):
         ]
         results.incumbent_objective = bounds[0] if bounds else None
         results.extra_info.solution = solver.solution
-        results.timing_info.start_timestamp, results.timing_info.wall_time = began, old.solver.time
+        results.timing_info.start_timestamp = began
+        results.timing_info.wall_time = old.solver.time
         if results.solution_status != SolutionStatus.optimal and config.raise_exception_on_nonoptimal_result:
             raise NoOptimalSolutionError
         return results

@@ -19,7 +19,8 @@ def import_suffixes(model: Model) -> list[Component]:
 
 def solution_entry(model: Model, outcome: Outcome, with_values: bool) -> tuple[PyomoSolution, SymbolMap]:
     """What the suffixes hold now; and the variables' values, for `model.solutions.load_from`."""
-    solution, symbols = private.solution_by_symbol(), SymbolMap()
+    solution = private.solution_by_symbol()
+    symbols = SymbolMap()
     stopped = (
         SolutionStatus.stoppedByLimit if outcome.status.startswith(("max", "user")) else SolutionStatus.error
     )
@@ -27,10 +28,8 @@ def solution_entry(model: Model, outcome: Outcome, with_values: bool) -> tuple[P
 
     def entry_of(component: Component) -> dict[str, float]:
         is_row = component.ctype is pyo.Constraint
-        table, symbol = (
-            solution.constraint if is_row else solution.variable,
-            f"{'c' if is_row else 'v'}{id(component)}",
-        )
+        table = solution.constraint if is_row else solution.variable
+        symbol = f"{'c' if is_row else 'v'}{id(component)}"
         if symbol not in table:
             symbols.addSymbol(component, symbol)
             table[symbol] = {} if is_row else {"Value": component.value}
@@ -51,7 +50,8 @@ def solver_results(
     name: str, model: Model, outcome: Outcome, objective: float | None, check: Check | None
 ) -> SolverResults:
     results = SolverResults()
-    results.problem.name, results.problem.number_of_objectives = model.name, int(objective is not None)
+    results.problem.name = model.name
+    results.problem.number_of_objectives = int(objective is not None)
     for entry in model.component_data_objects(pyo.Objective, active=True):
         results.problem.sense = entry.sense
         if outcome.converged:
@@ -59,7 +59,8 @@ def solver_results(
                 results.problem, "upper_bound" if entry.sense == pyo.minimize else "lower_bound", objective
             )
     condition = TerminationCondition(outcome.status)
-    results.solver.name, results.solver.termination_condition = name, condition
+    results.solver.name = name
+    results.solver.termination_condition = condition
     results.solver.status = TerminationCondition.to_solver_status(condition)
     results.solver.message = f"{outcome.solver}: {outcome.message}"
     if check is not None:

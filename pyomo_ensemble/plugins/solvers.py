@@ -47,7 +47,8 @@ class EnsembleSolver(OptSolver):
     solver_name = "ensemble"
 
     def __init__(self, **keywords: Given) -> None:
-        self.chosen_executable, self.chosen_interface = keywords.get("executable"), keywords.get("solver_io")
+        self.chosen_executable = keywords.get("executable")
+        self.chosen_interface = keywords.get("solver_io")
         super().__init__(type=self.solver_name, options=keywords.get("options", {}))
         self.solution: Solution | None = None
 
@@ -91,14 +92,16 @@ class EnsembleSolver(OptSolver):
 
     def _keep_files(self, model: Model, job: Job) -> None:
         """The bundled IPOPT needs no files, so these are written to be looked at."""
-        keywords, folder = job.session.keywords, Path(tempfile.mkdtemp(prefix="pyomo_ensemble_"))
+        keywords = job.session.keywords
+        folder = Path(tempfile.mkdtemp(prefix="pyomo_ensemble_"))
         say(f"Solver log file: '{keywords.setdefault('logfile', str(folder / 'solver.log'))}'")
         if self.name == "ipopt":
             labels = {"symbolic_solver_labels": bool(keywords.get("symbolic_solver_labels"))}
             say(f"Solver problem files: ('{model.write(str(folder / 'problem.nl'), io_options=labels)[0]}',)")
 
     def _run(self, model: Model, job: Job) -> tuple[Outcome, float | None]:
-        solver, self.solution = self._last_solver(job), None
+        solver = self._last_solver(job)
+        self.solution = None
         is_bundled = backend_for(solver) in (solve_reduced, solve_bundled)
         if is_bundled and job.session.keywords.get("keepfiles"):
             self._keep_files(model, job)
@@ -126,16 +129,19 @@ class EnsembleSolver(OptSolver):
         if load_solutions:
             copy.hand_back()
         else:
-            sources, symbols = {id(own): source for source, own in copy.pairs}, SymbolMap()
+            sources = {id(own): source for source, own in copy.pairs}
+            symbols = SymbolMap()
             symbols.addSymbols(
                 (sources[id(own)], name) for name, own in private.symbols_of(results).bySymbol.items()
             )
-            results.solution(0).symbol_map, results.solution(0).default_variable_value = symbols, None
+            results.solution(0).symbol_map = symbols
+            results.solution(0).default_variable_value = None
         return results
 
     def solve(self, model: Model, *, load_solutions: bool = True, **keywords: Given) -> SolverResults:
         """Pyomo's results. With `load_solutions=False` they hold the values, and the model is unchanged."""
-        began, is_kernel = time.perf_counter(), isinstance(model, IBlock)
+        began = time.perf_counter()
+        is_kernel = isinstance(model, IBlock)
         is_plain = self.name == "ipopt" and (is_kernel or not stages_of(model))
         if is_plain and (path := self.chosen_executable or find_executable("ipopt")):
             own = IPOPT(executable=path, options=dict(self.options), solver_io=self.chosen_interface or "nl")
@@ -144,7 +150,8 @@ class EnsembleSolver(OptSolver):
             return results
         if is_kernel:
             return self._solve_kernel(model, load_solutions, keywords)
-        job, before = self._job(keywords), None if load_solutions else Snapshot(model)
+        job = self._job(keywords)
+        before = None if load_solutions else Snapshot(model)
         suffixes = [(suffix, list(suffix.items())) for suffix in import_suffixes(model)]
         if before is not None:  # a model that must not change keeps its grid
             job.rounds = 0
@@ -160,7 +167,8 @@ class EnsembleSolver(OptSolver):
                 suffix.clear()
                 suffix.update(entries)
         elif hasattr(model, "solutions"):
-            model.solutions.__class__, model.solutions.latest = private.StoredSolutions, self.solution
+            model.solutions.__class__ = private.StoredSolutions
+            model.solutions.latest = self.solution
             with dormant():
                 model.solutions.clear()
                 model.solutions.add_symbol_map(symbols)

@@ -43,7 +43,8 @@ class Export:
 
 def _as_table(waveform: Waveform, names: Sequence[str], count: int, stretch: float) -> str:
     """These controls by name, in the model's units."""
-    means, width = step_means(waveform.curve(names), count), waveform.duration * stretch / count
+    means = step_means(waveform.curve(names), count)
+    width = waveform.duration * stretch / count
     return csv_text(
         [("time", "duration", *names), *([n * width, width, *row] for n, row in enumerate(means.tolist()))]
     )
@@ -74,7 +75,8 @@ class ChannelFiles:
     steps: dict[str, np.ndarray] = field(default_factory=dict)
 
     def add_table(self, path: Path, names: Sequence[str], stretch: float) -> None:
-        count, duration = self.result.points, self.waveform.duration * stretch
+        count = self.result.points
+        duration = self.waveform.duration * stretch
         self.texts[path] = _as_table(self.waveform, names, count, stretch)
         self.steps |= dict(zip(names, step_means(self.waveform.curve(names), count).T))
         self.result.lines += [
@@ -84,7 +86,9 @@ class ChannelFiles:
 
     def add_shape(self, path: Path, names: tuple[str, str], title: str, purpose: Purpose) -> None:
         """One channel, whose steps are read back from the text so that its rounding counts."""
-        result, reference, module = self.result, self.reference, format_named(self.format)
+        result = self.result
+        reference = self.reference
+        module = format_named(self.format)
         values = step_means(self.waveform.curve(names), result.points) @ [1, self.sign * 1j]
         peak = float(np.abs(values).max())
         if peak == 0:

@@ -93,12 +93,11 @@ def _judge(
         )
         for stage, start, end in zip(stages, starts / starts[-1], starts[1:] / starts[-1])
     }
-    designed, written, tolerance = (
-        rescore(solution, {}),
-        rescore(solution, curves, stretch),
-        solution.check.tolerance,
-    )
-    result.designed, result.written = designed.objective, written.objective
+    designed = rescore(solution, {})
+    written = rescore(solution, curves, stretch)
+    tolerance = solution.check.tolerance
+    result.designed = designed.objective
+    result.written = written.objective
     remedy = "Use more --points, or a finer --raster."
     for label, value in written.measures.items():
         result.lines.append(f"  {label}: {value:.6f} as written, {designed.measures[label]:.6f} as designed")
@@ -207,7 +206,8 @@ def export(
     writer = ChannelFiles(waveform, format, reference, -1 if conjugate else 1, result)
     if gradients and result.duration:
         played = Gradients(waveform, gradients, result.duration)
-        scanner.gradients, writer.steps = played.by_axis, played.as_played(count)
+        scanner.gradients = played.by_axis
+        writer.steps = played.as_played(count)
         result.lines += played.lines()
     if format == "csv" and (reference is None or (len(waveform.names) > 2 and not channels)):
         writer.add_table(result.path, waveform.names, stretch)
@@ -228,7 +228,8 @@ def export(
 
 def _judge_sidebands(stages: list[StageRecord], writer: ChannelFiles, reference: float | None) -> None:
     """For a design with --stop-outside, whose steps excite far beyond the bands that it was designed on."""
-    bands, result = stages[0].domain.bands, writer.result
+    bands = stages[0].domain.bands
+    result = writer.result
     if not (reference and result.duration and set(OUTSIDE) <= set(bands) and {"u", "v"} <= set(writer.steps)):
         return
     field = (writer.steps["v"] + 1j * writer.steps["u"]) * reference

@@ -12,7 +12,8 @@ OUTSIDE = ("below", "above")  # the bands that stand for all offsets outside, in
 SOUND_MZ = 0.99
 _RESOLUTION = 1e-4  # of Mz: a smaller loss is not looked for
 _PER_RIPPLE = 6  # offsets in each 1/duration, the narrowest that a pulse can make
-_CHUNK, _PEAKS_REFINED = 4096, 12
+_CHUNK = 4096
+_PEAKS_REFINED = 12
 _MOST_WORK = 4e8  # rotations, past which the bound itself is the answer
 
 
@@ -29,7 +30,8 @@ def _kept(field: np.ndarray, lengths: np.ndarray, offsets: np.ndarray, scales: n
         drive = value * scales[:, None]
         rate = np.sqrt(np.abs(drive) ** 2 + offsets**2) + 1e-300
         sine = np.sin(math.pi * length * rate) / rate
-        a, b = np.cos(math.pi * length * rate) - 1j * offsets * sine, -1j * drive * sine
+        a = np.cos(math.pi * length * rate) - 1j * offsets * sine
+        b = -1j * drive * sine
         up, down = a * up - b.conj() * down, b * up + a.conj() * down
     return (1 - 2 * np.abs(down) ** 2).min(axis=0)
 
@@ -43,7 +45,9 @@ def worst_outside(
     jump / f. So the sum of the jumps tells how far out anything worse can lie.
     """
     jumps = scales.max() * np.abs(np.diff(field, prepend=0, append=0)).sum()
-    spacing, worst, work = 1 / (_PER_RIPPLE * lengths.sum()), (1.0, edges[1]), 0.0
+    spacing = 1 / (_PER_RIPPLE * lengths.sum())
+    worst = (1.0, edges[1])
+    work = 0.0
     for edge, direction in zip(edges, (-1, 1)):
         count = 256
         while edge * direction < jumps / math.acos(max(min(worst[0], 1 - _RESOLUTION), -1)):
@@ -56,6 +60,7 @@ def worst_outside(
             near = dips[np.argsort(kept[dips])[:_PEAKS_REFINED], None] + np.linspace(-1, 1, 21)
             offsets = edge + direction * spacing * near.clip(0).ravel()
             worst = min(worst, *zip(_kept(field, lengths, offsets, scales).tolist(), offsets.tolist()))
-            edge, work = edge + direction * spacing * (count - 1), work + count * len(field) * len(scales)
+            edge = edge + direction * spacing * (count - 1)
+            work = work + count * len(field) * len(scales)
             count = min(2 * count, _CHUNK)
     return worst

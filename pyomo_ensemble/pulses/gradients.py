@@ -35,7 +35,8 @@ class Gradients:
                     waveform.curve([name])(sides.ravel()).reshape(-1, 2).mean(axis=1)
                 )
             elif name in _AXES and len(waveform.stages) == 1:
-                axis, values = name, np.ones(len(self.times))
+                axis = name
+                values = np.ones(len(self.times))
             elif name in _AXES:
                 raise ModelError(
                     "A constant gradient is played under one stage, and this pulse has several. Pick "

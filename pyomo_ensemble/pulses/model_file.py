@@ -12,9 +12,12 @@ from pyomo_ensemble.pulses.far_offsets import OUTSIDE
 from pyomo_ensemble.pulses.sampling import round_count
 
 # Wide bands are best served by sudden turns of the phase, which a coarse or smooth control cannot find.
-_STEPS_PER_CYCLE, _STEPS = 20, (50, 1000)
+_STEPS_PER_CYCLE = 20
+_STEPS = (50, 1000)
 # A selective pulse is a smooth one with just the freedom to reach a little past its edges.
-_PIECES_PER_CYCLE, _LEAST_PIECES, _REACH = 6, 16, 0.75
+_PIECES_PER_CYCLE = 6
+_LEAST_PIECES = 16
+_REACH = 0.75
 _EDGE_RIPPLES = 0.25  # the width of the strip at a stop band's edge that weighs as much as all the rest
 _NO_HOLES = """\
 # A good mean can hide a bad edge, so no spin may lose much more than ten times as much.
@@ -107,7 +110,8 @@ def _rules(pulse: Pulse) -> tuple[str, str, str, str]:
 def _named_bands(pulse: Pulse) -> dict[str, tuple[float, float]]:
     bands = {"working": pulse.bands[0]} | {f"stop_{n}": band for n, band in enumerate(pulse.bands[1:], 1)}
     if pulse.outside is not None:
-        (low, high), strip = pulse.outside, _EDGE_RIPPLES / pulse.seconds
+        (low, high) = pulse.outside
+        strip = _EDGE_RIPPLES / pulse.seconds
         reach = _REACH * pulse.pieces / pulse.seconds
         bands |= {OUTSIDE[0]: (low - strip, low), OUTSIDE[1]: (high, high + strip)}
         bands |= {"far_below": (-reach, low - 1.001 * strip), "far_above": (high + 1.001 * strip, reach)}

@@ -10,8 +10,10 @@ from pyomo_ensemble.pulses.formats.text import Purpose
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.solution import Solution
 
-_SPIN, _ROTATION = ("Mx", "My", "Mz"), ("q0", "qx", "qy", "qz")
-_NEARLY_INVERTED, _NEARLY_RIGHT = 160, 5  # degrees
+_SPIN = ("Mx", "My", "Mz")
+_ROTATION = ("q0", "qx", "qy", "qz")
+_NEARLY_INVERTED = 160
+_NEARLY_RIGHT = 5  # degrees
 
 
 def _nominal(radians: float) -> float:
@@ -28,7 +30,8 @@ def _nominal(radians: float) -> float:
 
 def purpose_of(solution: Solution, stages: list[StageRecord]) -> Purpose:
     """From the spin in the middle of the (first) band."""
-    domain, last = stages[0].domain, stages[-1]
+    domain = stages[0].domain
+    last = stages[-1]
     box = domain.box.copy()
     for axis, low, high in list(domain.bands.values())[::-1]:
         box[axis] = low, high

@@ -33,10 +33,8 @@ def round_count(seconds: float | None, wanted: int, most: int) -> int:
 
 def step_means(curve: Curve, points: int) -> np.ndarray:
     """Each step's mean, by (step, channel). A control of constant amplitude keeps it."""
-    edges, (nodes, weights) = (
-        merge(curve.edges, uniform_edges(points)),
-        np.polynomial.legendre.leggauss(curve.degree // 2 + 2),
-    )
+    edges = merge(curve.edges, uniform_edges(points))
+    (nodes, weights) = np.polynomial.legendre.leggauss(curve.degree // 2 + 2)
     halves = np.diff(edges)[:, None] / 2
     values = curve(edges[:-1, None] + halves * (nodes + 1))
     means = np.zeros((points, values.shape[-1]))
@@ -45,7 +43,8 @@ def step_means(curve: Curve, points: int) -> np.ndarray:
         locate(uniform_edges(points), edges[:-1] + halves[:, 0])[0],
         points * halves * (weights @ values),
     )
-    sizes, mean_sizes = np.linalg.norm(values, axis=-1), np.linalg.norm(means, axis=-1, keepdims=True)
+    sizes = np.linalg.norm(values, axis=-1)
+    mean_sizes = np.linalg.norm(means, axis=-1, keepdims=True)
     if means.shape[1] == 2 and np.ptp(sizes) < 1e-9 * sizes.max() and mean_sizes.all():
         return means * sizes.max() / mean_sizes
     return means

@@ -103,10 +103,8 @@ def _best_delay(played: Solution, duration: float) -> float:
     from scipy.optimize import minimize_scalar
 
     stage = played._records[0]
-    points, weights = (
-        stage.samples.points,
-        stage.domain.weights(stage.samples, "working" if stage.domain.bands else None),
-    )
+    points = stage.samples.points
+    weights = stage.domain.weights(stage.samples, "working" if stage.domain.bands else None)
     parameters = dict(zip(stage.domain.names, points.T))
     end = played.simulate(duration, **parameters)
 
@@ -139,7 +137,8 @@ def _play(wanted: Specification, waveform: Waveform) -> tuple[Solution, float | 
 
 def _as_steps(waveform: Waveform, hertz: float) -> tuple[np.ndarray, np.ndarray]:
     """x + iy in Hz, and the lengths in seconds: a shape's own, or those that `export` would write."""
-    curve, seconds = waveform.curve(("v", "u")), waveform.duration / (2 * math.pi * hertz)
+    curve = waveform.curve(("v", "u"))
+    seconds = waveform.duration / (2 * math.pi * hertz)
     if curve.degree == 0:
         return hertz * curve.coefficients[:, 0] @ [1, 1j], seconds * np.diff(curve.edges)
     count = usual_points(curve, seconds, siemens.MOST_POINTS)
@@ -187,7 +186,8 @@ def profile(
         waveform = own = Waveform([Part("pulse", ("u", "v"), 2 * math.pi * hertz * seconds, curve)])
         reading = "a solution file"
     else:
-        (seconds, hertz), share = pulse.scale(duration, rf_max), 1.0
+        (seconds, hertz) = pulse.scale(duration, rf_max)
+        share = 1.0
         own = pulse.waveform(lab.Units(f"{hertz!r} Hz"), duration, rf_max)
         waveform = _at_constant_gradient(pulse, own, bool(specification.get("t1") or specification.get("t2")))
         reading = (
@@ -198,8 +198,10 @@ def profile(
             reading += f"; played at --rf-max, though the file's own peak is {with_prefix(pulse.peak, 'Hz')}"
     wanted = Specification(duration=f"{seconds!r} s", rf_max=f"{hertz!r} Hz", **specification)
     played, delay = _play(wanted, waveform)
-    quality, stops = played.check["quality"], _worst_of(played, ("stop_",))
-    mean, offset = float(quality.simulated or 0.0), quality.place.get("omega")
+    quality = played.check["quality"]
+    stops = _worst_of(played, ("stop_",))
+    mean = float(quality.simulated or 0.0)
+    offset = quality.place.get("omega")
     field, lengths = _as_steps(own, hertz)
     found = Profile(
         seconds,

@@ -116,7 +116,8 @@ class Specification:
         """In Hz, the edges beyond which every spin keeps its Mz."""
         if self.stop_outside is None:
             return None
-        centre, half = sum(bands[0]) / 2, self._offset(self.stop_outside, "--stop-outside") / 2
+        centre = sum(bands[0]) / 2
+        half = self._offset(self.stop_outside, "--stop-outside") / 2
         if not all(centre - half < low and high < centre + half for low, high in bands):
             raise ModelError(
                 f"--stop-outside is {self.stop_outside}. Give a full width that is wider than "
@@ -158,7 +159,8 @@ class Specification:
         ).tolist()
 
     def _in_numbers(self) -> Pulse:
-        bands, times = self._bands(), {"T1": self.t1, "T2": self.t2}
+        bands = self._bands()
+        times = {"T1": self.t1, "T2": self.t2}
         return Pulse(
             target=self.target,
             peak=lab.positive(lab.hertz, self.rf_max, "--rf-max"),

@@ -138,7 +138,8 @@ class Units:
         self, reference: Given, spectrometer: Given = None, offsets: tuple[str, ...] = ("omega",)
     ) -> None:
         self._reference_hz = positive(hertz, reference, "The reference frequency")
-        self._spectrometer, self._offsets = spectrometer, tuple(offsets)
+        self._spectrometer = spectrometer
+        self._offsets = tuple(offsets)
 
     @property
     def reference_hz(self) -> float:

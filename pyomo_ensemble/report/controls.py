@@ -63,11 +63,14 @@ def _height(waveform: Waveform) -> float:
 
 def _draw_chain(part: SubFigure, solution: Design, chain: list[StageRecord], waveform: Waveform) -> Axes:
     """One channel's amplitude and phase lie above each other, and those of several side by side."""
-    (channels, rows), (times, values) = _groups(waveform), dense_samples(waveform)
-    time, columns = time_axis(solution, waveform.duration), dict(zip(waveform.names, values.T))
+    (channels, rows) = _groups(waveform)
+    (times, values) = dense_samples(waveform)
+    time = time_axis(solution, waveform.duration)
+    columns = dict(zip(waveform.names, values.T))
     times = (times + chain[0].start_time) * time.factor
     count = len(rows) + len(channels) + (len(channels) == 1)
-    grid, drawn = part.add_gridspec(count, 2), list[Axes]()
+    grid = part.add_gridspec(count, 2)
+    drawn = list[Axes]()
 
     def strength(names: Sequence[str]) -> Axis:
         return frequency_axis(
@@ -82,10 +85,8 @@ def _draw_chain(part: SubFigure, solution: Design, chain: list[StageRecord], wav
 
     for row, names in enumerate(rows):
         are_gradients = len(waveform.names) > 1 and all(map(gradient_axis, names))
-        axes, scale = (
-            new_axes(count - 1 if are_gradients else row),
-            Axis("gradient") if are_gradients else strength(names),
-        )
+        axes = new_axes(count - 1 if are_gradients else row)
+        scale = Axis("gradient") if are_gradients else strength(names)
         for name in names:
             axes.plot(times, columns[name] * scale.factor, label=plain(name))
         if names:

@@ -13,7 +13,8 @@ from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.simulation.records import MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Simulator
 
-_MOST_PANELS, _MOST_DOTS = 6, 20_000
+_MOST_PANELS = 6
+_MOST_DOTS = 20_000
 
 
 def centre_of(domain: Domain) -> np.ndarray:
@@ -34,7 +35,8 @@ def _results(
     chain: list[StageRecord], points: np.ndarray
 ) -> tuple[dict[MeasureRecord, np.ndarray], np.ndarray]:
     """The last stage's measures that differ among members, NaN outside their bands; and its end states."""
-    stage, simulator = chain[-1], Simulator(chain, 1e-7)
+    stage = chain[-1]
+    simulator = Simulator(chain, 1e-7)
     run = simulator.run(points, {})[stage]
     measures = {
         m: np.where(
@@ -59,14 +61,13 @@ def _line(stage: StageRecord, axis: int, count: int = 401) -> np.ndarray:
 
 def _curves(solution: Design, chain: list[StageRecord], axis: int) -> Figure:
     stage = chain[-1]
-    points, scale = (
-        _line(stage, axis),
-        parameter_axis(solution, stage.domain.names[axis], stage.domain.box[axis]),
-    )
+    points = _line(stage, axis)
+    scale = parameter_axis(solution, stage.domain.names[axis], stage.domain.box[axis])
     measures, end = _results(chain, points)
     shown = list(measures.items())[:_MOST_PANELS]
     figure = new_figure(9 if shown else 6, max(3.2, 1.5 * len(shown)))
-    grid, across = figure.add_gridspec(len(shown) or 1, 1 + bool(shown)), points[:, axis] * scale.factor
+    grid = figure.add_gridspec(len(shown) or 1, 1 + bool(shown))
+    across = points[:, axis] * scale.factor
     states = figure.add_subplot(grid[:, 0])
     for name, values in list(zip(stage.states, end))[:10]:
         states.plot(across, values, label=plain(name))
@@ -83,7 +84,8 @@ def _curves(solution: Design, chain: list[StageRecord], axis: int) -> Figure:
 
 def _maps(solution: Design, chain: list[StageRecord]) -> Figure:
     """Over the two parameters that matter most, with the others at their centres."""
-    stage, domain = chain[-1], chain[-1].domain
+    stage = chain[-1]
+    domain = chain[-1].domain
 
     def effect(axis: int) -> float:
         measures, end = _results(chain, _line(stage, axis, 15))
@@ -95,9 +97,11 @@ def _maps(solution: Design, chain: list[StageRecord]) -> Figure:
         sorted(domain.varying, key=effect)[-2:] if len(domain.varying) > 2 else domain.varying,
         key=lambda a: domain.names[a] != "omega",
     )
-    columns, rows = _across(domain, across, 161), _across(domain, up, 41)
+    columns = _across(domain, across, 161)
+    rows = _across(domain, up, 41)
     points = np.tile(centre_of(domain), (len(rows), len(columns), 1))
-    points[..., across], points[..., up] = columns, rows[:, None]
+    points[..., across] = columns
+    points[..., up] = rows[:, None]
     measures, end = _results(chain, points.reshape(-1, len(domain.names)))
     fields = list(
         ({m.label: values for m, values in measures.items()} or dict(zip(stage.states, end))).items()
@@ -133,7 +137,8 @@ def _maps(solution: Design, chain: list[StageRecord]) -> Figure:
 
 def _member_map(solution: Design, chain: list[StageRecord]) -> Figure:
     """A table's rows, each where it lies: parameters that vary together have no grid between them."""
-    stage, domain = chain[-1], chain[-1].domain
+    stage = chain[-1]
+    domain = chain[-1].domain
     points = stage.samples.points[:: -(-stage.samples.size // _MOST_DOTS)]
     places = [domain.names.index(name) for name in ("x", "y", "z") if name in domain.names]
     across, up = list(dict.fromkeys([*(axis for axis in places if axis in domain.varying), *domain.varying]))[
@@ -144,7 +149,8 @@ def _member_map(solution: Design, chain: list[StageRecord]) -> Figure:
         ({m.label: values for m, values in measures.items()} | dict(zip(stage.states, end))).items()
     )[:4]
     x, y = (parameter_axis(solution, domain.names[axis], domain.box[axis]) for axis in (across, up))
-    rows, columns = -(-len(fields) // 2), min(len(fields), 2)
+    rows = -(-len(fields) // 2)
+    columns = min(len(fields), 2)
     figure = new_figure(4.6 * columns, 3.7 * rows)
     for number, (name, values) in enumerate(fields, 1):
         axes = figure.add_subplot(rows, columns, number)
@@ -194,7 +200,8 @@ def comparison_figure(played: Mapping[str, Design]) -> Figure:
     for name, solution in played.items():
         chain, stage = stage_named(solution, None)
         axis = stage.domain.names.index("omega")
-        points, scale = _line(stage, axis), parameter_axis(solution, "omega", stage.domain.box[axis])
+        points = _line(stage, axis)
+        scale = parameter_axis(solution, "omega", stage.domain.box[axis])
         quality = np.fmax.reduce(list(_results(chain, points)[0].values()))
         whole.plot(points[:, axis] * scale.factor, quality, label=plain(name))
         close.plot(points[:, axis] * scale.factor, np.maximum(1 - quality, 1e-8))

@@ -19,7 +19,9 @@ _MOST_STATES = 8
 
 def _members(solution: Design, stage: StageRecord) -> tuple[np.ndarray, list[str]]:
     """Five along the first parameter, and both ends of the second."""
-    domain, points, labels = stage.domain, [], []
+    domain = stage.domain
+    points = []
+    labels = []
     if len(domain.varying) > 2 and not any(domain.intervals[axis] for axis in domain.varying):
         rows = np.unique(np.linspace(0, stage.samples.size - 1, 5).astype(int))  # of a table
         return stage.samples.points[rows], [f"member {row + 1}" for row in rows]
@@ -65,7 +67,8 @@ def draw_sphere(axes: Axes, paths: np.ndarray, colours: Any) -> None:
 def trajectories_figure(solution: Design, name: str | None = None) -> Figure:
     """A few members' most changing states over time, beside the Bloch sphere for spins."""
     chain, stage = stage_named(solution, name)
-    (points, labels), end = _members(solution, stage), stage.start_time + stage.duration
+    (points, labels) = _members(solution, stage)
+    end = stage.start_time + stage.duration
     edges = np.concatenate([s.start_time + s.duration * s.mesh.nodes for s in chain])
     times = np.unique(np.append(np.linspace(chain[0].start_time, end, 600), edges))
     states = solution.simulate(times[:, None], stage=stage.name, **dict(zip(stage.domain.names, points.T)))
@@ -74,7 +77,8 @@ def trajectories_figure(solution: Design, name: str | None = None) -> Figure:
         sorted(states, key=lambda state: -np.ptp(np.nan_to_num(states[state])))[:_MOST_STATES],
         key=list(states).index,
     )
-    spins, time = _spin_paths(states), time_axis(solution, end)
+    spins = _spin_paths(states)
+    time = time_axis(solution, end)
     colours: Any = [f"C{n}" for n in range(len(points))]
     if len(stage.domain.varying) == 1:
         colours = colormaps["viridis"](np.linspace(0, 0.85, len(points)))

@@ -31,7 +31,8 @@ def _over_the_stage(speeds: np.ndarray) -> float:
 
 def run_matrix_trial(problem: TrialProblem, matrices: Matrices) -> TrialSimulation:
     """As `run_trial`, for a problem whose rates are the matrices' coefficients."""
-    channels, probes = problem.layout.channels, len(problem.points)
+    channels = problem.layout.channels
+    probes = len(problem.points)
 
     def coefficients(controls: np.ndarray) -> np.ndarray:
         values = problem.layout.evaluate(
@@ -42,7 +43,8 @@ def run_matrix_trial(problem: TrialProblem, matrices: Matrices) -> TrialSimulati
     def at_rest(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values[:, None], (matrices.states, len(TIMES), probes))
 
-    free, start = coefficients(np.zeros((len(TIMES), channels))), at_rest(problem.start)
+    free = coefficients(np.zeros((len(TIMES), channels)))
+    start = at_rest(problem.start)
     anywhere = at_rest(np.random.default_rng(0).normal(size=(matrices.states, 1)))
     effects = [coefficients(np.tile(unit, (len(TIMES), 1))) - free for unit in np.eye(channels)]
     strengths = np.array([_over_the_stage(_speeds(matrices, effect, anywhere, 1)) for effect in effects])
@@ -52,7 +54,8 @@ def run_matrix_trial(problem: TrialProblem, matrices: Matrices) -> TrialSimulati
     control_sizes = np.where(control_sizes > 0, control_sizes, 1.0)
 
     size = float(np.abs(problem.start).max() or problem.stated_sizes.max() or 1.0)
-    curve, sizes = problem.curve(control_sizes), np.full(matrices.states, size)
+    curve = problem.curve(control_sizes)
+    sizes = np.full(matrices.states, size)
     played = problem.rates, curve, problem.constants, problem.points.T, problem.start, TIMES
     path = integrate(*played, sizes=sizes, matrices=matrices, accuracy=ACCURACY).transpose(1, 0, 2)
     path = np.where(np.isfinite(path), path, start)

@@ -21,7 +21,8 @@ TIMES = np.linspace(0, 1, 13)
 ACCURACY = 1e-5  # sizes and speeds need few digits
 _RADIANS_PER_SEGMENT = 1.2  # a quadratic control can follow the fastest member at this length
 _SEGMENTS = 16, 4000  # at least enough to give a control some freedom, at most what fits in memory
-_FEWEST_NODES, _HIGHEST_ORDER = 24, 200
+_FEWEST_NODES = 24
+_HIGHEST_ORDER = 200
 _PHASE_ERROR = 3e-5  # radians: a third of the default tolerance
 _MOST_DECAY = 20.0  # e-foldings, after which nothing of the start is left
 _BLOW_UP = 1e4  # times a state's size
@@ -127,8 +128,10 @@ def _telling_sizes(slopes: np.ndarray, changes: np.ndarray) -> np.ndarray:
 
 def _balance(problem: TrialProblem, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sizes for the states that have none, and for controls, at which each has an effect of order one."""
-    sizes, controls = known.copy(), np.where(np.isfinite(problem.peaks), problem.peaks, 0.0)
-    random, times = np.random.default_rng(0), TIMES[1::4]
+    sizes = known.copy()
+    controls = np.where(np.isfinite(problem.peaks), problem.peaks, 0.0)
+    random = np.random.default_rng(0)
+    times = TIMES[1::4]
     for attempt in range(4):
         nudges = sizes[:, None, None] * random.uniform(0.1, 0.5, (len(sizes), len(times), 1))
         states = problem.start[:, None] + nudges
@@ -173,9 +176,11 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
         usable = np.isfinite(path).all()
         path = np.where(np.isfinite(path), path, problem.start[:, None])
         modes = np.linalg.eigvals(problem.at(problem.by_state, TIMES, curve(TIMES), path))
-        growth, reached = _fastest(modes.real.clip(0)), np.abs(path).max(axis=(1, 2))
+        growth = _fastest(modes.real.clip(0))
+        reached = np.abs(path).max(axis=(1, 2))
         if not usable or (growth > UNSTABLE and (reached > _BLOW_UP * sizes).any()):
-            path, growth = np.broadcast_to(problem.start[:, None], path.shape), max(growth, 2 * UNSTABLE)
+            path = np.broadcast_to(problem.start[:, None], path.shape)
+            growth = max(growth, 2 * UNSTABLE)
             break
         # A state that the guess hardly moves keeps the size at which it would matter.
         moved = (stated > 0) | (reached > sizes)

@@ -68,7 +68,8 @@ class Design:
     def waveform(self) -> Waveform:
         """The controls of the chain of stages."""
         ends = [chain[-1].name for chain in self._chains()]
-        waveforms, times = [self.waveform_of(name) for name in ends], np.linspace(0, 1, 257)
+        waveforms = [self.waveform_of(name) for name in ends]
+        times = np.linspace(0, 1, 257)
         samples = [(w.duration, w(times * w.duration).tolist()) for w in waveforms]
         if not ends or any(sample != samples[0] for sample in samples):
             raise ModelError(
@@ -105,7 +106,8 @@ class Design:
         runs = Simulator(chain, 1e-10).run(distinct, {record: pair[0] for record, pair in wanted.items()})
         states = {name: np.full(times.size, np.nan) for r in chain for name in r.states + r.algebraic}
         for n, record in enumerate(chain):
-            fractions, paths = wanted[record][0], runs[record].path
+            fractions = wanted[record][0]
+            paths = runs[record].path
             algebraic = record.layout.evaluate(
                 record.algebra, fractions, record.curve(fractions), record.constants, distinct, paths
             )

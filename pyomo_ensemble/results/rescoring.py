@@ -40,18 +40,18 @@ def rescore(solution: Design, curves: Mapping[str, Curve], stretch: float = 1.0)
     values = {}
     excess: dict[str, float] = {}
     for group in by_ensemble(stages):
-        rule, domain = group[0].samples, group[0].domain
+        rule = group[0].samples
+        domain = group[0].domain
         sample = Simulator(group).sample(rule.points)
         for stage in group:
             for m in stage.measures:
-                weights, covered = domain.weights(rule, m.band), domain.covers(rule.points, m.band)
+                weights = domain.weights(rule, m.band)
+                covered = domain.covers(rule.points, m.band)
                 values[m] = m.measure.of(sample.values[m], weights, covered)
             for limit in (limit for limit in stage.limits if limit in sample.values):
                 worst = sample.values[limit][domain.covers(rule.points, limit.band)].max()
                 excess[limit.label] = max(excess.get(limit.label, 0.0), worst / (limit.size or 1.0))
-    ordered, tape = (
-        [np.float64(values[m]) for stage in stages for m in stage.measures],
-        solution._objective_tape,
-    )
+    ordered = [np.float64(values[m]) for stage in stages for m in stage.measures]
+    tape = solution._objective_tape
     objective = None if tape is None else float(tape.evaluate(ordered)[0])
     return Score(objective, {measure.label: value for measure, value in values.items()}, excess)

@@ -29,7 +29,8 @@ from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import Tape
 
 _FUNCTIONS = (Root, Tabulated)  # which a tape in a file may call
-FORMAT, VERSION = "pyomo_ensemble.solution", 2
+FORMAT = "pyomo_ensemble.solution"
+VERSION = 2
 LARGEST_FILE = 256 * 2**20
 _NEW_IN_VERSION_2: Json = {
     "matrices": None,
@@ -127,7 +128,8 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
     states, controls = (
         tuple(_typed(name, str) for name in _typed(data[key], list)) for key in ("states", "controls")
     )
-    domain, constants = Domain.from_data(data["domain"]), _array("the constants", data["constants"], -1)
+    domain = Domain.from_data(data["domain"])
+    constants = _array("the constants", data["constants"], -1)
     inputs = 1 + len(controls) + len(constants) + len(domain.names) + len(states)
 
     def tape(source: Any, outputs: int, more: int = 0) -> Tape:
@@ -143,9 +145,11 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
         _require(source["band"] in (None, *domain.bands), "a band is unknown")
         return source["band"]
 
-    edges, members = _edges(data["curve"]["edges"]), rule(data["members"])
+    edges = _edges(data["curve"]["edges"])
+    members = rule(data["members"])
     coefficients = _array("the control", data["curve"]["chebyshev"], len(edges) - 1, -1, len(controls))
-    duration, started = float(data["duration"]), [_typed(state, int) for state in data["started"]]
+    duration = float(data["duration"])
+    started = [_typed(state, int) for state in data["started"]]
     _require(
         np.isfinite(coefficients).all() and 0 < duration < math.inf,
         "the control or its duration is not finite",
@@ -235,7 +239,8 @@ def _check_from_data(data: Json) -> Check:
         )
         for f in data["findings"]
     ]
-    passed, causes = _typed(data["passed"], bool), [_typed(cause, str) for cause in data["causes"]]
+    passed = _typed(data["passed"], bool)
+    causes = [_typed(cause, str) for cause in data["causes"]]
     return Check(
         passed,
         _number(data["objective"]),
@@ -252,11 +257,9 @@ def _from_data(data: Json) -> Design:
     for entry in _typed(data["stages"], list):
         stages[entry["name"]] = _stage_from_data(entry, stages)
     _require(len(stages) == len(data["stages"]) > 0, "it has no stages, or two of one name")
-    measures, solver, units = (
-        sum(len(stage.measures) for stage in stages.values()),
-        data["solver"],
-        data["units"],
-    )
+    measures = sum(len(stage.measures) for stage in stages.values())
+    solver = data["solver"]
+    units = data["units"]
     _require(
         units is None or 0 < _typed(units["reference_hz"], int, float) < math.inf,
         "the units are not positive",
@@ -284,7 +287,8 @@ def _from_data(data: Json) -> Design:
 
 def read(path: PathLike) -> Design:
     """The design in a file of any released version."""
-    text, remedy = read_text(path, LARGEST_FILE), "Restore it from a copy, or solve the model again."
+    text = read_text(path, LARGEST_FILE)
+    remedy = "Restore it from a copy, or solve the model again."
     try:
         data = json.loads(text)
     except (ValueError, RecursionError) as error:

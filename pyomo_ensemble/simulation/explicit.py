@@ -15,7 +15,8 @@ TABLEAU = np.array(
     [[*row, *[0] * (6 - len(row))] for row in (*DORMAND_PRINCE.stages, DORMAND_PRINCE.weights)], dtype=float
 )
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-_FIRST_STEP, _SHORTEST_STEP = 1e-3, 1e-14  # of the stage
+_FIRST_STEP = 1e-3
+_SHORTEST_STEP = 1e-14  # of the stage
 _MOST_STEPS = 20_000_000
 _AT_STABILITY_LIMIT = 2.0  # step times eigenvalue; accuracy alone keeps it far lower
 _STIFF_STEPS = 100  # at that limit, before a block is handed over
@@ -23,8 +24,10 @@ _STIFF_STEPS = 100  # at that limit, before a block is handed over
 
 def write_channels(k: Kernel, count: int, piece: Operand, time: Operand) -> list[Operand]:
     """The controls, by Clenshaw's recurrence."""
-    terms, edges = k.integer("terms"), k.array("edges", SCALAR, 0)
-    coefficients, recurrence = k.array("coefficients", SCALAR, 0, terms, count), k.local(SCALAR, count, 2)
+    terms = k.integer("terms")
+    edges = k.array("edges", SCALAR, 0)
+    coefficients = k.array("coefficients", SCALAR, 0, terms, count)
+    recurrence = k.local(SCALAR, count, 2)
     local = 2.0 * (time - edges[piece]) / (edges[piece + 1] - edges[piece]) - 1.0
     recurrence[()] = [[0.0, 0.0]] * count
     for degree in k.range(terms, reverse=True):
@@ -36,16 +39,24 @@ def write_channels(k: Kernel, count: int, piece: Operand, time: Operand) -> list
 
 class _Stepper:
     def __init__(self, k: Kernel, signature: RatesSignature) -> None:
-        self.k, self.signature, self.code = k, signature, signature.code(k)
-        self.state, self.trial, self.slopes = self.code.scratch(), self.code.scratch(), self.code.scratch(7)
+        self.k = k
+        self.signature = signature
+        self.code = signature.code(k)
+        self.state = self.code.scratch()
+        self.trial = self.code.scratch()
+        self.slopes = self.code.scratch(7)
         self.accuracy, self.longest, self.stiff_step = k.array("settings", SCALAR, 3)
 
     def try_step(
         self, block: Operand, piece: Operand, now: Operand, h: Operand, first_stage: Operand
     ) -> None:
         """Leaves the step's end in `trial`."""
-        k, code, signature, trial = self.k, self.code, self.signature, self.trial
-        tableau, offsets = k.array("tableau", SCALAR, 7, 6), k.array("offsets", SCALAR, 7)
+        k = self.k
+        code = self.code
+        signature = self.signature
+        trial = self.trial
+        tableau = k.array("tableau", SCALAR, 7, 6)
+        offsets = k.array("offsets", SCALAR, 7)
         constants = k.array("constants", SCALAR, signature.constants)
         parameters = k.array("parameters", VECTOR, 0, signature.parameters)
         for stage in k.range(first_stage, 7):
@@ -65,7 +76,9 @@ class _Stepper:
 
     def judge(self, h: Operand) -> tuple[Operand, Operand, Operand]:
         """By member: the squared error over what is allowed, whether it is alive, and whether it is stiff."""
-        k, floors, sums = self.k, self.k.array("floors", SCALAR, 0), self.k.local(VECTOR, 4)
+        k = self.k
+        floors = self.k.array("floors", SCALAR, 0)
+        sums = self.k.local(VECTOR, 4)
         # The last two stages are at the same time, so they show the rates' largest eigenvalue.
         apart = (TABLEAU[6] - TABLEAU[5]).tolist()
         sums[()] = [0.0] * 4
@@ -84,20 +97,24 @@ class _Stepper:
 def write(k: Kernel, signature: RatesSignature) -> None:
     """Fills `path` by (block, slot, state). A stiff block is marked in `stiff`, and left unfinished."""
     s = _Stepper(k, signature)
-    code, times = s.code, k.array("times", SCALAR, 0)
+    code = s.code
+    times = k.array("times", SCALAR, 0)
     piece_of, slot_of, marks = (k.array(name, INTEGER, 0) for name in ("piece_of", "slot_of", "stiff"))
-    start, path = (
-        k.array("start", VECTOR, 0, code.size),
-        k.array("path", VECTOR, 0, k.integer("kept"), code.size),
-    )
+    start = k.array("start", VECTOR, 0, code.size)
+    path = k.array("path", VECTOR, 0, k.integer("kept"), code.size)
     now, step, stiff_steps = (k.local(SCALAR, 1) for _ in range(3))
-    count, first_stage = k.local(INTEGER, 1), k.local(INTEGER, 1)
+    count = k.local(INTEGER, 1)
+    first_stage = k.local(INTEGER, 1)
     for block in k.range(k.integer("first"), k.integer("last")):
         code.copy(s.state, start[block])
         code.copy(path[block, 0], s.state)
-        step[0], count[0], stiff_steps[0] = _FIRST_STEP, 0, 0.0
+        step[0] = _FIRST_STEP
+        count[0] = 0
+        stiff_steps[0] = 0.0
         for interval in k.range(k.integer("intervals")):
-            now[0], end, first_stage[0] = times[interval], times[interval + 1], 0
+            now[0] = times[interval]
+            end = times[interval + 1]
+            first_stage[0] = 0
             with k.repeat() as arrived:
                 for condition in (k.at_least(now[0], end), k.at_least(marks[block], 1), k.is_set("alarm")):
                     k.leave(arrived, condition)
@@ -116,9 +133,11 @@ def write(k: Kernel, signature: RatesSignature) -> None:
                 with k.only_if(k.at_least(1.0, worst * (1.0 - hopeless))):
                     failed = k.operate("when", hopeless * (1.0 - k.operate("le", square, 1.0)), float("nan"))
                     for n in code.states():
-                        s.state[n], s.slopes[0, n] = s.trial[n] + failed, s.slopes[6, n]
+                        s.state[n] = s.trial[n] + failed
+                        s.slopes[0, n] = s.slopes[6, n]
                     now[0] = now[0] + h
-                count[0], first_stage[0] = count[0] + 1, 1
+                count[0] = count[0] + 1
+                first_stage[0] = 1
                 stiff_steps[0] = stiff_steps[0] + k.lane_max(stiff) * k.operate("lt", h, s.stiff_step)
                 for too_many in (k.at_least(stiff_steps[0], _STIFF_STEPS), k.at_least(count[0], _MOST_STEPS)):
                     with k.only_if(too_many):

@@ -24,8 +24,10 @@ _FINEST_ACCURACY = 1e-12  # below this LSODA gives up
 
 def _write_rates(k: Kernel, signature: RatesSignature) -> None:
     """Rates at one instant, for states that lie by (member, state) as LSODA's band needs."""
-    code, instant = signature.code(k), k.array("instant", SCALAR, 1)
-    x, rates = code.scratch(), code.scratch()
+    code = signature.code(k)
+    instant = k.array("instant", SCALAR, 1)
+    x = code.scratch()
+    rates = code.scratch()
     source, target = (k.array(name, SCALAR, 0, LANES, code.size) for name in ("source", "target"))
     constants = k.array("constants", SCALAR, signature.constants)
     parameters = k.array("parameters", VECTOR, 0, signature.parameters)
@@ -50,12 +52,16 @@ class StiffIntegrator:
         breaks: np.ndarray,
         times: np.ndarray,
     ) -> None:
-        self.kernel, self.arguments = compiled(_write_rates, signature), arguments
-        self.breaks, self.times, self.failures = breaks, times, 0
+        self.kernel = compiled(_write_rates, signature)
+        self.arguments = arguments
+        self.breaks = breaks
+        self.times = times
+        self.failures = 0
 
     def path(self, parameters: np.ndarray, start: np.ndarray) -> np.ndarray:
         """By (time, state, member). A member that cannot be integrated is NaN."""
-        path, members = self._together(parameters, start), start.shape[1]
+        path = self._together(parameters, start)
+        members = start.shape[1]
         if path is not None:
             return path
         self.failures += 1
@@ -68,15 +74,18 @@ class StiffIntegrator:
         """By (time, state, member), as one system; None if that fails."""
         from scipy.integrate import ODEintWarning, odeint
 
-        (size, members), blocks = start.shape, block_count(start.shape[1])
+        (size, members) = start.shape
+        blocks = block_count(start.shape[1])
         source, target = np.zeros((2, blocks * LANES * size))
-        instant, piece = np.zeros(1), np.zeros(1, dtype=np.int64)
+        instant = np.zeros(1)
+        piece = np.zeros(1, dtype=np.int64)
         own = {"source": source, "target": target, "instant": instant, "piece": piece, "blocks": blocks}
         call = self.kernel.bind({**self.arguments, **own, "parameters": to_lanes(parameters)})
 
         def rates(x: np.ndarray, elapsed: float, first: float) -> np.ndarray:
             require_time()
-            source[: len(x)], instant[0] = x, first + elapsed
+            source[: len(x)] = x
+            instant[0] = first + elapsed
             call()
             return target[: len(x)]
 
@@ -84,13 +93,12 @@ class StiffIntegrator:
         accuracy = max(accuracy, _FINEST_ACCURACY)
         floors = np.tile(accuracy * self.arguments["floors"], members)
         settings = {"ml": size - 1, "mu": size - 1, "rtol": accuracy, "atol": floors, "hmax": longest}
-        state, path = start.T.ravel(), np.empty((len(self.times), members * size))
+        state = start.T.ravel()
+        path = np.empty((len(self.times), members * size))
         path[self.times <= self.breaks[0]] = state
         for first, last in itertools.pairwise(self.breaks):
-            piece[0], inside = (
-                locate(self.arguments["edges"], first)[0],
-                (first < self.times) & (self.times <= last),
-            )
+            piece[0] = locate(self.arguments["edges"], first)[0]
+            inside = (first < self.times) & (self.times <= last)
             # Time counts from the piece's start, where a fast transient needs the digits.
             elapsed = np.concatenate([[first], self.times[inside], [last]]) - first
             elapsed[elapsed < 1e-15] = 0.0
@@ -104,5 +112,6 @@ class StiffIntegrator:
                     return None
             if not np.isfinite(values).all():
                 return None
-            path[inside], state = values[1:-1], values[-1]
+            path[inside] = values[1:-1]
+            state = values[-1]
         return path.reshape(-1, members, size).transpose(0, 2, 1)

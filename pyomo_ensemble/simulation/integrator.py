@@ -44,7 +44,8 @@ def integrate(
     their coefficients. `parameters` and `start` have members last. Each step's error is held to `accuracy`
     times a state's size plus its value. No step crosses one of the `breaks`, or an edge of the curve.
     """
-    (size, members), (wanted, back) = start.shape, np.unique(times, return_inverse=True)
+    (size, members) = start.shape
+    (wanted, back) = np.unique(times, return_inverse=True)
     breaks = np.unique(np.clip(np.concatenate([curve.edges, np.ravel(breaks)]), since, wanted[-1]))
     stops = np.union1d(wanted, breaks)
     signature = RatesSignature.of(
@@ -55,9 +56,11 @@ def integrate(
         if rates.is_curved_in(range(signature.first_state, signature.first_state + size))
         else 1.0
     )
-    starts, first_slot = to_lanes(start), int(wanted[0] > since)
+    starts = to_lanes(start)
+    first_slot = int(wanted[0] > since)
     # A stop that is not wanted writes to the slot of the next one that is; slot 0 is the start's.
-    path, stiff = vectors(len(starts), len(wanted) + 1, size), np.zeros(len(starts), dtype=np.int64)
+    path = vectors(len(starts), len(wanted) + 1, size)
+    stiff = np.zeros(len(starts), dtype=np.int64)
     arguments = matrix_arguments(signature, matrices) | {
         "intervals": len(stops) - 1,
         "terms": curve.degree + 1,

@@ -31,7 +31,8 @@ class Run:
 
 
 def _with_integrals(stage: StageRecord, measures: Sequence[MeasureRecord]) -> Tape:
-    tapes, inputs = [stage.rates, *(m.tape for m in measures)], stage.layout.first_state + len(stage.states)
+    tapes = [stage.rates, *(m.tape for m in measures)]
+    inputs = stage.layout.first_state + len(stage.states)
     return Tape.record(lambda values: [output for tape in tapes for output in tape(values)], inputs)
 
 
@@ -47,7 +48,9 @@ class Simulator:
     def __init__(
         self, stages: Sequence[StageRecord], accuracy: float = 1e-9, threads: int | None = None
     ) -> None:
-        self.stages, self.accuracy, self.threads = stages, accuracy, threads
+        self.stages = stages
+        self.accuracy = accuracy
+        self.threads = threads
         self._integrals = {
             s: [m for m in s.measures if m.is_integral and s.reads_members(m.tape)] for s in stages
         }
@@ -62,7 +65,8 @@ class Simulator:
     def _control_integral(self, stage: StageRecord, measure: MeasureRecord) -> float:
         """Gauss quadrature on ever smaller pieces, until two results agree."""
         nodes, weights = np.polynomial.legendre.leggauss(min(stage.curve.degree + 6, 80))
-        edges, values = merge(stage.curve.edges, stage.breaks), [np.inf]
+        edges = merge(stage.curve.edges, stage.breaks)
+        values = [np.inf]
         while len(values) < 3 or (
             len(edges) < 20_000 and abs(values[-1] - values[-2]) > self.accuracy * abs(values[-1])
         ):
@@ -92,16 +96,15 @@ class Simulator:
         """`times` are fractions of a stage at which its path is wanted."""
         runs: dict[StageRecord, Run] = {}
         for stage in self.stages:
-            start, measures, count = (
-                self._start(stage, points, runs),
-                self._integrals[stage],
-                len(stage.states),
-            )
+            start = self._start(stage, points, runs)
+            measures = self._integrals[stage]
+            count = len(stage.states)
             extended = np.vstack([start, np.zeros((len(measures), len(points)))])
             timed = [measure for measure in stage.measures if measure.time < 1]
             wanted = np.concatenate([times.get(stage, []), [measure.time for measure in timed], [1.0]])
             path = self._path(stage, points, extended, wanted).transpose(1, 0, 2)
-            last, integrals = len(wanted) - len(timed) - 1, dict(zip(measures, path[count:, -1]))
+            last = len(wanted) - len(timed) - 1
+            integrals = dict(zip(measures, path[count:, -1]))
             within = {measure: path[:count, last + n] for n, measure in enumerate(timed)}
             runs[stage] = Run(start, path[:count, -1], path[:count, :last], integrals, within)
         return runs
@@ -122,15 +125,14 @@ class Simulator:
         )
         if stage.windows is None:
             return play(start, times)
-        edges, path = (
-            np.concatenate([[0.0], stage.windows.times, [1.0]]),
-            np.empty((len(times), *start.shape)),
-        )
+        edges = np.concatenate([[0.0], stage.windows.times, [1.0]])
+        path = np.empty((len(times), *start.shape))
         restarts = stage.windows.states @ interpolation_over(stage.domain, stage.members, points).T
         window = np.maximum(np.searchsorted(edges, times) - 1, 0)
         for number, (first, last) in enumerate(itertools.pairwise(edges)):
             part = play(start, np.append(times[window == number], last), since=first)
-            path[window == number], start = part[:-1], part[-1].copy()
+            path[window == number] = part[:-1]
+            start = part[-1].copy()
             start[:count] = restarts[min(number, len(restarts) - 1)]
         return path
 
@@ -159,7 +161,8 @@ class Simulator:
             if any(limit.on_path and stage.reads_members(limit.tape) for limit in stage.limits)
         }
         per_member = sum(len(stage.states) * (len(times.get(stage, ())) + 2) for stage in self.stages)
-        batch, sample = max(64, _BATCH_VALUES // per_member), Sample(by_cell={} if by_cell else None)
+        batch = max(64, _BATCH_VALUES // per_member)
+        sample = Sample(by_cell={} if by_cell else None)
         for first in range(0, len(points), batch):
             some = points[first : first + batch]
             for stage, run in self.run(some, times).items():

@@ -17,7 +17,9 @@ from pyomo_ensemble.parameters.population import Sampling
 from pyomo_ensemble.spectral.mesh import Mesh, locate, merge, split
 from pyomo_ensemble.verdict.continuum import Blame
 
-MOST_SEGMENTS, HIGHEST_ORDER, MOST_MEMBERS = 2000, 64, 20_000
+MOST_SEGMENTS = 2000
+HIGHEST_ORDER = 64
+MOST_MEMBERS = 20_000
 MOST_COEFFICIENTS = 700  # of a control that is refined only for a better objective
 
 
@@ -34,7 +36,9 @@ class Change:
 
 def time_errors(stage: DiscreteStage) -> np.ndarray:
     """By segment: the top Legendre mode of the rates, which collocation leaves out, and of the integrands."""
-    top, widths, sizes = stage.mesh.rule.to_modes[-1], stage.mesh.widths, stage.trial.state_sizes
+    top = stage.mesh.rule.to_modes[-1]
+    widths = stage.mesh.widths
+    sizes = stage.trial.state_sizes
     rates = stage.rate_values() / sizes[:, None, None, None]
     errors = np.abs(np.einsum("j,ikjm->ikm", top, rates)).max(axis=(0, 2))
     for quantity in (q for q in stage.quantities if q.is_integral):
@@ -68,7 +72,8 @@ def _refine_time(
     stage: DiscreteStage, parts: np.ndarray, with_control: bool, pins: Pins, change: Change
 ) -> None:
     """Splits each segment into its `parts`; or raises the order; or notes why it may do neither."""
-    mesh, arguments = stage.mesh, stage.arguments
+    mesh = stage.mesh
+    arguments = stage.arguments
     if stage in pins.stages:
         change.notes.append(f"The grid of {stage.where} is kept, since {pins.stages[stage]}.")
     elif arguments.segments is None and parts.sum() <= MOST_SEGMENTS:
@@ -99,8 +104,10 @@ def _refine_time(
 
 def _refine_members(stage: DiscreteStage, blames: list[Blame], pins: Pins, change: Change) -> None:
     """Adds worst members, panels or order, as the blames ask; or notes why it may not."""
-    ensemble, population = stage.arguments.ensemble, stage.population
-    sampling, blamed = population.sampling, {name for blame in blames for name in blame.parameters}
+    ensemble = stage.arguments.ensemble
+    population = stage.population
+    sampling = population.sampling
+    blamed = {name for blame in blames for name in blame.parameters}
     if ensemble in pins.ensembles:
         change.notes.append(f"The members of {ensemble.name!r} are kept, since {pins.ensembles[ensemble]}.")
         return
@@ -112,7 +119,8 @@ def _refine_members(stage: DiscreteStage, blames: list[Blame], pins: Pins, chang
     averaged = {name for blame in blames if blame.members is None for name in blame.parameters}
     if worst and len(population.given) < len(population.domain.names):
         points = np.vstack([*worst, *([] if sampling.extra is None else [sampling.extra])])
-        sampling, blamed = replace(sampling, extra=np.unique(points, axis=0)), averaged
+        sampling = replace(sampling, extra=np.unique(points, axis=0))
+        blamed = averaged
     if is_sobol and averaged:
         sampling = replace(sampling, sobol_points=4 * sampling.sobol_points)
     elif not is_sobol:
@@ -145,7 +153,8 @@ def _refine_members(stage: DiscreteStage, blames: list[Blame], pins: Pins, chang
 
 def repairs(active: ActiveComponents, blames: list[Blame], may_split_control: bool = True) -> Change:
     """The finer meshes and members that these blames call for."""
-    change, pins = Change(), Pins(active.model)
+    change = Change()
+    pins = Pins(active.model)
     stages = {stage.block.name: stage for stage in active.stages}
     parts: dict[DiscreteStage, np.ndarray] = {}
     for blame in (blame for blame in blames if blame.time_excess):
@@ -185,7 +194,8 @@ def _roughness(stage: DiscreteStage) -> np.ndarray:
 
 def enrichment(active: ActiveComponents, everywhere: bool) -> tuple[Change, bool]:
     """A finer control where it is left to us, and whether every piece of it is split."""
-    change, complete = Change(), True
+    change = Change()
+    complete = True
     free = [p for p in active.stages if _control_is_ours(p) and not isinstance(p.arguments.control, Lagrange)]
     pins = Pins(active.model).stages if free else {}
 

@@ -11,7 +11,8 @@ from contextlib import contextmanager
 
 from pyomo_ensemble.common.errors import SolverError
 
-_LOOK_EVERY, _LONGEST_WAIT = 2.0, 60.0  # seconds
+_LOOK_EVERY = 2.0
+_LONGEST_WAIT = 60.0  # seconds
 
 
 @contextmanager
@@ -40,13 +41,15 @@ class ClusterWatch:
             else None
         )
         self.address = self.client and self.client.scheduler.address
-        self._looked, self._idle_since = time.time(), math.inf
+        self._looked = time.time()
+        self._idle_since = math.inf
 
     def fault(self, now: bool = False) -> str | None:
         """Why the unfinished jobs will not finish, if they will not."""
         if self.client is None or (not now and time.time() < self._looked + _LOOK_EVERY):
             return None
-        self._looked, remedy = time.time(), "What has finished is kept; run the same command again to go on."
+        self._looked = time.time()
+        remedy = "What has finished is kept; run the same command again to go on."
         try:
             workers = self.client.sync(self.client.scheduler.ncores, callback_timeout=_LOOK_EVERY * 5)
         except Exception:  # a lost connection shows as any of several errors

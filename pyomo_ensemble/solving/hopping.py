@@ -19,7 +19,8 @@ _PATIENCE = 0.5  # of the hops, which may fail in a row
 
 def _disturb(stages: list[DiscreteStage], random: np.random.Generator) -> None:
     designed = [stage for stage in stages if stage.arguments.designed]
-    stage, width = designed[random.integers(len(designed))], random.uniform(*_WINDOW)
+    stage = designed[random.integers(len(designed))]
+    width = random.uniform(*_WINDOW)
     assert stage.basis is not None
     inside = np.abs(stage.basis.anchors - random.uniform(width / 2, 1 - width / 2)) <= width / 2
     drawn = guessed_coefficients(stage, int(random.integers(1, 2**31)))
@@ -32,20 +33,28 @@ def _disturb(stages: list[DiscreteStage], random: np.random.Generator) -> None:
 
 def hop(refiner: Refiner, best: Attempt, hops: int, seed: int) -> Attempt:
     """Leaves the best design in the model."""
-    model, session, random = refiner.model, refiner.session, np.random.default_rng(seed)
-    stages, used, first = ActiveComponents(model).stages, refiner.used, best
-    kept, made, last_gain = Snapshot(model), 0, 0
+    model = refiner.model
+    session = refiner.session
+    random = np.random.default_rng(seed)
+    stages = ActiveComponents(model).stages
+    used = refiner.used
+    first = best
+    kept = Snapshot(model)
+    made = 0
+    last_gain = 0
     while made < hops and made - last_gain < _PATIENCE * hops and any(s.arguments.designed for s in stages):
         if session.must_stop or refiner.is_satisfied(best):
             break
         _disturb(stages, random)
-        attempt, made = refiner.attempt(warm=False), made + 1
+        attempt = refiner.attempt(warm=False)
+        made = made + 1
         if attempt.nlp_cost < best.cost:  # else a finer grid would only confirm that it is worse
             attempt = refiner.repair(attempt)
         if attempt.audit.check.passed and attempt.rank < best.rank:
             least = worthwhile_gain(best.cost, best.audit.objective_size, session.tolerance / 10)
             last_gain = made if best.cost - attempt.cost > least else last_gain
-            best, kept = attempt, Snapshot(model)
+            best = attempt
+            kept = Snapshot(model)
         kept.restore(model)
         refiner.used = used
         session.progress(f"hop {made} of {hops}: best objective {best.audit.check.objective}")

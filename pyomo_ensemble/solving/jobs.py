@@ -84,7 +84,8 @@ class Job:
         session.space = options.pop("space", "auto")
         if session.space not in ("auto", "reduced", "full"):
             raise ModelError(f"The option space is {session.space!r}. Give 'auto', 'reduced' or 'full'.")
-        rounds, refine = count("max_refinements", ROUNDS, 0), flag("refine", True)
+        rounds = count("max_refinements", ROUNDS, 0)
+        refine = flag("refine", True)
         counts = count("starts", 1), count("seed", 0, 0), rounds if refine else 0, count("workers", None)
         executor = options.pop("executor", None) or options.pop("scheduler", None)
         # A limit on iterations is meant for a solver that does all the work.
@@ -129,7 +130,8 @@ def _design(
     model: Model, solver: Solver, job: Job, leads: bool = False
 ) -> tuple[Refiner, Attempt, list[float | None]]:
     """The refined design, with each start's objective. If it `leads`, another solver follows."""
-    session, attempt = job.session, None
+    session = job.session
+    attempt = None
     starts: list[float | None] = []
     refiner = Refiner(model, backend_for(solver), session, job.rounds)
     if job.starts > 1:
@@ -156,7 +158,8 @@ def _after_the_engine(
     model: Model, solver: Solver, job: Job
 ) -> tuple[Refiner, Attempt, list[float | None]] | None:
     """The engine finds the grid and a start, and the user's solver makes the last solve. None if it fails."""
-    session, guess = job.session, Snapshot(model)
+    session = job.session
+    guess = Snapshot(model)
     try:
         with session.without_options():
             engine, found, starts = _design(model, "ensemble", job, leads=True)
@@ -170,7 +173,8 @@ def _after_the_engine(
         guess.restore(model)
         return None
     refiner = Refiner(model, backend_for(solver), session, job.rounds)
-    refiner.used, kept = engine.used, Snapshot(model)
+    refiner.used = engine.used
+    kept = Snapshot(model)
     with session.from_an_optimum():
         attempt = refiner.repair(refiner.attempt(warm=True))
     if session.must_stop and found.audit.check.passed and not attempt.audit.check.passed:
@@ -246,10 +250,8 @@ def solve(
 
 def check(model: pyo.Block, *, tolerance: float = 1e-4, solver: Outcome | None = None) -> Solution:
     """Checks the values that the model holds, as after a solver that was called directly."""
-    active, outcome = (
-        active_in(model),
-        solver or Outcome("The model's own values", "optimal", "taken as they are"),
-    )
+    active = active_in(model)
+    outcome = solver or Outcome("The model's own values", "optimal", "taken as they are")
     active.validate()
     found = audit(active, outcome, inputs.positive("The tolerance", tolerance))
     return solution_of(model, Attempt(outcome, found, active.sense))

@@ -23,7 +23,8 @@ def _one_start(
 ) -> tuple[Attempt, Snapshot] | None:
     if session.must_stop:
         return None
-    model, own = cloudpickle.loads(packed), _Quiet(session)
+    model = cloudpickle.loads(packed)
+    own = _Quiet(session)
     if seed:
         reseed(model, seed)
     refiner = Refiner(model, backend_for(solver), own, rounds)

@@ -64,9 +64,12 @@ def _weaken(stages: list[DiscreteStage]) -> None:
 
 def first_attempt(refiner: Refiner) -> Attempt:
     """From the model's values; then from other durations, straight lines and seeded controls, as needed."""
-    model, session, stages = refiner.model, refiner.session, stages_of(refiner.model)
+    model = refiner.model
+    session = refiner.session
+    stages = stages_of(refiner.model)
     is_ours = refiner.backend is solve_reduced and session.space == "auto" and not session.options
-    is_first, began = not any(stage.solves for stage in stages), time.time()
+    is_first = not any(stage.solves for stage in stages)
+    began = time.time()
     guess = (
         Snapshot(model)
         if is_ours and refiner.rounds and ActiveComponents(model).state_values <= _SMALL_MODEL
@@ -84,7 +87,8 @@ def first_attempt(refiner: Refiner) -> Attempt:
     guesses += [("full", partial(_straighten, stages, None))]
     guesses += [("reduced", lambda: None)] if is_single else []  # its own guess again, in the other space
     guesses += [("auto", partial(reseed, model, seed)) for seed in _SEEDS]
-    kept, space = None, session.space
+    kept = None
+    space = session.space
     for number, (wanted, prepare) in enumerate(guesses):
         settled = best.outcome.converged and (number >= looked_around or refiner.is_satisfied(best))
         if (
@@ -99,7 +103,8 @@ def first_attempt(refiner: Refiner) -> Attempt:
         kept = kept or Snapshot(model)
         guess.restore(model)
         prepare()
-        session.space, session.options = wanted, {"max_iter": _ITERATIONS}
+        session.space = wanted
+        session.options = {"max_iter": _ITERATIONS}
         session.options |= (
             {"max_wall_time": _SECONDS[False] / 2} if wanted == "full" and not is_single else {}
         )
@@ -110,7 +115,8 @@ def first_attempt(refiner: Refiner) -> Attempt:
         finally:
             session.options = {}
         if other.nlp_cost < best.nlp_cost - _BETTER * min(other.audit.objective_size, abs(other.nlp_cost)):
-            best, kept = other, Snapshot(model)
+            best = other
+            kept = Snapshot(model)
     if kept is not None:
         kept.restore(model)
     session.space = space

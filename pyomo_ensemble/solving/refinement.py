@@ -21,7 +21,8 @@ from pyomo_ensemble.solving.changes import Change, enrichment, repairs, time_err
 from pyomo_ensemble.solving.snapshots import Snapshot
 from pyomo_ensemble.verdict.audit import Audit, audit
 
-ROUNDS, _KEPT_FOR_REPAIRS = 60, 10
+ROUNDS = 60
+_KEPT_FOR_REPAIRS = 10
 _MOST_EFFORT = 3e7  # at the default tolerance: about ten seconds
 _NEXT_EFFORT = {
     True: 2,
@@ -71,8 +72,13 @@ def _is_settled(stage: DiscreteStage, purpose: tuple[Expression, float] | None) 
 
 class Refiner:
     def __init__(self, model: Model, backend: Backend, session: Session, rounds: int) -> None:
-        self.model, self.backend, self.session, self.rounds = model, backend, session, rounds
-        self.used, self.iterations, self.seconds = 0, 0, 0.0
+        self.model = model
+        self.backend = backend
+        self.session = session
+        self.rounds = rounds
+        self.used = 0
+        self.iterations = 0
+        self.seconds = 0.0
         self.active: ActiveComponents  # of the last solve
         self._refusal: str | None = None
         self._last_effort = 0.0  # of the last solve with a finer control
@@ -104,7 +110,8 @@ class Refiner:
             attempt = self.attempt(warm)
         except TooLarge as error:
             before.restore(self.model)
-            self.rounds, self._refusal = 0, f"Refinement stopped, since on a finer grid: {error}"
+            self.rounds = 0
+            self._refusal = f"Refinement stopped, since on a finer grid: {error}"
             return last
         self.used += 1
         return attempt
@@ -146,16 +153,17 @@ class Refiner:
     def _finer_control(self, attempt: Attempt, change: Change) -> Attempt:
         """Repaired. While each finer control gains much, repairs wait, and go in with the next one."""
         while True:
-            self.session.is_enriching, spent = True, self.session.effort
-            before, attempt = attempt, self._apply(change, attempt, warm=True)
-            self.session.is_enriching, self._last_effort = False, self.session.effort - spent
+            self.session.is_enriching = True
+            spent = self.session.effort
+            before = attempt
+            attempt = self._apply(change, attempt, warm=True)
+            self.session.is_enriching = False
+            self._last_effort = self.session.effort - spent
             gain = before.nlp_cost - attempt.nlp_cost
             if attempt.audit.check.passed or not gain > _LARGE_GAIN * self._enough(attempt):
                 break
-            change, enriched = (
-                repairs(self.active, attempt.audit.blames, False),
-                enrichment(self.active, False)[0],
-            )
+            change = repairs(self.active, attempt.audit.blames, False)
+            enriched = enrichment(self.active, False)[0]
             if (
                 not enriched
                 or self.used >= self.rounds - _KEPT_FOR_REPAIRS
@@ -171,7 +179,9 @@ class Refiner:
 
         A large grid is slow `for_full_space`, and so is given up again if it gained less than that.
         """
-        everywhere, attempt, objective = False, self._make_good_enough(attempt), self.active.objective
+        everywhere = False
+        attempt = self._make_good_enough(attempt)
+        objective = self.active.objective
         purpose = None if objective is None else (objective.expr, self.session.tolerance)
         if self.session.good_enough is None and all(
             _is_settled(stage, purpose) for stage in self.active.stages
@@ -193,7 +203,8 @@ class Refiner:
                     "allows the time."
                 )
                 break
-            before, enough = Snapshot(self.model), self._enough(attempt)
+            before = Snapshot(self.model)
+            enough = self._enough(attempt)
             finer = self._finer_control(attempt, change)
             gain = attempt.cost - finer.cost
             is_dear = for_full_space and self.active.state_values > _LARGE_FULL_SPACE
@@ -201,7 +212,8 @@ class Refiner:
             if not finer.audit.check.passed or gain < least:
                 before.restore(self.model)
                 break
-            attempt, everywhere = finer, gain <= enough
+            attempt = finer
+            everywhere = gain <= enough
             if everywhere and complete:
                 break
         if (

@@ -59,7 +59,8 @@ def lobatto(order: int) -> LobattoRule:
 
 
 def _legendre_pair(order: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    below, top = np.ones_like(x), x
+    below = np.ones_like(x)
+    top = x
     for n in range(1, order):
         below, top = top, ((2 * n + 1) * x * top - n * below) / (n + 1)
     return below, top

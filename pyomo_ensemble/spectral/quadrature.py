@@ -52,7 +52,8 @@ def gauss_from_samples(values: np.ndarray, weights: np.ndarray, count: int) -> R
 
 def tensor(rules: Sequence[Rule]) -> Rule:
     """Every combination of the rules' points; the last rule varies fastest."""
-    points, weights = np.zeros((1, 0)), np.ones(1)
+    points = np.zeros((1, 0))
+    weights = np.ones(1)
     for rule in rules:
         points = np.hstack([np.repeat(points, rule.size, axis=0), np.tile(rule.points, (len(weights), 1))])
         weights = np.outer(weights, rule.weights).ravel()
@@ -94,7 +95,8 @@ def smolyak(families: Sequence[Callable[[int], Rule]], levels: Sequence[int]) ->
 
 
 def to_unit_box(points: np.ndarray) -> np.ndarray:
-    low, high = points.min(axis=0), points.max(axis=0)
+    low = points.min(axis=0)
+    high = points.max(axis=0)
     return (2 * points - low - high) / np.where(high > low, high - low, 1.0)
 
 
@@ -116,14 +118,18 @@ def thin(rule: Rule, degrees: Sequence[int]) -> Rule:
         return rule
     from scipy.optimize import nnls
 
-    unit, chosen, weights = to_unit_box(rule.points), np.arange(rule.size), rule.weights
+    unit = to_unit_box(rule.points)
+    chosen = np.arange(rule.size)
+    weights = rule.weights
     # Thinning a long table in batches bounds the memory, and keeps the moments all the same.
     batch = max(4 * len(indices), 4_000_000 // len(indices))
-    kept, kept_weights = chosen[:0], weights[:0]
+    kept = chosen[:0]
+    kept_weights = weights[:0]
     for start in range(0, rule.size, batch):
         rows = np.append(kept, chosen[start : start + batch])
         mass = np.append(kept_weights, weights[start : start + batch])
         orthonormal = np.linalg.qr(chebyshev_products(unit[rows], indices))[0]
         solved = nnls(orthonormal.T, mass @ orthonormal, maxiter=50 * len(rows))[0]
-        kept, kept_weights = rows[solved > 0], solved[solved > 0]
+        kept = rows[solved > 0]
+        kept_weights = solved[solved > 0]
     return Rule(rule.points[kept], kept_weights / kept_weights.sum())

@@ -21,7 +21,8 @@ def _lagrange(nodes: np.ndarray, targets: np.ndarray) -> np.ndarray:
     firsts = np.clip(np.searchsorted(nodes, targets) - _NEIGHBOURS // 2, 0, max(len(nodes) - _NEIGHBOURS, 0))
     matrix[unsound] = 0.0
     for first in np.unique(firsts[unsound]):
-        rows, near = unsound & (firsts == first), slice(first, first + _NEIGHBOURS)
+        rows = unsound & (firsts == first)
+        near = slice(first, first + _NEIGHBOURS)
         matrix[rows, near] = barycentric(nodes[near], targets[rows])
     return matrix
 
@@ -42,7 +43,8 @@ def interpolation(rule: Rule, points: np.ndarray) -> np.ndarray:
         return matrix
     varying = np.ptp(rule.points, axis=0) > 0
     unit = to_unit_box(np.vstack([rule.points, points]))[:, varying]
-    count, degree = int(varying.sum()), 1
+    count = int(varying.sum())
+    degree = 1
     while math.comb(degree + 1 + count, count) <= rule.size / 2:
         degree += 1
     products = chebyshev_products(unit, list(simplex_indices([degree] * count)))

@@ -47,7 +47,8 @@ def convergence(
 
     The segments stay the model's. Each row has the NLP's objective beside the simulated one.
     """
-    active, pins = active_in(model), Pins(model)
+    active = active_in(model)
+    pins = Pins(model)
     for reason in [*pins.stages.values(), *pins.ensembles.values()]:
         raise ModelError(
             f"The model's grid cannot change, since {reason}. Use terminal, path or endpoint instead."

@@ -25,7 +25,8 @@ _SHOWN = 5
 
 def _described(entry: Component) -> str:
     """A variable or a row by name, with its stage, state, time and member."""
-    component, index = entry.parent_component(), entry.index()
+    component = entry.parent_component()
+    index = entry.index()
     index = index if isinstance(index, tuple) else (index,)
     stage = (
         component.relation.stage
@@ -34,14 +35,20 @@ def _described(entry: Component) -> str:
     )
     if stage is None:
         return entry.name
-    block, state, time, member = stage.block, None, None, None
+    block = stage.block
+    state = None
+    time = None
+    member = None
     if isinstance(component, RelationRows):
         on_path = component.relation.on_path
         time, member = (stage.mesh.points[index[:2]], index[2]) if on_path else (None, index[0])
     elif component is stage.states or (component is block.collocation and not stage.arguments.relaxed):
-        state, time, member = index[0], stage.mesh.nodes[index[1]], index[-1]
+        state = index[0]
+        time = stage.mesh.nodes[index[1]]
+        member = index[-1]
     elif component is block.start or component is block.component("final"):
-        state, member = index[0], index[-1]
+        state = index[0]
+        member = index[-1]
     parts = [stage.where, *([f"state {state}"] if state else [])]
     parts += [] if time is None else [f"t = {stage.times(time):.6g}"]
     if member is not None and stage.arguments.ensemble is not None:
@@ -59,7 +66,8 @@ def _listed(lines: Iterable[str], otherwise: str) -> list[str]:
 
 
 def _freedom(active: ActiveComponents, statistics: Any) -> list[str]:
-    model, reason = active.model, obstacle(active)
+    model = active.model
+    reason = obstacle(active)
     freedom = statistics.degrees_of_freedom(model)
     lines = [
         f"Degrees of freedom: {freedom:,}",

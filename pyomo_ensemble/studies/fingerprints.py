@@ -51,7 +51,8 @@ def _of_argument(value: Given) -> object:
 
 def _of_stage(stage: DiscreteStage) -> Iterator[object]:
     """All that decides the stage's result, as objects whose repr is the same in every process."""
-    arguments, population = stage.arguments, stage.population
+    arguments = stage.arguments
+    population = stage.population
     yield (
         stage.block.name,
         stage.signature,
@@ -89,7 +90,8 @@ def _of_stage(stage: DiscreteStage) -> Iterator[object]:
 
 
 def _of_statements(active: ActiveComponents) -> Iterator[object]:
-    recorder, leaves = Recorder(), []
+    recorder = Recorder()
+    leaves = []
 
     def symbol(description: object) -> Operand:
         leaves.append(description)
@@ -111,7 +113,8 @@ def _of_statements(active: ActiveComponents) -> Iterator[object]:
 
 
 def fingerprint(model: Model, settings: object) -> str:
-    active, digest = ActiveComponents(model), hashlib.sha256(repr(settings).encode())
+    active = ActiveComponents(model)
+    digest = hashlib.sha256(repr(settings).encode())
     for part in itertools.chain(_of_statements(active), *map(_of_stage, active.stages)):
         digest.update(repr(part).encode())
     return digest.hexdigest()

@@ -48,7 +48,8 @@ def _solve_point(build: UserRule, solver: Solver, options: Options, point: Point
     # One thread, so that a point's result is the same wherever it runs.
     job = Job.from_options({"threads": 1, **options, "quiet": True, "workers": 1})
     model = build(**point)
-    key, solution = _key(active_in(model).model, solver, options), run_job(model, solver, job)
+    key = _key(active_in(model).model, solver, options)
+    solution = run_job(model, solver, job)
     if job.session.interrupted:
         raise KeyboardInterrupt
     return solution, key
@@ -68,7 +69,9 @@ def _file_name(point: Point) -> str:
 
 class _Sweep:
     def __init__(self, build: UserRule, folder: PathLike, solver: Solver, options: Options) -> None:
-        self.build, self.folder, self.job = build, Path(folder), Job.from_options(options)
+        self.build = build
+        self.folder = Path(folder)
+        self.job = Job.from_options(options)
         self.job.session.deadline = float("inf")  # a time limit is each point's
         self.settings = solver, {name: value for name, value in options.items() if name not in _OF_THE_SWEEP}
         self.solve = partial(_solve_point, build, *self.settings)
@@ -119,10 +122,8 @@ class _Sweep:
                 f"{len(changed)} points have another model or other options now; their results move to "
                 f"{self.folder / _EARLIER}."
             )
-        waiting, session = (
-            {name: (point,) for name, point in new.items() if name not in self.results},
-            self.job.session,
-        )
+        waiting = {name: (point,) for name, point in new.items() if name not in self.results}
+        session = self.job.session
         if len(waiting) < len(new) and not session.quiet:
             say(
                 f"{len(new) - len(waiting)} points are already in {self.folder}; "
@@ -227,10 +228,8 @@ def shortest(
         inputs.positive("shortest: a limit of between", side)
         for side in inputs.limits("shortest: between", between)
     )
-    quality, precision = (
-        inputs.number("shortest: quality", quality),
-        inputs.positive("shortest: precision", precision),
-    )
+    quality = inputs.number("shortest: quality", quality)
+    precision = inputs.positive("shortest: precision", precision)
     study = _Sweep(
         build,
         folder,
@@ -238,7 +237,8 @@ def shortest(
         {"starts": starts, "tolerance": tolerance, "executor": executor, **(options or {})},
     )
     reached: dict[float, Solution] = {}
-    tried, trials = set(), [low, high]
+    tried = set()
+    trials = [low, high]
     while True:
         points = [{**(fixed or {}), setting: value} for value in trials]
         study.run(points)

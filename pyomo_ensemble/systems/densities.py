@@ -29,11 +29,14 @@ class HermitianBasis:
     def __init__(self, levels: int) -> None:
         from scipy.sparse import coo_array
 
-        self.levels, (a, b) = levels, np.triu_indices(levels, 1)
+        self.levels = levels
+        (a, b) = np.triu_indices(levels, 1)
         self.names = [f"p{n}" for n in range(levels)]
         self.names += [f"{part}{row}_{column}" for row, column in zip(a, b) for part in ("re", "im")]
         self.norms = np.where(np.arange(levels**2) < levels, 1.0, 2.0)  # tr(B²)
-        diagonal, upper, lower = np.arange(levels), a * levels + b, b * levels + a
+        diagonal = np.arange(levels)
+        upper = a * levels + b
+        lower = b * levels + a
         real = levels + 2 * np.arange(len(a))
         entries = np.concatenate([diagonal * (levels + 1), upper, lower, upper, lower])
         coordinates = np.concatenate([diagonal, real, real, real + 1, real + 1])
@@ -110,5 +113,6 @@ def lindblad(hamiltonian: Given, controls: Mapping[str, Given], collapse: Given 
     `collapse` lists operators L, or pairs (L, γ). A coefficient is real: a number, a parameter's name or a
     function of (t, s).
     """
-    drift, jumps = terms_of("lindblad: hamiltonian", hamiltonian), terms_of("lindblad: collapse", collapse)
+    drift = terms_of("lindblad: hamiltonian", hamiltonian)
+    jumps = terms_of("lindblad: collapse", collapse)
     return Lindblad(drift, control_terms("lindblad", controls), jumps)

@@ -80,7 +80,8 @@ class OpenGate(MatrixSystem):
         self.levels = size_of("gate", drift, controls, collapse)
         self.subspace = _subspace(subspace, self.levels)
         require_room_for("gate", (self.levels * len(self.subspace)) ** 2)
-        self._outer, self._inner = HermitianBasis(self.levels), HermitianBasis(len(self.subspace))
+        self._outer = HermitianBasis(self.levels)
+        self._inner = HermitianBasis(len(self.subspace))
         names = [f"{name}_from_{source}" for source in self._inner.names for name in self._outer.names]
         super().__init__(names, *self._outer.generators("gate", drift, controls, collapse))
 
@@ -118,6 +119,7 @@ def gate(
 
     `subspace` lists the levels on which the gate is defined; only their columns are carried.
     """
-    drift, driven = terms_of("gate: hamiltonian", hamiltonian), control_terms("gate", controls)
+    drift = terms_of("gate: hamiltonian", hamiltonian)
+    driven = control_terms("gate", controls)
     jumps = terms_of("gate: collapse", collapse)
     return OpenGate(drift, driven, subspace, jumps) if jumps else Gate(drift, driven, subspace)

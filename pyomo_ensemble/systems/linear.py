@@ -96,7 +96,8 @@ def bilinear(drift: Given, controls: Mapping[str, Any], states: Sequence[str] | 
     A and each B_k is a matrix, a pair (matrix, coefficient), a list of those to add up, or a function of
     (t, s) that returns a matrix. A coefficient is a number, a parameter's name or a function of (t, s).
     """
-    fixed, driven = terms_of("bilinear: drift", drift), control_terms("bilinear", controls)
+    fixed = terms_of("bilinear: drift", drift)
+    driven = control_terms("bilinear", controls)
     matrices = [matrix for terms in (fixed, *driven.values()) for matrix, _ in terms]
     if matrices and all(map(_holds_numbers, matrices)):
         return _from_numbers(fixed, driven, states)

@@ -25,7 +25,8 @@ class MatrixSystem(System):
         super().__init__(states, tuple(controls), self._written_out)
         listed = [(name, *term) for name, terms in [(None, drift), *controls.items()] for term in terms]
         self._factors = [(name, coefficient) for name, _, coefficient in listed]
-        entries, size = [matrix.tocoo() for _, matrix, _ in listed], listed[0][1].shape[0]
+        entries = [matrix.tocoo() for _, matrix, _ in listed]
+        size = listed[0][1].shape[0]
         term = np.repeat(np.arange(len(entries)), [part.nnz for part in entries])
         row, column = (np.concatenate([part.coords[axis] for part in entries]) for axis in range(2))
         value = np.concatenate([rounded(part.data.real) for part in entries])

@@ -11,7 +11,8 @@ from pyomo_ensemble.common.types import Expression, Given
 from pyomo_ensemble.systems.coefficients import DefaultParameter, evaluate, require_usual_names
 from pyomo_ensemble.systems.system import System
 
-_OMEGA, _EPS = DefaultParameter("omega", 0.0), DefaultParameter("eps", 1.0)
+_OMEGA = DefaultParameter("omega", 0.0)
+_EPS = DefaultParameter("eps", 1.0)
 
 
 def direction(where: str, given: Given) -> np.ndarray:
@@ -44,9 +45,11 @@ def bloch(*, T1: Given = None, T2: Given = None, offset: Given = _OMEGA, scale: 
 
     def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:
         require_usual_names(s, offset, scale)
-        omega, eps = evaluate(offset, t, s), evaluate(scale, t, s)
+        omega = evaluate(offset, t, s)
+        eps = evaluate(scale, t, s)
         r1, r2 = (0 if time is None else 1 / evaluate(time, t, s) for time in (T1, T2))
-        about_y, about_x = eps * u.u, eps * u.v
+        about_y = eps * u.u
+        about_x = eps * u.v
         return {
             "Mx": about_y * x.Mz - omega * x.My - r2 * x.Mx,
             "My": omega * x.Mx - about_x * x.Mz - r2 * x.My,
@@ -86,7 +89,9 @@ def rotation(*, offset: Given = _OMEGA, scale: Given = _EPS) -> Rotation:
     def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:
         require_usual_names(s, offset, scale)
         half = evaluate(scale, t, s) / 2
-        a, b, c = half * u.v, half * u.u, evaluate(offset, t, s) / 2
+        a = half * u.v
+        b = half * u.u
+        c = evaluate(offset, t, s) / 2
         return {
             "q0": -(a * x.qx + b * x.qy + c * x.qz),
             "qx": a * x.q0 + b * x.qz - c * x.qy,

@@ -32,7 +32,8 @@ class System:
         self.states = inputs.entries("System: states", states)
         self.controls = inputs.entries("System: controls", controls)
         self.algebraic = inputs.entries("System: algebraic", algebraic)
-        self.dynamics, self.equations = dynamics, equations
+        self.dynamics = dynamics
+        self.equations = equations
         if bool(self.algebraic) != callable(equations):
             raise ModelError("System: algebraic variables and equations(t, x, u, s) go together. Give both.")
         for name in set(self.algebraic) & {*self.states, *self.controls}:

@@ -70,8 +70,10 @@ def _block_solver(
     """A function from the other inputs to the first `count`, and its result at the values after those."""
     from scipy.optimize import linear_sum_assignment
 
-    own, others = tuple(range(count)), list(values[count:])
-    slopes, starts = jacobian(block, own), [values[:count], *(np.full(count, start) for start in _TRIES)]
+    own = tuple(range(count))
+    others = list(values[count:])
+    slopes = jacobian(block, own)
+    starts = [values[:count], *(np.full(count, start) for start in _TRIES)]
     is_linear = slopes.reads.isdisjoint(own) and not block.is_curved_in(own)
     for start in starts:
         # Equations of one size, with the largest slopes on the diagonal.
@@ -104,10 +106,12 @@ def solved(equations: Tape, unknowns: Sequence[int], values: Sequence[float]) ->
     """The unknowns as a tape of the other inputs. The system is square; `values` hold a start and guesses."""
     from pyomo.contrib.incidence_analysis.triangularize import block_triangularize
 
-    recorder, numbers = Recorder(), np.array(values, dtype=float)
+    recorder = Recorder()
+    numbers = np.array(values, dtype=float)
     symbols: list[Operand] = [recorder.input(n) for n in range(len(values))]
     for rows, columns in zip(*block_triangularize(_incidence(equations, unknowns))):
-        part, own = equations.select(rows), [unknowns[column] for column in columns]
+        part = equations.select(rows)
+        own = [unknowns[column] for column in columns]
         read = own + sorted(part.reads - set(own))
         block = Tape.record(lambda v: part(dict(zip(read, v))), len(read))
         try:

@@ -78,7 +78,8 @@ class Binding:
     """
 
     def __init__(self, signature: Signature, clock: Traced, traces: Iterable[Traced], polar: bool) -> None:
-        self.clock, self.polar = clock.flattened(), polar
+        self.clock = clock.flattened()
+        self.polar = polar
         self._flat = {id(traced): (traced, traced.flattened()) for traced in traces}
         flat = [self.clock, *(flat for _, flat in self._flat.values())]
         leaves = {id(leaf): leaf for traced in flat for leaf in traced.externals}

@@ -60,11 +60,9 @@ def _from_casadi(inputs: Operand, outputs: Operand) -> Tape:
     work: dict[int, Operand] = {}
     results: list[Operand] = [0.0] * outputs.numel()
     for n in range(function.n_instructions()):
-        code, sources, targets = (
-            function.instruction_id(n),
-            function.instruction_input(n),
-            function.instruction_output(n),
-        )
+        code = function.instruction_id(n)
+        sources = function.instruction_input(n)
+        targets = function.instruction_output(n)
         if code == casadi.OP_OUTPUT:
             results[targets[1]] = work[sources[0]]
         elif code == casadi.OP_INPUT:

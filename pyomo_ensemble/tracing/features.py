@@ -17,14 +17,16 @@ Profile = Callable[[np.ndarray], np.ndarray]  # from positions on a line to valu
 
 SCAN_POINTS = 16_384  # over a whole line
 _LEAST_POINTS = 32  # in one cell
-_DEEPEST, _MOST_CELLS = 24, 1000  # halvings of a cell; cells in all
+_DEEPEST = 24
+_MOST_CELLS = 1000  # halvings of a cell; cells in all
 
 
 class ExplicitFunctions:
     """The parts of some tapes that need no simulation: they read time, constants and parameters alone."""
 
     def __init__(self, tapes: Iterable[Tape], layout: Layout, constants: np.ndarray) -> None:
-        self.layout, self.constants = layout, constants
+        self.layout = layout
+        self.constants = constants
         self.known = {0, *range(layout.first_constant, layout.first_state)}
         self.tapes = [tape for tape in tapes if tape.curved_steps]
 
@@ -71,7 +73,8 @@ def _fit(points: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 def resolved(profile: Profile, cells: np.ndarray, degree: int, share: float) -> np.ndarray:
     """Cells by (cell, end), halved until polynomials miss no more than `share` of a function's variation."""
-    length, allowed = np.diff(cells).sum(), None
+    length = np.diff(cells).sum()
+    allowed = None
     done: list[np.ndarray] = []
     for _ in range(_DEEPEST):
         widths = np.diff(cells)

@@ -21,17 +21,18 @@ SETTLED = 1e-11  # a step against the unknowns' sizes, after which Newton's meth
 
 def solve_linear(rows: list[list[Operand]]) -> list[Operand]:
     """From the rows of [A | b]. Givens rotations need no pivots, which lanes could not choose apart."""
-    count, rows = len(rows), [list(row) for row in rows]
+    count = len(rows)
+    rows = [list(row) for row in rows]
     for pivot, other in itertools.combinations(range(count), 2):
-        top, below = rows[pivot][pivot], rows[other][pivot]
+        top = rows[pivot][pivot]
+        below = rows[other][pivot]
         if isinstance(below, Symbol) or below != 0:
             length = apply("sqrt", top * top + below * below)
-            cos, sin = top / length, below / length
+            cos = top / length
+            sin = below / length
             pairs = list(zip(rows[pivot], rows[other]))
-            rows[pivot], rows[other] = (
-                [cos * a + sin * b for a, b in pairs],
-                [cos * b - sin * a for a, b in pairs],
-            )
+            rows[pivot] = [cos * a + sin * b for a, b in pairs]
+            rows[other] = [cos * b - sin * a for a, b in pairs]
     solution: list[Operand] = [0.0] * count
     for n in reversed(range(count)):
         known = sum((rows[n][later] * solution[later] for later in range(n + 1, count)), 0.0)
@@ -76,18 +77,14 @@ class Newton(Function):
         count = self.results
 
         def step(inputs: list[Operand]) -> list[Operand]:
-            unknowns, change, (damping, residual, _) = (
-                inputs[:count],
-                inputs[count : 2 * count],
-                inputs[2 * count : 2 * count + 3],
-            )
+            unknowns = inputs[:count]
+            change = inputs[count : 2 * count]
+            (damping, residual, _) = inputs[2 * count : 2 * count + 3]
             trial = [value + damping * delta for value, delta in zip(unknowns, change)] + inputs[
                 2 * count + 3 :
             ]
-            new_change, new_residual = (
-                newton_step(self.equations, trial),
-                total(v * v for v in self.equations(trial)),
-            )
+            new_change = newton_step(self.equations, trial)
+            new_residual = total(v * v for v in self.equations(trial))
             ratios = [d / (size + apply("abs", v)) for d, size, v in zip(new_change, self.sizes, trial)]
             left = apply("sqrt", total(ratio * ratio for ratio in ratios))
             improved = apply("lt", new_residual, residual) * apply("lt", left, math.inf)
@@ -140,11 +137,9 @@ class Root(Newton):
 
     @staticmethod
     def from_data(data: Json) -> Root:
-        guess, sizes, others = (
-            tuple(map(float, data["guess"])),
-            tuple(map(float, data["sizes"])),
-            operator.index(data["others"]),
-        )
+        guess = tuple(map(float, data["guess"]))
+        sizes = tuple(map(float, data["sizes"]))
+        others = operator.index(data["others"])
         equations = Tape.from_data(data["equations"], len(guess) + others)
         if not 0 < len(equations) == len(guess) == len(sizes):
             raise ValueError("equations do not fit their unknowns")

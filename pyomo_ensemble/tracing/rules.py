@@ -62,7 +62,8 @@ class Traced:
         """With each named expression replaced by what it holds at present."""
         if not any(node.is_named_expression_type() for node in self.externals):
             return self
-        recorder, size = Recorder(), self.signature.size
+        recorder = Recorder()
+        size = self.signature.size
         leaves: list[Expression] = []
 
         def leaf(node: Expression) -> Operand:

@@ -20,8 +20,11 @@ class _Pieces(Function):
     """
 
     def __init__(self, name: str, knots: Sequence[np.ndarray], coefficients: np.ndarray) -> None:
-        self.name, self.knots, self.coefficients = name, list(knots), coefficients
-        self.arguments, self.powers = len(knots), coefficients.shape[len(knots) :]
+        self.name = name
+        self.knots = list(knots)
+        self.coefficients = coefficients
+        self.arguments = len(knots)
+        self.powers = coefficients.shape[len(knots) :]
         content = b"".join(array.tobytes() for array in (*knots, coefficients))
         self._identity = (
             f"{type(self).__name__}({name!r}, {self.powers}, {hashlib.sha256(content).hexdigest()})"
@@ -90,7 +93,8 @@ class Tabulated(_Pieces):
     def from_piece(self, arguments: Sequence[Operand], piece: Sequence[Operand]) -> list[Operand]:
         values = list(piece[self.arguments :])
         for axis in reversed(range(self.arguments)):
-            distance, count = arguments[axis] - piece[axis], self.powers[axis]
+            distance = arguments[axis] - piece[axis]
+            count = self.powers[axis]
             groups = [values[first : first + count] for first in range(0, len(values), count)]
             values = [reduce(lambda total, term: total * distance + term, group[::-1]) for group in groups]
         return values
@@ -107,10 +111,8 @@ class Tabulated(_Pieces):
 
     @staticmethod
     def from_data(data: Json) -> Tabulated:
-        knots, coefficients = (
-            [np.array(axis, dtype=float) for axis in data["knots"]],
-            np.array(data["coefficients"], dtype=float),
-        )
+        knots = [np.array(axis, dtype=float) for axis in data["knots"]]
+        coefficients = np.array(data["coefficients"], dtype=float)
         ordered = all(axis.ndim == 1 and len(axis) and (np.diff(axis) > 0).all() for axis in knots)
         pieces = tuple(len(axis) + 1 for axis in knots)
         if (

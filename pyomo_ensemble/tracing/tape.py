@@ -163,14 +163,16 @@ class Node(Symbol):
     __slots__ = ("recorder", "step")
 
     def __init__(self, recorder: Recorder, step: int) -> None:
-        self.recorder, self.step = recorder, step
+        self.recorder = recorder
+        self.step = step
 
     def _apply(self, operation: str, arguments: Sequence[Operand]) -> Node:
         recorder = self.recorder
         return Node(recorder, recorder.intern((operation, *map(recorder.step_of, arguments))))
 
     def _call(self, function: Function, arguments: Sequence[Operand]) -> list[Operand]:
-        recorder, steps = self.recorder, [*map(self.recorder.step_of, arguments)]
+        recorder = self.recorder
+        steps = [*map(self.recorder.step_of, arguments)]
         return [Node(recorder, recorder.intern((Call(function, n), *steps))) for n in range(function.results)]
 
 

@@ -26,7 +26,8 @@ class TapeExpression(numeric_expr.NegationExpression):
     @staticmethod
     def of(tape: Tape, inputs: Sequence[Expression], meaning: Expression) -> Expression:
         node = TapeExpression((numeric_expr.NegationExpression((meaning,)),))
-        node.tape, node.inputs = tape, tuple(inputs)
+        node.tape = tape
+        node.inputs = tuple(inputs)
         return node
 
     def __neg__(self) -> Expression:
@@ -108,7 +109,9 @@ class Walker(StreamBasedExpressionVisitor):
         takes_tapes: bool = True,
     ) -> None:
         super().__init__()
-        self._leaf, self._named, self._takes_tapes = leaf, named, takes_tapes
+        self._leaf = leaf
+        self._named = named
+        self._takes_tapes = takes_tapes
         self._seen: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, expression: Expression) -> Expression:

@@ -48,7 +48,9 @@ class Audit:
 class _Auditor:
     def __init__(self, active: ActiveComponents, tolerance: float, threads: int | None) -> None:
         """Records the stages and the NLP's own figures; nothing is simulated yet."""
-        self.active, self.tolerance, self.threads = active, tolerance, threads
+        self.active = active
+        self.tolerance = tolerance
+        self.threads = threads
         labels = measure_labels(active.model)
         self.records = {
             stage: record_stage(
@@ -67,7 +69,8 @@ class _Auditor:
         self.nlp = {quantity: quantity.present_value() for quantity in self.measures}
         self.objective: float | None = None
         self.objective_tape: Tape | None = None
-        self.objective_size, self.strictness = 1.0, 1.0
+        self.objective_size = 1.0
+        self.strictness = 1.0
         if active.objective is not None:
             self._trace_objective()
         self.continua: dict[StageRecord, Continuum] = {}
@@ -76,7 +79,8 @@ class _Auditor:
         self._node_states: dict[DiscreteStage, np.ndarray] = {}
 
     def _trace_objective(self) -> None:
-        recorder, values = Recorder(), np.array(list(self.nlp.values()))
+        recorder = Recorder()
+        values = np.array(list(self.nlp.values()))
         symbols: dict[Quantity | None, Operand] = {q: recorder.input(n) for n, q in enumerate(self.measures)}
         walk = Walker(present_value, lambda node: symbols.get(measure_in(node)))
         self.objective_tape = tape = recorder.finish([walk(self.active.objective.expr)])
@@ -93,7 +97,8 @@ class _Auditor:
             simulator = Simulator(stages, accuracy, self.threads)
             continuum = Continuum(simulator, populations[stages[0]], self.tolerance, density, strictness)
             for stage in stages:
-                self.continua[stage], stage.samples = continuum, continuum.rule
+                self.continua[stage] = continuum
+                stage.samples = continuum.rule
 
     @property
     def points(self) -> int:
@@ -116,7 +121,8 @@ class _Auditor:
         }
         sizes = {quantity: finding.allowed / self.tolerance for quantity, finding in found.items()}
         statements = Statements(self.active, Simulated(values, sizes, self._states_of), self.tolerance)
-        findings, self.broken_variables = statements.constraint_findings(), statements.variable_findings()
+        findings = statements.constraint_findings()
+        self.broken_variables = statements.variable_findings()
         for stage, record in self.records.items():
             findings += slew_findings(stage, record, self.tolerance)
         if self.objective is not None:
@@ -143,7 +149,8 @@ class _Auditor:
                 found, key=lambda q: found[q].error * (abs(self.measures[q].pull) if pulls else 1 / aims[q])
             )
             aim = found[culprit].error * MARGIN * missed[0].allowed / missed[0].error or aims[culprit]
-            self.strictness, aims[culprit] = min(aims[culprit] / aim, _STRICTEST), aim
+            self.strictness = min(aims[culprit] / aim, _STRICTEST)
+            aims[culprit] = aim
         blames = [
             self.continuum_of(q).blame_measure(self.measures[q], finding, aims[q])
             for q, finding in found.items()
@@ -241,7 +248,8 @@ def audit(
             cause = (
                 "The time limit struck before the check ended, so no figure is confirmed. Raise timelimit."
             )
-            check, blames = Check(False, None, tolerance, 0, [], [cause]), []
+            check = Check(False, None, tolerance, 0, [], [cause])
+            blames = []
     records = list(auditor.records.values())
     for record in records:
         record.windows = None

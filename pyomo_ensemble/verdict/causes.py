@@ -40,7 +40,8 @@ def causes_of(active: ActiveComponents, outcome: Outcome, blames: list[Blame]) -
             mesh = f"segments={stage.mesh.segments}, order={stage.mesh.order}"
             causes.append(f"Time is too coarse in {stage.where} ({mesh}). {remedy}.")
         for name in blame.parameters:
-            order, ensemble = stage.population.sampling.orders[name], stage.arguments.ensemble.name
+            order = stage.population.sampling.orders[name]
+            ensemble = stage.arguments.ensemble.name
             causes.append(
                 f"The parameter {name!r} of {ensemble!r} is too coarse (order={order}). Raise its order."
             )

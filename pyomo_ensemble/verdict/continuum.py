@@ -19,7 +19,8 @@ from pyomo_ensemble.verdict.peaks import Peaks, add_hidden_peaks, climb, grid_pe
 from pyomo_ensemble.verdict.sizes import allowed_excess, motions, sizing_members
 
 MARGIN = 0.7  # refinement aims this far inside the tolerance
-_PEAKS, _PEAKS_OF_A_MEAN = 24, 3  # that are climbed
+_PEAKS = 24
+_PEAKS_OF_A_MEAN = 3  # that are climbed
 _CLOSINGS = 4  # times that the grid closes in on a peak
 _FINENESS = 0.02  # of a figure's allowed gap, to which its worst member is found
 _CLOSE_LOOK = 8  # times as many instants, for a limit's worst member
@@ -51,8 +52,12 @@ class Continuum:
         strictness: float,
     ) -> None:
         """`strictness` is the factor by which the model magnifies the measures' gaps."""
-        self.simulator, self.population, self.tolerance = simulator, population, tolerance
-        self.domain, self.members, self.density = population.domain, population.rule, density
+        self.simulator = simulator
+        self.population = population
+        self.tolerance = tolerance
+        self.domain = population.domain
+        self.members = population.rule
+        self.density = density
         self.measures = {measure: stage for stage in simulator.stages for measure in stage.measures}
         self.limits = {limit: stage for stage in simulator.stages for limit in stage.limits}
         self.sample = simulator.sample(self.members.points, by_cell=True)
@@ -86,10 +91,8 @@ class Continuum:
         return inside if inside.any() else ~inside
 
     def _size(self, measure: MeasureRecord, rule: Rule, values: np.ndarray) -> float:
-        weights, covered = (
-            self.domain.weights(rule, measure.band),
-            self.domain.covers(rule.points, measure.band),
-        )
+        weights = self.domain.weights(rule, measure.band)
+        covered = self.domain.covers(rule.points, measure.band)
         size = measure.measure.size(values, weights, covered, self._swings[measure])
         return size if 0 < size < math.inf else self._swings[measure] or 1.0
 
@@ -142,16 +145,15 @@ class Continuum:
 
     def measure_finding(self, measure: MeasureRecord, nlp: float) -> Finding:
         simulated = self.simulated(measure)
-        allowed, doubt = self.tolerance * self.size(measure), self.grid.doubts.get(measure, Doubt()).error
+        allowed = self.tolerance * self.size(measure)
+        doubt = self.grid.doubts.get(measure, Doubt()).error
         error = doubt if doubt > allowed else abs(simulated - nlp)
         finding = Finding(measure.label, measure.measure.name, error, allowed, nlp, simulated)
         finding.stage = self.measures[measure].name
         if measure in self.peaks:
             worst, *other = self.peaks[measure]
-            finding.worst, finding.place = (
-                float(worst.sign * worst.values[0]),
-                self.domain.place(worst.points[0]),
-            )
+            finding.worst = float(worst.sign * worst.values[0])
+            finding.place = self.domain.place(worst.points[0])
             finding.best = float(-other[0].values[0]) if other else None
         return finding
 
@@ -224,20 +226,26 @@ class Continuum:
 
     def check_limit(self, limit: LimitRecord) -> tuple[Finding, Blame | None]:
         """The limit's largest excess over all members and times, and its cause if that misses the aim."""
-        stage, allowed = self.limits[limit], self._allowed[limit]
+        stage = self.limits[limit]
+        allowed = self._allowed[limit]
         finding = Finding(limit.label, "constraint", 0.0, allowed, stage=stage.name)
         limit.size = allowed / self.tolerance
         if limit in self.peaks:
-            sample, covered = self.sample, self.domain.covers(self.members.points, limit.band)
-            point, excess = self.peaks[limit][0].points[:1], float(self.peaks[limit][0].values[0])
+            sample = self.sample
+            covered = self.domain.covers(self.members.points, limit.band)
+            point = self.peaks[limit][0].points[:1]
+            excess = float(self.peaks[limit][0].values[0])
             finding.place = self.domain.place(point[0])
         else:
-            sample, covered, point = Sample(by_cell={}), np.ones(1, dtype=bool), np.zeros((1, 0))
+            sample = Sample(by_cell={})
+            covered = np.ones(1, dtype=bool)
+            point = np.zeros((1, 0))
             sample.add_limit(stage, limit, point, None)
             excess = float(np.nan_to_num(sample.values[limit][0], nan=np.inf))
         if limit.on_path and excess > 1e-3 * allowed:
             excess, finding.time = self._close_look(limit, point)
-        finding.error, aim = max(excess, 0.0), MARGIN * allowed
+        finding.error = max(excess, 0.0)
+        aim = MARGIN * allowed
         if excess <= aim:
             return finding, None
         by_cell = np.nan_to_num((sample.by_cell or {})[limit][:, covered], nan=1e3 * aim)
@@ -247,7 +255,9 @@ class Continuum:
         self, limit: LimitRecord, finding: Finding, by_cell: np.ndarray, covered: np.ndarray
     ) -> Blame:
         """`by_cell` is the largest excess of the design's own members in each cell of time."""
-        stage, aim, at_members = self.limits[limit], MARGIN * finding.allowed, max(by_cell.max(), 0.0)
+        stage = self.limits[limit]
+        aim = MARGIN * finding.allowed
+        at_members = max(by_cell.max(), 0.0)
         blame = Blame(stage.name, limit.label, not finding.passed)
         if finding.time is not None and (not self.domain.varying or limit not in self.peaks):
             # The close look may have found more than the samples did.
@@ -269,6 +279,7 @@ class Continuum:
         return blame
 
     def _excess_on_nodes(self, stage: StageRecord, limit: LimitRecord, covered: np.ndarray) -> float:
-        points, times = self.members.points[covered], stage.mesh.points if limit.on_path else np.ones((1, 1))
+        points = self.members.points[covered]
+        times = stage.mesh.points if limit.on_path else np.ones((1, 1))
         run = self.simulator.run(points, {stage: times.ravel()})[stage]
         return float(np.nan_to_num(limit_excess(stage, limit, times, points, run), nan=np.inf).max())

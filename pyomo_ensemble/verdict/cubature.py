@@ -23,7 +23,8 @@ from pyomo_ensemble.tracing.features import Profile, resolved, spread_over
 NODES = 12  # in each panel
 _LEAST_PANELS = {1: 22, 2: 4, 3: 2}  # on each axis, by the number of continuous parameters
 _PANELS_PER_ORDER = 0.1  # panels need more nodes than one Gauss rule of the same accuracy
-_FIRST_POINTS, _MOST_POINTS = 30_000, 400_000
+_FIRST_POINTS = 30_000
+_MOST_POINTS = 400_000
 _PASSES = 24
 _FEATURE_SHARE = 1e-6  # of an explicit function's variation, which a panel may miss
 _LAST_SCORE = 36.0  # beyond, the mass underflows
@@ -55,14 +56,16 @@ def _cell_errors(terms: np.ndarray) -> np.ndarray:
     modes = np.einsum("cnl,nd->dcl", terms, _to_modes())
     # Where a kink crosses the lines, their errors differ in sign and mostly cancel.
     sizes = np.maximum(np.abs(modes.sum(axis=2)), np.sqrt((modes**2).sum(axis=2)))
-    highest, middle = sizes[-2:].max(axis=0), sizes[NODES // 2 - 2 : NODES // 2].max(axis=0)
+    highest = sizes[-2:].max(axis=0)
+    middle = sizes[NODES // 2 - 2 : NODES // 2].max(axis=0)
     return highest * np.minimum(highest / np.maximum(middle, 1e-300), 1.0)
 
 
 def _tail_errors(panels: Panels, terms: np.ndarray) -> np.ndarray:
     """What lies beyond each end, if the integrand goes on falling as it does in the outer half cell."""
     widths = np.diff(panels.cells) * gauss_legendre(NODES).weights
-    heights, places = (np.abs(terms).sum(axis=2) / widths).ravel(), panels.coordinates.ravel()
+    heights = (np.abs(terms).sum(axis=2) / widths).ravel()
+    places = panels.coordinates.ravel()
     errors = []
     for outer, inner in ((0, NODES // 3), (-1, -1 - NODES // 3)):
         decay = np.log(heights[inner] / heights[outer]) / abs(places[outer] - places[inner])
@@ -85,13 +88,12 @@ class Cubature:
     def __init__(
         self, simulator: Simulator, population: Population, density: float, allowance: Allowance
     ) -> None:
-        self.simulator, self.population, self.density, self.allowance = (
-            simulator,
-            population,
-            density,
-            allowance,
-        )
-        self.domain, self.orders = population.domain, population.check_orders(density)
+        self.simulator = simulator
+        self.population = population
+        self.density = density
+        self.allowance = allowance
+        self.domain = population.domain
+        self.orders = population.check_orders(density)
         self.measures = [m for s in simulator.stages for m in s.measures if s.reads_members(m.tape)]
         self.tried = np.zeros((0, len(self.domain.names)))  # every point so far, with its figures
         self.sample = Sample()
@@ -102,7 +104,8 @@ class Cubature:
 
     def values_at(self, points: np.ndarray) -> dict[Checked, np.ndarray]:
         """Each figure by point. No point is simulated twice."""
-        known, both = len(self.tried), np.vstack([self.tried, points])
+        known = len(self.tried)
+        both = np.vstack([self.tried, points])
         keys = np.column_stack([both, np.zeros(len(both))])
         _, first, group = np.unique(keys.view(f"V{keys.shape[1] * 8}").ravel(), True, True)
         new = np.sort(first[first >= known])
@@ -143,12 +146,14 @@ class Cubature:
         panels = self._even_panels(name, _LEAST_PANELS[1])
         while panels.distribution.has_tails and panels.cells[-1, 1] < _LINE_SCORE:
             panels = panels.with_cells(np.vstack([panels.cells, _extended(panels, (True, True))]))
-        members, rules = self.population.rule, (panels.rule, panels.distribution.gauss(self.orders[name] + 1))
+        members = self.population.rule
+        rules = (panels.rule, panels.distribution.gauss(self.orders[name] + 1))
         bases = members.points[np.random.default_rng(0).integers(members.size, size=3)]
         line = np.concatenate([rule.points[:, 0] for rule in rules])
         points = np.repeat(bases, len(line), axis=0)
         points[:, self.domain.names.index(name)] = np.tile(line, len(bases))
-        found, at_members = self.values_at(points), self.values_at(members.points)
+        found = self.values_at(points)
+        at_members = self.values_at(members.points)
         dense, gauss = (np.concatenate([rule.weights * (rule is own) for rule in rules]) for own in rules)
         for measure in self.measures:
             inside = self.domain.in_band(points, measure.band)
@@ -182,7 +187,8 @@ class Cubature:
             )
             if not finer or growth * self.rule.size > _MOST_POINTS:
                 return
-            kept, self.panels = self.panels, self.panels | finer
+            kept = self.panels
+            self.panels = self.panels | finer
         self.panels = kept
 
     def _finer(self) -> dict[str, Panels | None]:
@@ -191,9 +197,11 @@ class Cubature:
         allowed = {m: self.allowance(m, self.rule, self.values[m]) for m in self.measures}
         finer: dict[str, Panels | None] = {}
         for name, panels in self.panels.items():
-            rough, heavy = np.zeros(len(panels.cells), dtype=bool), np.zeros(2, dtype=bool)
+            rough = np.zeros(len(panels.cells), dtype=bool)
+            heavy = np.zeros(2, dtype=bool)
             for measure, doubt in self.doubts.items():
-                terms, aim = self.terms(measure, name), AIM * allowed[measure]
+                terms = self.terms(measure, name)
+                aim = AIM * allowed[measure]
                 if not np.isfinite(terms).all():
                     inside = self.domain.covers(self.rule.points, None)
                     self.doubts[measure] = Doubt(
@@ -217,7 +225,8 @@ class Cubature:
 
     def include(self, measure: MeasureRecord, point: np.ndarray, value: float) -> bool:
         """Closes in on a peak that rises above all the grid's points. Gives whether it had to."""
-        weights, values = self.domain.weights(self.rule, measure.band), self.values[measure]
+        weights = self.domain.weights(self.rule, measure.band)
+        values = self.values[measure]
         influence = measure.measure.influence(np.append(values, value), np.append(weights, 0.0))
         seen = influence[:-1][self.domain.covers(self.rule.points, measure.band)]
         unseen = max(influence[-1] - seen.max(), seen.min() - influence[-1])

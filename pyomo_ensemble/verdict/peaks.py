@@ -46,7 +46,8 @@ def grid_peaks(
 ) -> Peaks:
     """Points that have no higher one nearby. A member that failed to integrate is the worst of all."""
     covered = domain.covers(points, key.band)
-    points, heights = points[covered], np.nan_to_num(sign * values[covered], nan=np.inf, posinf=np.inf)
+    points = points[covered]
+    heights = np.nan_to_num(sign * values[covered], nan=np.inf, posinf=np.inf)
     order = np.argsort(-heights)[: 40 * count]
     widths = np.ptp(domain.box, axis=1)
     reach = np.where(widths > 0, np.maximum(_spacing(domain, points), widths / 100), 1.0)
@@ -66,28 +67,32 @@ def add_hidden_peaks(
     for dimension, axis in enumerate(axes):
         along = np.moveaxis(grid[..., axis], dimension, 0).reshape(grid.shape[dimension], -1)[:, 0]
         order = np.unique(along, return_index=True)[1]
-        grid, heights = grid.take(order, dimension), heights.take(order, dimension)
-    is_top, reach, level = np.ones(heights.shape, dtype=bool), heights.copy(), _LEVEL * np.ptp(heights)
+        grid = grid.take(order, dimension)
+        heights = heights.take(order, dimension)
+    is_top = np.ones(heights.shape, dtype=bool)
+    reach = heights.copy()
+    level = _LEVEL * np.ptp(heights)
     for dimension, axis in enumerate(axes):
         own, tops, rises, places = (
             np.moveaxis(a, dimension, -1) for a in (heights, is_top, reach, grid[..., axis])
         )
-        steps, gaps = np.diff(own), np.diff(places)
+        steps = np.diff(own)
+        gaps = np.diff(places)
         # Of a level stretch, only the first point counts.
         tops[..., 1:] &= steps > level
         tops[..., :-1] &= steps <= level
         bends = -np.diff(steps / gaps) / (gaps[..., 1:] + gaps[..., :-1])
         rises[..., 1:-1] += bends.clip(0) * np.maximum(gaps[..., 1:], gaps[..., :-1]) ** 2
     is_top &= reach > peaks.values.max(initial=-np.inf) + peaks.fineness
-    points, heights, reach = grid[is_top], heights[is_top], reach[is_top]
+    points = grid[is_top]
+    heights = heights[is_top]
+    reach = reach[is_top]
     is_new = domain.covers(points, peaks.key.band) & ~(points[:, None] == peaks.points).all(axis=2).any(
         axis=1
     )
     chosen = np.flatnonzero(is_new)[np.argsort(-reach[is_new])[:count]]
-    peaks.points, peaks.values = (
-        np.vstack([peaks.points, points[chosen]]),
-        np.append(peaks.values, heights[chosen]),
-    )
+    peaks.points = np.vstack([peaks.points, points[chosen]])
+    peaks.values = np.append(peaks.values, heights[chosen])
 
 
 def _first_steps(
@@ -105,12 +110,14 @@ def _first_steps(
 
 def _ranges(domain: Domain, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By (peak, parameter): the ends of the interval that it lies in."""
-    low, high = centres.copy(), centres.copy()
+    low = centres.copy()
+    high = centres.copy()
     for axis, intervals in enumerate(domain.intervals):
         for start, end in intervals:
             own = centres[:, axis]
             inside = (start - 1e-9 * abs(start) <= own) & (own <= end + 1e-9 * abs(end))
-            low[inside, axis], high[inside, axis] = start, end
+            low[inside, axis] = start
+            high[inside, axis] = end
     return low, high
 
 
@@ -124,28 +131,36 @@ def climb(simulator: Simulator, searches: Sequence[Peaks], grid: np.ndarray, den
     centres = np.vstack([search.points for search in searches])
     heights = np.concatenate([search.values for search in searches])
     owners = np.repeat(np.arange(len(searches)), [len(search.values) for search in searches])
-    steps, (low, high) = _first_steps(widest, grid, centres, dense_axes), _ranges(domain, centres)
+    steps = _first_steps(widest, grid, centres, dense_axes)
+    (low, high) = _ranges(domain, centres)
     moves = (np.eye(centres.shape[1])[axes, None] * _STENCIL[:, None]).reshape(-1, centres.shape[1])
-    together, climbing = np.zeros_like(centres), np.flatnonzero(np.isfinite(heights))
+    together = np.zeros_like(centres)
+    climbing = np.flatnonzero(np.isfinite(heights))
     for _ in range(_MOST_ROUNDS):
         if not len(climbing):
             break
         trials = centres[:, None] + np.concatenate([moves * steps[:, None], together[:, None]], axis=1)
         trials = np.clip(trials, low[:, None], high[:, None])[climbing]
-        sample, rises = simulator.sample(trials.reshape(-1, centres.shape[1])), np.zeros(len(heights))
+        sample = simulator.sample(trials.reshape(-1, centres.shape[1]))
+        rises = np.zeros(len(heights))
         for rank, n in enumerate(climbing):
-            search, tried = searches[owners[n]], trials[rank]
+            search = searches[owners[n]]
+            tried = trials[rank]
             found = np.nan_to_num(
                 search.sign * sample.values[search.key].reshape(len(climbing), -1)[rank], nan=np.inf
             )
             by_axis = found[:-1].reshape(len(axes), -1)
             best = by_axis.argmax(axis=1) + len(_STENCIL) * np.arange(len(axes))
-            gains, moved = found[best] > heights[n], tried[best] - centres[n]
+            gains = found[best] > heights[n]
+            moved = tried[best] - centres[n]
             # The next round also tries the other axes' gains, on top of the best one.
-            target, gain = centres[n] + moved[gains].sum(axis=0), max(found.max() - heights[n], 0.0)
+            target = centres[n] + moved[gains].sum(axis=0)
+            gain = max(found.max() - heights[n], 0.0)
             if gain:
-                centres[n], heights[n] = tried[found.argmax()], found.max()
-            together[n], inside = target - centres[n], ((low[n] < centres[n]) & (centres[n] < high[n]))[axes]
+                centres[n] = tried[found.argmax()]
+                heights[n] = found.max()
+            together[n] = target - centres[n]
+            inside = ((low[n] < centres[n]) & (centres[n] < high[n]))[axes]
             is_far = gains & (np.abs(moved).sum(axis=1) > 0.9 * steps[n, axes])
             steps[n, axes[~is_far]] /= _SHRINKING
             rises[n] = _HIDDEN * np.ptp(by_axis, axis=1)[inside].sum() + gain * (
@@ -158,4 +173,5 @@ def climb(simulator: Simulator, searches: Sequence[Peaks], grid: np.ndarray, den
     for number, search in enumerate(searches):
         own = np.flatnonzero(owners == number)
         own = own[np.argsort(-heights[own])]
-        search.points, search.values = centres[own], heights[own]
+        search.points = centres[own]
+        search.values = heights[own]

@@ -18,7 +18,9 @@ def _jump_of(stage: DiscreteStage) -> Tape | None:
     if stage.jump is None or stage.previous is None:
         return None
     binding = stage.previous.bind([stage.jump], polar=False)
-    tape, layout, constants = binding.tape((stage.jump, False)), binding.layout, binding.constants().tolist()
+    tape = binding.tape((stage.jump, False))
+    layout = binding.layout
+    constants = binding.constants().tolist()
     count = layout.channels + layout.parameters + layout.states
     return Tape.record(lambda v: tape([1.0, *v[: layout.channels], *constants, *v[layout.channels :]]), count)
 
@@ -31,7 +33,8 @@ def _table_ranges(record: StageRecord) -> list[LimitRecord]:
     for tape, on_path in tapes:
         for (table, _), *arguments in tape.calls:
             for axis, step in enumerate(arguments if isinstance(table, Tabulated) and table.name else ()):
-                argument, (low, high) = tape.of_steps([step]), table.knots[axis][[0, -1]].tolist()
+                argument = tape.of_steps([step])
+                (low, high) = table.knots[axis][[0, -1]].tolist()
                 label = f"{table.name}: argument {axis + 1} from {low:g} to {high:g}"
                 # Measured from a width below the table, so that an edge at 0 has a size too.
                 sides = Tape.record(
@@ -58,11 +61,9 @@ def record_stage(
         *(r.traced for r in relations),
         *([] if stage.algebraic is None else [stage.algebraic.solution]),
     ]
-    binding, arguments, (start_time, duration, _) = (
-        stage.bind(rules, polar=False),
-        stage.arguments,
-        stage.clock_values(),
-    )
+    binding = stage.bind(rules, polar=False)
+    arguments = stage.arguments
+    (start_time, duration, _) = stage.clock_values()
     measures = [
         MeasureRecord(
             labels.get(id(q.value), q.block.name),

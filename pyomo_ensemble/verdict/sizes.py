@@ -16,8 +16,10 @@ _LIMIT_SHARE = 0.1  # the same, for a limit that is not zero
 _MOST_EXCESS = 0.01  # of a limit that is not zero, however small it is
 _ROUNDING = 1e-12  # of a size: a limit below this, such as sin(π), means zero
 _STILL = 1e-4, 1e-3  # of a state's scale: the least motion, for a measure and for a limit
-_NUDGE, _BEND = 1e-4, 1e-3  # relative steps of first and second differences
-_MEMBERS, _TIMES = 16, np.linspace(0, 1, 33)
+_NUDGE = 1e-4
+_BEND = 1e-3  # relative steps of first and second differences
+_MEMBERS = 16
+_TIMES = np.linspace(0, 1, 33)
 
 
 def allowed_excess(tolerance: float, limit: float, span: float, is_equality: bool) -> float:
@@ -42,7 +44,9 @@ class Motion:
     """A few members' simulated paths through one stage, and what they say of its rules' sizes."""
 
     def __init__(self, stage: StageRecord, points: np.ndarray, run: Run, earlier: Motion | None) -> None:
-        self.stage, self.points, self.run = stage, points, run
+        self.stage = stage
+        self.points = points
+        self.run = run
         self.history = run.path  # by (state, time, member), since the first stage with these states
         if earlier is not None and set(earlier.stage.states) == set(stage.states):
             order = [earlier.stage.states.index(name) for name in stage.states]
@@ -52,7 +56,8 @@ class Motion:
 
     def _values(self, tape: Tape, states: np.ndarray, at_end: bool, factors: ArrayLike = 1.0) -> np.ndarray:
         """By (output, time, member). `factors` multiply the controls."""
-        stage, times = self.stage, np.ones(states.shape[1]) if at_end else _TIMES
+        stage = self.stage
+        times = np.ones(states.shape[1]) if at_end else _TIMES
         controls = stage.curve(times) * factors
         return stage.layout.evaluate(
             tape, times, controls, stage.constants, self.points, states, self.run.start
@@ -60,8 +65,10 @@ class Motion:
 
     def _changes(self, tape: Tape, at_end: bool, still: float) -> tuple[np.ndarray, np.ndarray]:
         """By (output, time, member): the change under relative errors in its inputs, and a floor on that."""
-        states, count = self.run.end[:, None] if at_end else self.run.path, len(self.stage.states)
-        here, scales = self._values(tape, states, at_end), self.stage.sizes[:, None, None]
+        states = self.run.end[:, None] if at_end else self.run.path
+        count = len(self.stage.states)
+        here = self._values(tape, states, at_end)
+        scales = self.stage.sizes[:, None, None]
         ranges = np.maximum(np.ptp(np.nan_to_num(self.history), axis=1, keepdims=True), still * scales)
         sensitivity, floor, curvature = np.zeros((3, *here.shape))
         for direction in self.directions:
@@ -92,7 +99,8 @@ class Motion:
 
     def limit_and_span(self, limit: LimitRecord, covered: np.ndarray) -> tuple[float, float]:
         """The magnitude of the side that is given, and how far the other side moves."""
-        at_end, layout = not limit.on_path, self.stage.layout
+        at_end = not limit.on_path
+        layout = self.stage.layout
         sides = self._values(limit.tape, self.history if at_end else self.run.path, at_end)[..., covered]
         sides = np.nan_to_num(sides, posinf=0.0, neginf=0.0)
         changes = np.nan_to_num(

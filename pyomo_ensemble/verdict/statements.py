@@ -41,7 +41,9 @@ def measure_in(node: Expression) -> Quantity | None:
 
 class Statements:
     def __init__(self, active: ActiveComponents, simulated: Simulated, tolerance: float) -> None:
-        self.active, self.simulated, self.tolerance = active, simulated, tolerance
+        self.active = active
+        self.simulated = simulated
+        self.tolerance = tolerance
         self._stage_of = {id(stage.states): stage for stage in active.stages}
         self._walk = Walker(
             lambda node: self._leaf(node)[0], lambda node: simulated.measures.get(measure_in(node))
@@ -53,14 +55,16 @@ class Statements:
         if not isinstance(component, ArrayVar):
             value = present_value(node)
             return value, _variable_size(node) if is_free(node) else 0.0
-        position, stage = component.position(private.index_of(node)), self._stage_of.get(id(component))
+        position = component.position(private.index_of(node))
+        stage = self._stage_of.get(id(component))
         values = (component.read() if stage is None else self.simulated.states(stage))[position[0]]
         scale = component.scales[position[0]]
         return float(values[position[1:]] / scale), float(np.abs(np.nan_to_num(values)).max() / scale)
 
     def span(self, expression: Expression) -> float:
         """How far the parts of an expression can move it."""
-        recorder, parts = Recorder(), []
+        recorder = Recorder()
+        parts = []
 
         def part(value: float, size: float) -> Operand:
             parts.append((value, size))
@@ -80,7 +84,8 @@ class Statements:
     def objective_finding(self, nlp: float) -> tuple[Finding, float]:
         """Also gives the objective's size, apart from any constant in it."""
         objective = self.active.objective
-        value, span = float(self._walk(objective.expr)), self.span(objective.expr)
+        value = float(self._walk(objective.expr))
+        span = self.span(objective.expr)
         size = span or abs(nlp) or 1.0
         return Finding(objective.name, "objective", abs(value - nlp), self.tolerance * size, nlp, value), size
 
@@ -99,7 +104,8 @@ class Statements:
 
     def constraint_findings(self) -> list[Finding]:
         """Of the constraints that no limit over the continuum stands for."""
-        active, findings = self.active, []
+        active = self.active
+        findings = []
         covered = [rows for stage in active.stages for rows in active.relations(stage)]
         covered += [
             stage.block.component(name) for stage in active.stages for name in ("final", "amplitude_limit")
@@ -143,7 +149,8 @@ def _variable_size(variable: Variable) -> float:
 
 
 def _distance_to_domain(variable: Variable) -> float:
-    value, domain = present_value(variable), variable.domain
+    value = present_value(variable)
+    domain = variable.domain
     if variable.is_integer():
         return abs(value - round(value))
     if domain.isfinite():
@@ -153,7 +160,8 @@ def _distance_to_domain(variable: Variable) -> float:
 
 def slew_findings(stage: DiscreteStage, record: StageRecord, tolerance: float) -> list[Finding]:
     """Between nodes; steps have no slope, and their differences are rows of the model."""
-    findings, rows = [], stage.block.component("slew_limit")
+    findings = []
+    rows = stage.block.component("slew_limit")
     if record.curve.degree and (rows is None or (rows.active and rows.intact())):
         edges = record.curve.edges
         times = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, 8 * record.curve.degree)
@@ -162,7 +170,8 @@ def slew_findings(stage: DiscreteStage, record: StageRecord, tolerance: float) -
             steepest = np.linalg.norm(
                 slopes[..., [record.controls.index(name) for name in names]], axis=-1
             ).max()
-            label, limit = f"{record.name}: slew of {', '.join(names)}", pyo.value(limit)
+            label = f"{record.name}: slew of {', '.join(names)}"
+            limit = pyo.value(limit)
             findings.append(
                 Finding(label, "constraint", max(float(steepest) - limit, 0.0), tolerance * limit)
             )

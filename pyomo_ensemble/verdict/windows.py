@@ -36,17 +36,21 @@ def _exponentials(matrices: np.ndarray) -> np.ndarray:
 
 def _growth_by_node(stage: DiscreteStage) -> np.ndarray:
     """By node: the e-foldings by which an earlier error has grown, beyond the states' own growth."""
-    mesh, count = stage.mesh, len(stage.signature.states)
+    mesh = stage.mesh
+    count = len(stage.signature.states)
     members = np.unique(np.linspace(0, stage.population.rule.size - 1, _MEMBERS).astype(int))
-    span, rates = stage.signature.span("x"), stage.rates
+    span = stage.signature.span("x")
+    rates = stage.rates
     slopes = stage.evaluate(Traced(jacobian(rates.tape, tuple(span)), rates.signature, rates.externals), True)
     slopes = np.nan_to_num(slopes[..., members].reshape(count, count, *mesh.points.shape, -1))
-    sizes, states = stage.trial.state_sizes, np.abs(stage.states.read()[..., members])
+    sizes = stage.trial.state_sizes
+    states = np.abs(stage.states.read()[..., members])
     steps = (slopes[:, :, :, 1:] + slopes[:, :, :, :-1]) / 2 * np.diff(mesh.points)[..., None]
     steps = (
         np.moveaxis(steps.reshape(count, count, mesh.size - 1, -1), (0, 1), (2, 3)) * sizes / sizes[:, None]
     )
-    errors, growth = np.broadcast_to(np.eye(count), steps.shape[1:]), [np.zeros(len(members))]
+    errors = np.broadcast_to(np.eye(count), steps.shape[1:])
+    growth = [np.zeros(len(members))]
     for step in _exponentials(steps):
         errors = step @ errors
         lengths = np.maximum(np.abs(errors).max(axis=(1, 2)), 1e-300)

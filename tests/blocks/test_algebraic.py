@@ -76,7 +76,8 @@ def test_coupled_equations_that_read_the_control():
     ],
 )
 def test_equations_that_do_not_determine_them(equations, message):
-    system, m = pe.System(["x"], ["u"], lambda t, x, u, s: {"x": x.z}, ["z"], equations), pyo.ConcreteModel()
+    system = pe.System(["x"], ["u"], lambda t, x, u, s: {"x": x.z}, ["z"], equations)
+    m = pyo.ConcreteModel()
     with pytest.raises(pe.ModelError, match=message):
         m.run = pe.Stage(system, duration=1, initial={"x": 0})
 
@@ -97,7 +98,8 @@ def test_vectors_solve_a_regulator():
     m.run = pe.Stage(system, duration=2, initial={"c": [1, 0, -1]}, bounds={"f": (-9, 9)})
     m.cost = pyo.Objective(expr=m.run.integral(lambda t, x, u, s: sum(v**2 for v in (*x.c, *u.f))))
     flow = expm(2 * np.block([[drift, -np.diag([1, 1, 0])], [-np.eye(3), -drift.T]]))
-    riccati, start = -np.linalg.solve(flow[3:, 3:], flow[3:, :3]), np.array([1, 0, -1])
+    riccati = -np.linalg.solve(flow[3:, 3:], flow[3:, :3])
+    start = np.array([1, 0, -1])
     solution = solve(m)
     assert solution.check.passed and solution.objective == pytest.approx(start @ riccati @ start, rel=1e-4)
     assert solution.simulate(0)["c"] == pytest.approx(start)

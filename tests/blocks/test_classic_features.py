@@ -57,7 +57,8 @@ def test_a_jump_to_other_states(solver):
     )
     m.cost = pyo.Objective(expr=m.coast.terminal(lambda x, s: (x.x - 1) ** 2) + 0.1 * effort(m.push))
     k, weights = independent.gauss(0.5, 1.5, 12)
-    gain, solution = k * np.exp(-k), pe.load(passed(m, solver).save("jump.json"))
+    gain = k * np.exp(-k)
+    solution = pe.load(passed(m, solver).save("jump.json"))
     speed = weights @ gain / (weights @ gain**2 + 0.1)
     assert solution.objective == pytest.approx(1 - speed * weights @ gain, rel=1e-5)
     assert solution.simulate(k=1)["x"] == pytest.approx(speed / math.e, rel=1e-4)
@@ -68,7 +69,8 @@ def test_bounds_that_vary_in_time():
     bounds = {"u": (0, lambda t: 1 + pyo.sin(3 * t)), "x": (None, lambda t: 5 + t)}
     m.run = pe.Stage(INTEGRATOR, duration=1, initial={"x": 0}, bounds=bounds)
     m.reach = pyo.Objective(expr=m.run.terminal(lambda x, s: x.x), sense=pyo.maximize)
-    solution, times = passed(m), np.linspace(0, 1, 4001)
+    solution = passed(m)
+    times = np.linspace(0, 1, 4001)
     assert solution.objective == pytest.approx(1 + (1 - math.cos(3)) / 3, rel=3e-4)
     assert (solution.waveform(times)[:, 0] <= (1 + np.sin(3 * times)) * (1 + 1e-4)).all()
     for coefficient in m.run.coefficient.values():
@@ -97,7 +99,9 @@ def test_indexed_limits():
 
 
 def test_lookups_are_cubic_splines():
-    x, y, at = np.linspace(0, 3, 7), np.array([0, 0.5, 2, 2.5, 4]), np.linspace(0, 3, 50)
+    x = np.linspace(0, 3, 7)
+    y = np.array([0, 0.5, 2, 2.5, 4])
+    at = np.linspace(0, 3, 50)
     assert pe.Lookup(x, np.sin(x))(at) == pytest.approx(CubicSpline(x, np.sin(x))(at))
     assert pe.Lookup((x, y), np.outer(x**3, 1 + y**2))(at, 1.2) == pytest.approx(at**3 * 2.44)
 
@@ -111,14 +115,16 @@ def test_a_lookup_gives_what_its_formula_gives(solver):
         m.cost = pyo.Objective(expr=effort(m.run))
         return pe.load(passed(m, solver).save("table.json")).objective
 
-    x, t = np.linspace(-1, 2, 6), np.linspace(0, 1, 4)
+    x = np.linspace(-1, 2, 6)
+    t = np.linspace(0, 1, 4)
     assert cost(pe.Lookup((x, t), np.outer(x**3, 1 + t))) == pytest.approx(
         cost(lambda x, t: x**3 * (1 + t)), rel=1e-4
     )
 
 
 def test_leaving_a_table_is_reported():
-    gain, m = pe.Lookup([0, 0.5, 1], [1, 1.2, 1.3], name="gain"), pyo.ConcreteModel()
+    gain = pe.Lookup([0, 0.5, 1], [1, 1.2, 1.3], name="gain")
+    m = pyo.ConcreteModel()
     system = pe.System(["x"], ["u"], lambda t, x, u, s: {"x": gain(x.x) * u.u})
     m.run = pe.Stage(system, duration=1, initial={"x": 0}, final={"x": 1.5})
     m.cost = pyo.Objective(expr=effort(m.run))
@@ -127,7 +133,8 @@ def test_leaving_a_table_is_reported():
 
 
 def around_a_disc(side):
-    m, plane = pyo.ConcreteModel(), pe.System(["x", "y"], ["p", "q"], lambda t, x, u, s: {"x": u.p, "y": u.q})
+    m = pyo.ConcreteModel()
+    plane = pe.System(["x", "y"], ["p", "q"], lambda t, x, u, s: {"x": u.p, "y": u.q})
     guess = {"x": lambda t: t - 1, "y": side}
     m.go = pe.Stage(plane, duration=2, initial={"x": -1, "y": 0}, final={"x": 1, "y": 0}, guess=guess)
     m.disc = m.go.path(lambda t, x, u, s: x.x**2 + (x.y - 0.2) ** 2 >= 0.25)
@@ -156,7 +163,8 @@ def test_a_path_equality_on_the_control():
 
 
 def test_an_unstable_plant_is_checked_in_windows():
-    m, plant = pyo.ConcreteModel(), pe.System(["x"], ["u"], lambda t, x, u, s: {"x": 2 * x.x + u.u})
+    m = pyo.ConcreteModel()
+    plant = pe.System(["x"], ["u"], lambda t, x, u, s: {"x": 2 * x.x + u.u})
     m.run = pe.Stage(plant, duration=20, initial={"x": 1})
     m.cost = pyo.Objective(expr=m.run.integral(lambda t, x, u, s: x.x**2 + u.u**2))
     solution = passed(m)

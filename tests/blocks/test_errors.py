@@ -90,8 +90,10 @@ def test_the_setting_moves_the_memory_limit(monkeypatch):
 
 
 def test_faults_in_links_name_both_stages():
-    m, both = pyo.ConcreteModel(), "Stage 'b.*Stage 'first'"
-    m.one, m.other = pe.Ensemble(k=1), pe.Ensemble(k=2)
+    m = pyo.ConcreteModel()
+    both = "Stage 'b.*Stage 'first'"
+    m.one = pe.Ensemble(k=1)
+    m.other = pe.Ensemble(k=2)
     m.first = pe.Stage(DECAY, m.one, duration=1, initial={"x": 1})
     with pytest.raises(pe.ModelError, match=f"{both}.*ensembles differ"):
         m.b1 = pe.Stage(DECAY, m.other, duration=1, initial=m.first)

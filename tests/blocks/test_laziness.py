@@ -6,7 +6,8 @@ from problems import inversion, solve
 
 import pyomo_ensemble as pe
 
-STATES, ROWS = 3 * 9 * 3, 3 * 8 * 3
+STATES = 3 * 9 * 3
+ROWS = 3 * 8 * 3
 
 
 @pytest.fixture

@@ -22,7 +22,9 @@ def sample():
 
 
 def loads_through_a_symbol_map(m):
-    results, solution, symbols = SolverResults(), private.solution_by_symbol(), SymbolMap()
+    results = SolverResults()
+    solution = private.solution_by_symbol()
+    symbols = SymbolMap()
     symbols.addSymbol(m.x[2], "v")
     solution.variable["v"] = {"Value": 7.0}
     results.solution.insert(solution)

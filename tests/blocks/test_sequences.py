@@ -23,7 +23,8 @@ def test_a_shared_pulse_around_a_delay(solver):
 
 @both_spaces
 def test_time_runs_on_through_free_durations(solver):
-    clock, m = pe.System("x", (), lambda t, x, u, s: {"x": t}), pyo.ConcreteModel()
+    clock = pe.System("x", (), lambda t, x, u, s: {"x": t})
+    m = pyo.ConcreteModel()
     m.a = pe.Stage(clock, duration=(0.1, 5), initial={"x": 0}, final={"x": 2})
     m.b = pe.Stage(clock, duration=(0.1, 5), initial=m.a, final={"x": 4.5})
     m.cost = pyo.Objective(expr=m.a.duration + m.b.duration)
@@ -45,7 +46,8 @@ def test_end_conditions_on_states_that_all_members_share(solver):
     def rates(t, x, u, s):
         return {"x": x.v, "v": s.gain * u.u, "load": x.v - s.k * x.load}
 
-    cart, m = pe.System(("x", "v", "load"), "u", rates), pyo.ConcreteModel()
+    cart = pe.System(("x", "v", "load"), "u", rates)
+    m = pyo.ConcreteModel()
     m.e = pe.Ensemble(k=pe.Uniform(1, 2, 12), gain=1)
     m.wait = pe.Stage(cart, m.e, duration=1, initial=dict.fromkeys(cart.states, 0), control=None)
     m.run = pe.Stage(cart, m.e, duration=1, initial=m.wait, final={"x": 1}, segments=4)
@@ -61,14 +63,16 @@ def test_end_conditions_on_states_that_all_members_share(solver):
 @both_spaces
 def test_a_saved_pulse_is_repaired_by_the_next(solver):
     solve(inversion(price=0.1)).save("first.json")
-    first, m = pe.load("first.json"), pyo.ConcreteModel()
+    first = pe.load("first.json")
+    m = pyo.ConcreteModel()
     m.spins = pe.Ensemble(omega=pe.Uniform(-0.5, 0.5))
     m.given = pe.Stage(pe.systems.bloch(), m.spins, initial=NORTH, control=first.waveform)
     m.repair = pe.Stage(
         pe.systems.bloch(), m.spins, duration=3, amplitude=2, initial=m.given, continuous=True, segments=6
     )
     m.cost = pyo.Objective(expr=m.repair.terminal(lambda x, s: x.Mz) + 1e-3 * effort(m.repair))
-    waveform, (omega, _, weights) = solve(m, solver).waveform, independent.box((-0.5, 0.5))
+    waveform = solve(m, solver).waveform
+    (omega, _, weights) = independent.box((-0.5, 0.5))
     assert waveform(np.linspace(0, 2.99)) == pytest.approx(first.waveform(np.linspace(0, 2.99)))
     assert waveform(3 - 1e-9) == pytest.approx(waveform(3 + 1e-9), abs=1e-6)
     assert (
@@ -99,7 +103,8 @@ def test_constant_amplitude_with_free_phase(solver, degree):
 
 @pytest.mark.parametrize("solver", ["ensemble", "ipopt", "pounce"])
 def test_hagers_costate_and_the_controls_ends(solver):
-    m, times = shipped("hager"), np.linspace(0, 1, 23)
+    m = shipped("hager")
+    times = np.linspace(0, 1, 23)
     solution = solve(m, solver)
     assert solution.check.objective == pytest.approx(np.tanh(1) / 2, abs=1e-8)
     assert m.run.costate_at(times)["x"] == pytest.approx(np.sinh(1 - times) / np.cosh(1), abs=1e-6)
@@ -112,7 +117,9 @@ def test_states_and_costates_between_members():
     m.e = pe.Ensemble(k=pe.Uniform(0, 1, 10), start=pe.Uniform(1, 2, 1))
     m.run = pe.Stage(DECAY, m.e, duration=2, initial=lambda s: {"x": s.start}, bounds={"u": (0, 1)})
     m.cost = pyo.Objective(expr=m.run.terminal(lambda x, s: x.x))
-    solution, times, k = solve(m), np.array([[0.123], [1.9]]), np.array([0.05, 0.777])
+    solution = solve(m)
+    times = np.array([[0.123], [1.9]])
+    k = np.array([0.05, 0.777])
     for states in (m.run.state_at, solution.simulate):
         assert states(times, k=k, start=1.3)["x"] == pytest.approx(1.3 * np.exp(-k * times), abs=1e-6)
     assert m.run.costate_at(times, k=k, start=1.3)["x"] == pytest.approx(np.exp(k * (times - 2)), abs=1e-5)
@@ -127,7 +134,8 @@ def test_problem_2_approaches_the_optimum():
 
 @pytest.mark.parametrize("solver", ["ensemble", "ipopt", "pounce"])
 def test_si_units_solve_like_the_dimensionless_twin(solver):
-    rate, mesh = 1e5, {"segments": 8, "order": 5}
+    rate = 1e5
+    mesh = {"segments": 8, "order": 5}
     twin = solve(inversion(pe.Uniform(-0.5, 0.5, 5), **mesh))
     si = inversion(
         pe.Uniform(-0.5 * rate, 0.5 * rate, 5),
@@ -143,7 +151,8 @@ def test_si_units_solve_like_the_dimensionless_twin(solver):
 @both_spaces
 @pytest.mark.parametrize("length, time", [(1e-6, 1e-5), (1e7, 1e3)])
 def test_least_time_at_any_scale(solver, length, time):
-    m, rest = pyo.ConcreteModel(), {"x": 0, "v": 0}
+    m = pyo.ConcreteModel()
+    rest = {"x": 0, "v": 0}
     m.run = pe.Stage(
         MASS,
         duration=(0.1 * time, 10 * time),

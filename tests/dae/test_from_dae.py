@@ -18,10 +18,13 @@ import pyomo_ensemble as pe
 def batch_reactor():
     """Indexed states, fixed starts, an algebraic variable and an objective at the end."""
     m = pyo.ConcreteModel()
-    m.t, m.species = ContinuousSet(bounds=(0, 1)), pyo.Set(initialize=["A", "B"])
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.species = pyo.Set(initialize=["A", "B"])
     m.barrier = pyo.Param(initialize=2500, mutable=True)
-    m.c, m.k = pyo.Var(m.species, m.t, initialize=0.5), pyo.Var([1, 2], m.t, initialize=1)
-    m.T, m.dc = pyo.Var(m.t, bounds=(298, 398), initialize=340), DerivativeVar(m.c, wrt=m.t)
+    m.c = pyo.Var(m.species, m.t, initialize=0.5)
+    m.k = pyo.Var([1, 2], m.t, initialize=1)
+    m.T = pyo.Var(m.t, bounds=(298, 398), initialize=340)
+    m.dc = DerivativeVar(m.c, wrt=m.t)
     m.first = pyo.Constraint(m.t, rule=lambda m, t: m.k[1, t] == 4000 * pyo.exp(-m.barrier / m.T[t]))
     m.second = pyo.Constraint(m.t, rule=lambda m, t: m.k[2, t] == 6.2e5 * pyo.exp(-5000 / m.T[t]))
 
@@ -39,7 +42,8 @@ def batch_reactor():
 def crane():
     """A mass matrix, starts and ends as constraints, a design variable, a path limit and a late start."""
     m = pyo.ConcreteModel()
-    m.t, m.spring = ContinuousSet(bounds=(1, 4)), pyo.Var(bounds=(0.1, 5), initialize=1)
+    m.t = ContinuousSet(bounds=(1, 4))
+    m.spring = pyo.Var(bounds=(0.1, 5), initialize=1)
     m.x, m.y, m.v, m.w, m.force = (pyo.Var(m.t, initialize=0) for _ in range(5))
     m.dx, m.dy, m.dv, m.dw = (DerivativeVar(state) for state in (m.x, m.y, m.v, m.w))
     m.speeds = pyo.Constraint(m.t, [0, 1], rule=lambda m, t, n: m.dy[t] == m.w[t] if n else m.v[t] == m.dx[t])
@@ -61,7 +65,8 @@ def crane():
 
 def tanks():
     """Nested blocks with units, a fixed input, and a level that is wanted halfway."""
-    m, units = pyo.ConcreteModel(), pyo.units
+    m = pyo.ConcreteModel()
+    units = pyo.units
     m.t = ContinuousSet(initialize=[0, 5, 10])
     m.feed = pyo.Var(m.t, bounds=(0, 2), initialize=0.5, units=units.m**3 / units.s)
 
@@ -70,10 +75,8 @@ def tanks():
         time = b.model().t
         b.area = pyo.Var(initialize=n, units=units.m**2)
         b.area.fix()
-        b.level, b.out = (
-            pyo.Var(time, initialize=1, bounds=(0.01, 9), units=units.m),
-            pyo.Var(time, initialize=0.5, units=units.m**3 / units.s),
-        )
+        b.level = pyo.Var(time, initialize=1, bounds=(0.01, 9), units=units.m)
+        b.out = pyo.Var(time, initialize=0.5, units=units.m**3 / units.s)
         b.rise = DerivativeVar(b.level, units=units.m / units.s)
         b.drain = pyo.Constraint(
             time, rule=lambda b, t: b.out[t] == 0.5 * units.m**2.5 / units.s * pyo.sqrt(b.level[t])
@@ -95,7 +98,8 @@ def by_collocation(m):
     """Pyomo.DAE sums an Integral by trapezoids, so each becomes a state, as exact as the others."""
     for integral in list(m.component_objects(Integral)):
         m.total = pyo.Var(m.t, initialize=0)
-        m.growth, rule = DerivativeVar(m.total), INTEGRANDS[integral.name]
+        m.growth = DerivativeVar(m.total)
+        rule = INTEGRANDS[integral.name]
         m.grows = pyo.Constraint(m.t, rule=lambda m, t: m.growth[t] == rule(m, t))
         m.total[m.t.first()].fix(0)
         m.cost.expr = pyo.expr.replace_expressions(m.cost.expr, {id(integral): m.total[m.t.last()]})
@@ -119,7 +123,8 @@ def printed(m):
 @pytest.mark.parametrize("style", [batch_reactor, crane, tanks])
 def test_it_agrees_with_pyomos_own_collocation(style):
     m, controls = style()
-    before, solution = printed(m), solve(pe.from_dae(m, controls), tolerance=1e-5)
+    before = printed(m)
+    solution = solve(pe.from_dae(m, controls), tolerance=1e-5)
     assert solution.check.passed and printed(m) == before
     assert solution.check.objective == pytest.approx(by_collocation(m), rel=1e-4)
 
@@ -186,9 +191,14 @@ def test_models_that_cannot_be_taken(change, message):
 
 def cstr_by_idas(waveform, factor):
     """The ester that is left and the highest temperature, from the balances written out for SUNDIALS."""
-    x, z, heat = casadi.SX.sym("x", 3), casadi.SX.sym("z", 2), casadi.SX.sym("heat", 4)
-    (ester, energy, time), (kelvin, rate) = casadi.vertsplit(x), casadi.vertsplit(z)
-    capacity, renewal, width = 55388 * 75.327, 1e-3 / 1.5e-3, casadi.SX.sym("width")
+    x = casadi.SX.sym("x", 3)
+    z = casadi.SX.sym("z", 2)
+    heat = casadi.SX.sym("heat", 4)
+    (ester, energy, time) = casadi.vertsplit(x)
+    (kelvin, rate) = casadi.vertsplit(z)
+    capacity = 55388 * 75.327
+    renewal = 1e-3 / 1.5e-3
+    width = casadi.SX.sym("width")
     duty = casadi.polyval(heat, time) / 1.5e-3
     slopes = [
         renewal * (100 - ester) - rate,
@@ -201,18 +211,23 @@ def cstr_by_idas(waveform, factor):
     step = casadi.integrator(
         "tank", "idas", problem, 0, np.linspace(0.1, 1, 10), {"reltol": 1e-9, "abstol": 1e-6}
     )
-    state, algebraic, hottest, inside = [100, 0], [303.15, 1200], 0, np.linspace(0.1, 0.9, 4)
+    state = [100, 0]
+    algebraic = [303.15, 1200]
+    hottest = 0
+    inside = np.linspace(0.1, 0.9, 4)
     for start, length in zip(waveform.edges, np.diff(waveform.edges)):
         piece = np.polyfit(inside, waveform(start + length * inside)[:, 0], 3)
         run = step(x0=[*state, 0], z0=algebraic, p=[*piece, length])
-        state, algebraic = run["xf"].full()[:2, -1], run["zf"].full()[:, -1]
+        state = run["xf"].full()[:2, -1]
+        algebraic = run["zf"].full()[:, -1]
         hottest = max(hottest, run["zf"].full()[0].max())
     return state[0], hottest
 
 
 def test_idaes_cstr_is_made_robust():
     names = runpy.run_path(str(ROOT / "models" / "cstr.py"))
-    robust, nominal = solve(names["model"]), solve(pe.from_dae(names["flowsheet"](), ["fs.tank.heat_duty"]))
+    robust = solve(names["model"])
+    nominal = solve(pe.from_dae(names["flowsheet"](), ["fs.tank.heat_duty"]))
     assert robust.check.passed and nominal.check.passed
     ester, kelvin = np.transpose([cstr_by_idas(robust.waveform, f) for f in np.linspace(0.7, 1.3, 5)])
     assert ester.max() == pytest.approx(18, rel=2e-4) and kelvin.max() <= 320 * (1 + 1e-4)

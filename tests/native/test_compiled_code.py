@@ -18,7 +18,8 @@ print(m.run.state_at(0.0)["x"])
 
 
 def test_integrator_is_accurate_and_a_blow_up_spares_other_members():
-    starts, times = np.array([[0.1, 0.5, 2.0, -3.0]]), np.array([0.25, 1.0])
+    starts = np.array([[0.1, 0.5, 2.0, -3.0]])
+    times = np.array([0.25, 1.0])
     no_control = Curve(np.array([0.0, 1.0]), np.zeros((1, 1, 0)))
     path = integrate(
         Tape.record(lambda v: [v[1] * v[1]], 2), no_control, [], np.zeros((0, 4)), starts, times, sizes=[1]

@@ -30,7 +30,8 @@ def random_rates(seed, library):
 
 def tangled_model(seed):
     """Everything that the reduced space has to differentiate through, at once."""
-    rates, m = random_rates(seed, pyo), pyo.ConcreteModel()
+    rates = random_rates(seed, pyo)
+    m = pyo.ConcreteModel()
     m.gain = pyo.Var(initialize=0.8)
 
     def dynamics(t, x, u, s):
@@ -81,7 +82,8 @@ SPACES = {
 
 @pytest.mark.parametrize("seed, space", [(0, "reduced"), (1, "reduced"), (2, "rows"), (3, "full")])
 def test_derivatives_match_finite_differences(seed, space):
-    nlp, random = SPACES[space](ActiveComponents(tangled_model(seed))), np.random.default_rng(seed)
+    nlp = SPACES[space](ActiveComponents(tangled_model(seed)))
+    random = np.random.default_rng(seed)
     multipliers = random.normal(size=len(nlp.lower))
 
     def at(z):
@@ -104,7 +106,8 @@ def test_derivatives_match_finite_differences(seed, space):
 
 
 def test_the_searchs_gradient_matches_finite_differences():
-    problem, random = SearchProblem(ActiveComponents(tangled_model(0)), [], 1), np.random.default_rng(0)
+    problem = SearchProblem(ActiveComponents(tangled_model(0)), [], 1)
+    random = np.random.default_rng(0)
     multipliers = random.normal(size=len(problem.lower))
 
     def merit(z):
@@ -121,14 +124,16 @@ def test_the_searchs_gradient_matches_finite_differences():
 
 @pytest.mark.parametrize("order", [3, 9])
 def test_kernels_match_the_plain_implementation(order):
-    rates, m = random_rates(5, pyo), pyo.ConcreteModel()
+    rates = random_rates(5, pyo)
+    m = pyo.ConcreteModel()
     system = pe.System(
         ("a", "b"), ("u", "v"), lambda t, x, u, s: dict(zip("ab", rates(t, list(x), list(u), s.k)))
     )
     m.e = pe.Ensemble(k=pe.Uniform(0.5, 1.5, 2))
     m.run = pe.Stage(system, m.e, duration=2, initial={"a": 1, "b": 0}, segments=3, order=order)
     m.run.coefficient.fix()
-    waveform, plain = solve(m).waveform, random_rates(5, np)
+    waveform = solve(m).waveform
+    plain = random_rates(5, np)
     expected = plain_collocation.sweep(
         lambda t, x: plain(t, x, waveform(t), 1.5), [1, 0], np.linspace(0, 2, 4), order
     )
@@ -144,18 +149,21 @@ def test_interleaved_groups_of_states_agree_with_the_full_space(order):
 
     def optimum(solver):
         m = pyo.ConcreteModel()
-        m.e, system = pe.Ensemble(k=pe.Uniform(1, 2, 2)), pe.System(tuple("abcde"), "u", rates)
+        m.e = pe.Ensemble(k=pe.Uniform(1, 2, 2))
+        system = pe.System(tuple("abcde"), "u", rates)
         m.run = pe.Stage(system, m.e, duration=1, initial=dict.fromkeys("abcde", 1), segments=3, order=order)
         m.cost = pyo.Objective(expr=m.run.terminal(lambda x, s: (x.a * x.d) ** 2 + x.b * x.c + x.e))
         return solve(m, solver)
 
-    reduced, full = optimum("ensemble"), optimum("ipopt")
+    reduced = optimum("ensemble")
+    full = optimum("ipopt")
     assert "reduced" in reduced.solver.solver and reduced.solver.iterations < 10
     assert reduced.objective == pytest.approx(full.objective, abs=1e-7)
 
 
 def test_threads_and_chunks_do_not_change_derivatives(monkeypatch):
-    model, results = inversion(pe.Uniform(-1, 1, 150), segments=4, order=4), []
+    model = inversion(pe.Uniform(-1, 1, 150), segments=4, order=4)
+    results = []
     for threads, chunk in [(1, 100), (2, 3)]:
         monkeypatch.setattr(chain, "_WORK_PER_THREAD", 1)
         monkeypatch.setattr(chain, "_CHUNK", chunk)
@@ -167,7 +175,8 @@ def test_threads_and_chunks_do_not_change_derivatives(monkeypatch):
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_end_state_converges_at_twice_the_order(order):
-    logistic, errors = pe.System("x", (), lambda t, x, u, s: {"x": x.x * (1 - x.x)}), []
+    logistic = pe.System("x", (), lambda t, x, u, s: {"x": x.x * (1 - x.x)})
+    errors = []
     for segments in (8, 16):
         m = pyo.ConcreteModel()
         m.run = pe.Stage(logistic, duration=3, initial={"x": 0.1}, segments=segments, order=order)

@@ -23,7 +23,8 @@ def test_reduced_and_full_space_agree():
 @every_solver
 def test_mutable_parameters_own_variables_and_maximisation(solver):
     m = pyo.ConcreteModel()
-    m.gain, m.start = pyo.Param(initialize=1, mutable=True), pyo.Param(initialize=1, mutable=True)
+    m.gain = pyo.Param(initialize=1, mutable=True)
+    m.start = pyo.Param(initialize=1, mutable=True)
     m.push = pyo.Var(initialize=0)
     m.run = pe.Stage(
         pe.System("x", "u", lambda t, x, u, s: {"x": m.gain * u.u + m.push}),
@@ -34,7 +35,8 @@ def test_mutable_parameters_own_variables_and_maximisation(solver):
         expr=-m.run.terminal(lambda x, s: x.x**2) - effort(m.run) - m.push**2, sense=pyo.maximize
     )
     assert solve(m, solver).objective == pytest.approx(-1 / 3, abs=1e-7)
-    m.gain, m.start = 2, 3
+    m.gain = 2
+    m.start = 3
     assert solve(m, solver).objective == pytest.approx(-9 / 6, abs=1e-7)
     m.push.fix(0)
     solution = solve(m, solver)
@@ -129,7 +131,8 @@ def test_unstable_dynamics_are_solved_in_full_space():
 
 @pytest.mark.parametrize("name", ["ensemble", "ipopt"])
 def test_plugin_options_results_and_log(name, capsys):
-    solver, m = pyo.SolverFactory(name), inversion(segments=6)
+    solver = pyo.SolverFactory(name)
+    m = inversion(segments=6)
     assert solver.available()
     assert (
         solver.solve(m, options={"max_iter": 2}).solver.termination_condition

@@ -23,7 +23,8 @@ def test_another_solver_on_the_command_line_refines():
     printed = pyomo(
         "solve", "--solver=pounce", "--summary", "--save-results=r.json", "--results-format=json", file
     )
-    solution, saved = pe.load("van_der_pol.solution.json"), json.loads(Path("r.json").read_text())
+    solution = pe.load("van_der_pol.solution.json")
+    saved = json.loads(Path("r.json").read_text())
     assert (
         solution.check.passed
         and solution.solver.solver.startswith("pounce")
@@ -50,7 +51,8 @@ def limited(sense):
 @pytest.mark.parametrize("solver", ["ensemble", "ipopt"])
 @pytest.mark.parametrize("sense", [1, -1])
 def test_multipliers_are_the_objectives_slopes_and_wait_to_be_loaded(solver, sense):
-    m, plugin = limited(sense), pyo.SolverFactory(solver, options={"quiet": True})
+    m = limited(sense)
+    plugin = pyo.SolverFactory(solver, options={"quiet": True})
     results = plugin.solve(m, load_solutions=False)
     assert not m.dual and m.y.value == 1
     m.solutions.load_from(results)
@@ -86,7 +88,8 @@ def test_a_duration_that_is_an_expression(duration):
 
 
 def test_a_scaled_copy_solves_and_is_checked_on_the_original():
-    m, scaling = regulator(), pyo.TransformationFactory("core.scale_model")
+    m = regulator()
+    scaling = pyo.TransformationFactory("core.scale_model")
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     m.scaling_factor[m.cost] = 10
     scaled = scaling.create_using(m)
@@ -101,9 +104,13 @@ def test_a_solved_model_pickles():
 
 
 def test_ipopt_on_a_model_without_stages():
-    m, block, solver = pyo.ConcreteModel(), pmo.block(), pyo.SolverFactory("ipopt")
-    m.x, block.x = pyo.Var(initialize=3), pmo.variable()
-    m.cost, block.cost = pyo.Objective(expr=(m.x - 1) ** 2), pmo.objective((block.x - 2) ** 2)
+    m = pyo.ConcreteModel()
+    block = pmo.block()
+    solver = pyo.SolverFactory("ipopt")
+    m.x = pyo.Var(initialize=3)
+    block.x = pmo.variable()
+    m.cost = pyo.Objective(expr=(m.x - 1) ** 2)
+    block.cost = pmo.objective((block.x - 2) ** 2)
     solver.solve(m, logfile="log", options={"output_file": "out", "halt_on_ampl_error": "yes"})
     solver.solve(block)
     assert [m.x.value, block.x.value] == pytest.approx([1, 2])
@@ -112,7 +119,8 @@ def test_ipopt_on_a_model_without_stages():
 
 def test_solving_again_keeps_the_grid_and_compiles_nothing(monkeypatch):
     m = runpy.run_path(str(ROOT / "models" / "receding_horizon.py"))["model"]
-    plan, nodes = solve(m), len(m.ahead.nodes)
+    plan = solve(m)
+    nodes = len(m.ahead.nodes)
     solve(m)
     monkeypatch.setattr(jit, "_translate", None)
     for _ in range(25):

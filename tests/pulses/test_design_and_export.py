@@ -54,7 +54,8 @@ def field_in(path, format, peak):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_an_off_centre_band_is_excited_along_x_and_not_its_mirror(format):
-    result, band = pe.pulses.export(off_centre(), "shape", format), np.linspace(6e3, 10e3, 21)
+    result = pe.pulses.export(off_centre(), "shape", format)
+    band = np.linspace(6e3, 10e3, 21)
     field = field_in("shape", format, result.peak)
     assert np.abs(field).max() == pytest.approx(result.peak, rel=1e-5) and not result.warnings
     assert independent.after_steps(field, result.duration / len(field), band)[:, 0].min() > 0.995
@@ -131,7 +132,8 @@ def test_any_system_exports_as_csv():
 
 def test_a_shape_is_a_guess_or_a_fixed_stage():
     Path("hard.RF").write_text("90 1023 1\n")
-    lab, m = pe.pulses.Units("10kHz"), pyo.ConcreteModel()
+    lab = pe.pulses.Units("10kHz")
+    m = pyo.ConcreteModel()
     waveform = pe.pulses.read_shape("hard.RF").waveform(lab, duration="50us", rf_max="5kHz")
     m.fixed = pe.Stage(pe.systems.bloch(), initial=NORTH, control=waveform)
     m.guessed = pe.Stage(pe.systems.bloch(), initial=NORTH, duration=waveform.duration, guess=waveform)

@@ -53,7 +53,8 @@ def test_round_trips(format):
 )
 def test_other_spellings_read_alike(format, change):
     _, text = random_shape(format)
-    changed, plain = read(change(text)), read(text)
+    changed = read(change(text))
+    plain = read(text)
     assert np.array_equal(changed.values, plain.values)
     assert (changed.duration, changed.peak) == (plain.duration, plain.peak)
 
@@ -77,7 +78,9 @@ def test_a_cut_off_file_or_a_wrong_count_is_refused(format):
 
 @every_format
 def test_damage_never_crashes_a_reader(format):
-    text, chance, refused = random_shape(format)[1], random.Random(format), 0
+    text = random_shape(format)[1]
+    chance = random.Random(format)
+    refused = 0
     for _ in range(80):
         start = chance.randrange(len(text))
         junk = chance.choice(["", "\n", "x", "1e999", "nan", "-", ",", "\0", "##", "99999999999", '"'])

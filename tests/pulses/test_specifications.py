@@ -97,7 +97,8 @@ def test_each_nucleus_gets_a_shape():
         "nx": np.kron(np.eye(2), x),
         "ny": np.kron(np.eye(2), y),
     }
-    pair, m = pe.systems.schrodinger(np.kron(z, z), drives), pyo.ConcreteModel()
+    pair = pe.systems.schrodinger(np.kron(z, z), drives)
+    m = pyo.ConcreteModel()
     m.units = pe.pulses.Units("1 kHz")
     guess = {"hx": 0.5, "hy": 0, "nx": 0, "ny": 0.25}
     m.pulse = pe.Stage(pair, duration=2 * np.pi, initial=pair.state([1, 0, 0, 0]), guess=guess)
@@ -119,7 +120,8 @@ def test_rf_and_its_gradient_go_to_pulseq():
         }
 
     m = pyo.ConcreteModel()
-    m.units, m.slab = pe.pulses.Units("1 kHz"), pe.Ensemble(z=pe.Uniform(-1, 1))
+    m.units = pe.pulses.Units("1 kHz")
+    m.slab = pe.Ensemble(z=pe.Uniform(-1, 1))
     guess = {"u": 0.25, "v": 0, "g": lambda t: 1 + t / (2 * np.pi)}
     m.pulse = pe.Stage(
         pe.System(NORTH, ["u", "v", "g"], rates), m.slab, duration=2 * np.pi, initial=NORTH, guess=guess
@@ -141,7 +143,8 @@ def test_hops_keep_the_best():
             target="refocusing", bandwidth="20kHz", rf_max="10kHz", duration="200us"
         ).model()
 
-    m, first = build(), solve(build())
+    m = build()
+    first = solve(build())
     hopped = solve(m, hops=6)
     assert hopped.check.passed and hopped.check.objective >= first.check.objective - 1e-9
     assert pe.check(m).check.objective == pytest.approx(hopped.check.objective, abs=1e-9)

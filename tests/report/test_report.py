@@ -43,7 +43,8 @@ def test_summaries_give_laboratory_units_and_the_objectives_name():
 
 
 def test_names_are_escaped():
-    m, name = pyo.ConcreteModel(), r"<script>$\bad{$</script>"
+    m = pyo.ConcreteModel()
+    name = r"<script>$\bad{$</script>"
     m.e = pe.Ensemble(k=pe.Uniform(0, 1))
     m.add_component(name, stage := pe.Stage(INTEGRATOR, m.e, duration=1, initial=lambda s: {"x": s.k}))
     m.add_component("<b>" + name, pyo.Objective(expr=stage.terminal(lambda x, s: x.x**2) + effort(stage)))

@@ -16,7 +16,9 @@ def saved():
 
 
 def test_a_solution_reads_back_exactly(saved):
-    original, loaded, times = solved("sequence"), pe.load(saved), np.linspace(0, 6, 101)
+    original = solved("sequence")
+    loaded = pe.load(saved)
+    times = np.linspace(0, 6, 101)
     assert np.array_equal(loaded.waveform(times), original.waveform(times))
     assert (str(loaded), loaded.settings) == (str(original), original.settings)
     assert loaded.simulate(omega=0.3) == original.simulate(omega=0.3)
@@ -48,7 +50,8 @@ def test_files_that_cannot_be_read(saved, change, message):
 
 
 def test_damage_anywhere_is_refused_or_harmless(saved):
-    chance, refused = random.Random(0), 0
+    chance = random.Random(0)
+    refused = 0
     for _ in range(150):
         node = data = json.loads(saved.read_text())
         while True:

@@ -23,9 +23,11 @@ def forced(**stage):
 
 
 def test_only_what_is_too_coarse_is_refined():
-    unrefined, solution = solve(forced(), refine=False), solve(forced())
+    unrefined = solve(forced(), refine=False)
+    solution = solve(forced())
     assert not unrefined.check.passed and "'w'" in str(unrefined)
-    before, after = unrefined.settings["run"], solution.settings["run"]
+    before = unrefined.settings["run"]
+    after = solution.settings["run"]
     assert solution.check.passed and after["segments"] >= before["segments"] > 150 / 8  # the forcing's turns
     assert after["parameter_orders"]["k"] == before["parameter_orders"]["k"] < after["parameter_orders"]["w"]
 
@@ -43,7 +45,8 @@ def test_a_given_mesh_is_kept_and_the_message_says_so():
 def test_the_grid_of_a_model_that_indexes_nodes_is_kept():
     m = forced()
     m.own = pyo.Constraint(expr=m.run.x["x", 5, 0] <= 10)
-    nodes, solution = len(m.run.nodes), solve(m)
+    nodes = len(m.run.nodes)
+    solution = solve(m)
     assert len(m.run.nodes) == nodes and "kept, since the model refers to run.x[x,5,0]" in str(solution)
 
 
@@ -107,7 +110,8 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
 
     monkeypatch.setattr(Session, "progress", interrupt)
     m = inversion()
-    first, solution = pyo.value(m.cost), solve(m)
+    first = pyo.value(m.cost)
+    solution = solve(m)
     assert solution.solver.status == "userInterrupt" and "Ctrl-C" in str(solution)
     assert solution.check.objective < first - 0.5 and solution.check["amplitude"].passed
 
@@ -151,7 +155,8 @@ def test_a_grid_too_large_for_memory_keeps_the_last_design(monkeypatch):
         regrid(*arguments)
         raise TooLarge("It would need 99 GB.")
 
-    first, m = solve(inversion(), refine=False), inversion()
+    first = solve(inversion(), refine=False)
+    m = inversion()
     monkeypatch.setattr(refinement, "regrid", regrid_and_fail)
     solution = solve(m)
     assert solution.check.passed and "99 GB" in solution.notes[-1]

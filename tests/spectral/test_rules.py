@@ -27,14 +27,16 @@ def test_lgl_rule(order):
 
 
 def test_mesh_integrates_and_interpolates():
-    mesh, times = Mesh(EDGES, 9), np.linspace(0, 1, 50)
+    mesh = Mesh(EDGES, 9)
+    times = np.linspace(0, 1, 50)
     assert (mesh.weights * np.exp(mesh.points)).sum() == pytest.approx(math.e - 1, abs=1e-14)
     assert mesh.interpolate(np.exp(mesh.points), times) == pytest.approx(np.exp(times), abs=1e-13)
 
 
 @pytest.mark.parametrize("degree", range(5))
 def test_splines_match_scipy(degree):
-    basis, times = SplineBasis(EDGES, degree), np.linspace(0, 1, 97)
+    basis = SplineBasis(EDGES, degree)
+    times = np.linspace(0, 1, 97)
     coefficients = np.random.default_rng(degree).normal(size=(basis.size, 2))
     expected = BSpline(basis.knots, coefficients, degree)
     assert basis.curve(coefficients)(times) == pytest.approx(expected(times), abs=1e-12)
@@ -42,7 +44,8 @@ def test_splines_match_scipy(degree):
 
 
 def test_lagrange_basis_holds_polynomials():
-    basis, times = LagrangeBasis(EDGES, 4), np.linspace(0, 1, 31)
+    basis = LagrangeBasis(EDGES, 4)
+    times = np.linspace(0, 1, 31)
     assert basis.curve(basis.anchors[:, None] ** 4)(times)[:, 0] == pytest.approx(times**4, abs=1e-13)
 
 

@@ -98,17 +98,15 @@ def test_dask_gives_the_serial_results_though_a_worker_dies(build):
     pe.sweep(build, {"duration": [1, 2, 3, 4]}, "serial", options={"workers": 1})
     Path("calls").unlink()
     Path("hold").touch()
-    dask, local = (
-        (sys.executable, "-m", "dask"),
-        (
-            "--host",
-            "127.0.0.1",
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-            "--scheduler-file",
-            "cluster.json",
-        ),
+    dask = (sys.executable, "-m", "dask")
+    local = (
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        "cluster.json",
     )
     with contextlib.ExitStack() as stack:
         stack.enter_context(running(*dask, "scheduler", "--port", "0", *local))

@@ -16,7 +16,8 @@ LOWER = qutip.destroy(3)
 NUMBER = LOWER.dag() * LOWER
 DRIFT = [-1.0 * NUMBER * (NUMBER - 1), (NUMBER, "detuning")]
 DRIVES = {"I": (LOWER + LOWER.dag()) / 2, "Q": 1j * (LOWER.dag() - LOWER) / 2}
-FLIP, ACCURATE = qutip.sigmax(), {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**6, "normalize_output": False}
+FLIP = qutip.sigmax()
+ACCURATE = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**6, "normalize_output": False}
 
 
 def transmon(system, initial, loss, **stage):
@@ -43,7 +44,8 @@ def mean(function):
 
 @pytest.mark.parametrize("decay", [0, 0.05])
 def test_a_ket_under_a_hamiltonian_that_need_not_be_hermitian(decay):
-    extra, target = -0.5j * decay * NUMBER, qutip.basis(3, 2)
+    extra = -0.5j * decay * NUMBER
+    target = qutip.basis(3, 2)
     system = pe.systems.schrodinger([*DRIFT, extra], DRIVES)
     m = transmon(system, system.state(qutip.basis(3, 0)), lambda x, s: 1 - system.fidelity(target)(x, s))
     m.quanta = pyo.Expression(expr=m.pulse.terminal(system.expectation(NUMBER)))
@@ -97,15 +99,19 @@ def test_a_gate_under_dissipation():
 
 
 def test_a_norm_limit_for_each_drive_and_an_array_as_a_guess():
-    x, y, one = qutip.sigmax().full() / 2, qutip.sigmay().full() / 2, np.eye(2)
+    x = qutip.sigmax().full() / 2
+    y = qutip.sigmay().full() / 2
+    one = np.eye(2)
     drives = {
         "I1": np.kron(x, one),
         "Q1": np.kron(y, one),
         "I2": sparse.kron(one, x),
         "Q2": sparse.kron(one, y),
     }
-    system, m = pe.systems.schrodinger(np.zeros((4, 4)), drives), pyo.ConcreteModel()
-    limits, guess = {("I1", "Q1"): 0.6, ("I2", "Q2"): 0.3}, {"I1": np.array([0.1, 0.2, 0.3]), "I2": [0.1]}
+    system = pe.systems.schrodinger(np.zeros((4, 4)), drives)
+    m = pyo.ConcreteModel()
+    limits = {("I1", "Q1"): 0.6, ("I2", "Q2"): 0.3}
+    guess = {"I1": np.array([0.1, 0.2, 0.3]), "I2": [0.1]}
     m.pulse = pe.Stage(
         system,
         duration=3,
@@ -132,7 +138,8 @@ def test_gauss_rows_conserve_the_norm_on_any_mesh(scheme, conserves):
 
 
 def test_good_enough_stops_early():
-    full, early = solve(inversion(price=0)), solve(inversion(price=0), good_enough=-0.99)
+    full = solve(inversion(price=0))
+    early = solve(inversion(price=0), good_enough=-0.99)
     assert early.check.passed and full.check.objective + 1e-3 < early.check.objective <= -0.99
     assert "good enough" in early.solver.message
     assert "did not reach good_enough" in str(solve(inversion(), good_enough=-2))

@@ -55,10 +55,12 @@ def test_bilinear_from_matrices_of_parameters_and_time():
 @pytest.mark.parametrize("convert", [lambda q: q, lambda q: q.full()])
 def test_lindblad_matches_qutip(convert):
     drift, first, second, observable = (qutip.rand_herm(3, 1, seed=seed) for seed in range(4))
-    jumps, ket = [qutip.destroy(3) + 0.3j * qutip.num(3), 0.5 * qutip.num(3)], qutip.rand_ket(3, seed=5)
+    jumps = [qutip.destroy(3) + 0.3j * qutip.num(3), 0.5 * qutip.num(3)]
+    ket = qutip.rand_ket(3, seed=5)
     state = qutip.ket2dm(ket)
     for u, v in STEPS:
-        hamiltonian, accuracy = 0.7 * drift + u * first + v * second, {"atol": 1e-12, "rtol": 1e-11}
+        hamiltonian = 0.7 * drift + u * first + v * second
+        accuracy = {"atol": 1e-12, "rtol": 1e-11}
         state = qutip.mesolve(
             hamiltonian, state, [0, 0.4], c_ops=[0.2**0.5 * jumps[0], jumps[1]], options=accuracy
         ).states[-1]
@@ -76,20 +78,20 @@ def test_lindblad_matches_qutip(convert):
 @pytest.mark.parametrize("phase", [True, False])
 def test_gate_matches_matrix_exponentials(phase):
     drift, first, second = (qutip.rand_herm(2, 1, seed=seed).full() for seed in range(3))
-    unitary, target = np.eye(2), qutip.rand_unitary(2, seed=3).full()
+    unitary = np.eye(2)
+    target = qutip.rand_unitary(2, seed=3).full()
     for u, v in STEPS:
         unitary = expm(-0.4j * (drift + u * first + v * second)) @ unitary
-    system, overlap = (
-        pe.systems.gate(drift, {"u": first, "v": second}),
-        np.trace(target.conj().T @ unitary) / 2,
-    )
+    system = pe.systems.gate(drift, {"u": first, "v": second})
+    overlap = np.trace(target.conj().T @ unitary) / 2
     end, value = played(system, system.identity, system.fidelity(target, phase=phase))
     assert system.unitary(end) == pytest.approx(unitary, abs=1e-9)
     assert value == pytest.approx(overlap.real if phase else abs(overlap) ** 2, abs=1e-9)
 
 
 def test_rotation_matches_scipy():
-    system, expected = pe.systems.rotation(), independent.propagators(PULSE, 0.4, 0.9)[0]
+    system = pe.systems.rotation()
+    expected = independent.propagators(PULSE, 0.4, 0.9)[0]
     end, value = played(system, system.identity, system.fidelity("-y", 1.0), omega=0.4, eps=0.9)
     assert list(end.values()) == pytest.approx(expected.as_quat(scalar_first=True), abs=1e-9)
     assert value == pytest.approx(expected.as_quat() @ Rotation.from_rotvec([0, -1, 0]).as_quat(), abs=1e-9)

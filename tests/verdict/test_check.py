@@ -48,10 +48,8 @@ def test_a_bound_broken_between_nodes_is_found():
 def test_the_worst_member_is_the_continuums():
     solution = solve(inversion(pe.Uniform(-2, 2, 4), pe.Uniform(0.9, 1.1, 1), **PAPER))
     omega, eps = (axis.ravel() for axis in np.meshgrid(np.linspace(-2, 2, 401), np.linspace(0.9, 1.1, 5)))
-    finding, final_z = (
-        solution.check["final_z"],
-        independent.magnetisation(solution.waveform, omega, eps)[:, 2],
-    )
+    finding = solution.check["final_z"]
+    final_z = independent.magnetisation(solution.waveform, omega, eps)[:, 2]
     assert finding.worst == pytest.approx(final_z.max(), abs=5e-4)
     assert independent.magnetisation(solution.waveform, **finding.place)[0, 2] == pytest.approx(
         finding.worst, abs=1e-6

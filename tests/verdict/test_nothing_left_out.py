@@ -103,7 +103,8 @@ def test_a_later_change_counts(place, kind):
     m = build(1.0)
     first = solve(m).objective
     m.named.set_value(2.0)
-    changed, fresh = solve(m), solve(build(2.0))
+    changed = solve(m)
+    fresh = solve(build(2.0))
     assert changed.check.passed and abs(changed.objective - first) > 1e-3
     assert changed.check.objective == pytest.approx(fresh.check.objective, rel=2e-4)
 
@@ -149,7 +150,9 @@ def test_an_operator_in_place_leaves_its_term_alone(name):
 def test_a_sequences_cost_however_it_is_summed(total):
     m = pyo.ConcreteModel()
     m.spins = pe.Ensemble(omega=pe.Uniform(-1, 1))
-    last, running, terms = NORTH, 0, []
+    last = NORTH
+    running = 0
+    terms = []
     for number, rule in enumerate([lambda x, s: x.My, lambda x, s: -x.My, lambda x, s: x.Mz]):
         last = pe.Stage(pe.systems.bloch(), m.spins, duration=2, amplitude=2, initial=last)
         m.add_component(f"stage{number}", last)

@@ -54,7 +54,8 @@ def in_plain_units(case):
 def test_units_change_nothing(case, seed):
     exponents = np.random.default_rng(seed).uniform(-9, 9, 4) if seed > 1 else np.full(4, 9.0 - 18 * seed)
     units = dict(zip(["gram", "drop", "hour", "row"], (10**exponents).tolist()))
-    check, plain = CASES[case](**units).check, in_plain_units(case)
+    check = CASES[case](**units).check
+    plain = in_plain_units(case)
     assert check.passed == plain.passed == (case == "solved")
     assert [finding.passed for finding in check.findings] == [finding.passed for finding in plain.findings]
     assert check.objective / units["hour"] == pytest.approx(plain.objective, rel=1e-4)

@@ -14,13 +14,12 @@ SECONDS = 300
 
 
 def design(problem: Problem, seed: int = 0) -> np.ndarray:
-    (omega, eps, weights), guess = (array.tolist() for array in problem.members()), problem.guess(seed)
+    (omega, eps, weights) = (array.tolist() for array in problem.members())
+    guess = problem.guess(seed)
     m = pyo.ConcreteModel()
-    m.t, m.spins, m.axes = (
-        ContinuousSet(bounds=(0, problem.duration)),
-        pyo.RangeSet(0, len(omega) - 1),
-        pyo.RangeSet(0, 2),
-    )
+    m.t = ContinuousSet(bounds=(0, problem.duration))
+    m.spins = pyo.RangeSet(0, len(omega) - 1)
+    m.axes = pyo.RangeSet(0, 2)
     m.M = pyo.Var(m.spins, m.axes, m.t)
     m.rate = DerivativeVar(m.M, wrt=m.t)
     pyo.TransformationFactory("dae.collocation").apply_to(
@@ -33,10 +32,9 @@ def design(problem: Problem, seed: int = 0) -> np.ndarray:
 
     @m.Constraint(m.spins, m.axes, times[1:])
     def bloch(m, s, i, t):
-        field, (j, k) = (
-            (eps[s] * m.c[step_of[t], 1], eps[s] * m.c[step_of[t], 0], omega[s]),
-            ((i + 1) % 3, (i + 2) % 3),
-        )
+        field = (eps[s] * m.c[step_of[t], 1], eps[s] * m.c[step_of[t], 0], omega[s])
+        j = (i + 1) % 3
+        k = (i + 2) % 3
         return m.rate[s, i, t] == field[j] * m.M[s, k, t] - field[k] * m.M[s, j, t]
 
     state = np.tile([0.0, 0.0, 1.0], (len(omega), 1))
@@ -46,7 +44,8 @@ def design(problem: Problem, seed: int = 0) -> np.ndarray:
         field = np.column_stack([np.outer(eps, guess[step_of[t], ::-1]), omega])
         state = Rotation.from_rotvec((t - before) * field).apply(state)
         for ((s, i), value), rate in zip(np.ndenumerate(state), np.cross(field, state).flat):
-            m.M[s, i, t], m.rate[s, i, t] = value, rate
+            m.M[s, i, t] = value
+            m.rate[s, i, t] = rate
     m.limit = pyo.Constraint(
         m.steps, rule=lambda m, k: m.c[k, 0] ** 2 + m.c[k, 1] ** 2 <= problem.amplitude**2
     )

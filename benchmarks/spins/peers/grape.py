@@ -22,15 +22,24 @@ def _product(a, b):
 
 @numba.njit(cache=True, fastmath=True)
 def _cost(u, v, omega, eps, weights, step, rotation):
-    cost, by_u, by_v, kept = 0.0, np.zeros(len(u)), np.zeros(len(u)), np.empty((len(u), 3))
+    cost = 0.0
+    by_u = np.zeros(len(u))
+    by_v = np.zeros(len(u))
+    kept = np.empty((len(u), 3))
     for m in range(len(omega)):
-        q, gain, z = (1.0, 0.0, 0.0, 0.0), eps[m] * step / 2, omega[m] * step / 2
+        q = (1.0, 0.0, 0.0, 0.0)
+        gain = eps[m] * step / 2
+        z = omega[m] * step / 2
         for k in range(len(u)):
-            x, y = gain * v[k], gain * u[k]
+            x = gain * v[k]
+            y = gain * u[k]
             square = x * x + y * y + z * z + 1e-30
             angle = np.sqrt(square)
-            cos, sinc = np.cos(angle), np.sin(angle) / angle
-            kept[k, 0], kept[k, 1], kept[k, 2] = cos, sinc, (cos - sinc) / square
+            cos = np.cos(angle)
+            sinc = np.sin(angle) / angle
+            kept[k, 0] = cos
+            kept[k, 1] = sinc
+            kept[k, 2] = (cos - sinc) / square
             q = _product((cos, sinc * x, sinc * y, sinc * z), q)
         w = weights[m]
         if rotation:
@@ -42,7 +51,11 @@ def _cost(u, v, omega, eps, weights, step, rotation):
         # The costate times the state's inverse, which one rotation carries back over a step.
         both = _product(slope, (q[0], -q[1], -q[2], -q[3]))
         for k in range(len(u) - 1, -1, -1):
-            x, y, cos, sinc, bend = gain * v[k], gain * u[k], kept[k, 0], kept[k, 1], kept[k, 2]
+            x = gain * v[k]
+            y = gain * u[k]
+            cos = kept[k, 0]
+            sinc = kept[k, 1]
+            bend = kept[k, 2]
             g = _product(both, (cos, sinc * x, sinc * y, sinc * z))
             shared = bend * (g[1] * x + g[2] * y + g[3] * z) - sinc * g[0]
             by_v[k] += gain * (shared * x + sinc * g[1])
@@ -52,14 +65,18 @@ def _cost(u, v, omega, eps, weights, step, rotation):
 
 
 def design(problem: Problem, seed: int = 0) -> np.ndarray:
-    members, guess, n = problem.members(), problem.guess(seed), problem.steps
+    members = problem.members()
+    guess = problem.guess(seed)
+    n = problem.steps
 
     # Amplitude and phase make the limit a simple bound.
     def controls(polar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return polar[:n] * np.sin(polar[n:]), polar[:n] * np.cos(polar[n:])
 
     def cost(polar: np.ndarray) -> tuple[float, np.ndarray]:
-        (u, v), size, price = controls(polar), polar[:n], problem.price * problem.step
+        (u, v) = controls(polar)
+        size = polar[:n]
+        price = problem.price * problem.step
         value, by_u, by_v = _cost(u, v, *members, problem.step, problem.rotation)
         by_size = by_u * np.sin(polar[n:]) + by_v * np.cos(polar[n:]) + 2 * price * size
         return value + price * size @ size, np.concatenate([by_size, by_u * v - by_v * u])

@@ -14,7 +14,8 @@ FINE = 50  # steps for each piece of a smooth control, at which the judge's erro
 def _spins(problem: Problem) -> pe.Ensemble:
     """With a goal the check must confirm the quality, so the members are ours to choose."""
     orders = (None, None) if problem.goal else [count - 1 for count in problem.counts]
-    low, high = 1 - problem.error, 1 + problem.error
+    low = 1 - problem.error
+    high = 1 + problem.error
     scales = pe.Samples([low, 1, high]) if problem.rotation else pe.Uniform(low, high, orders[1])
     return pe.Ensemble(
         omega=pe.Uniform(-problem.width, problem.width, orders[0]), eps=scales if problem.error else 1
@@ -22,7 +23,8 @@ def _spins(problem: Problem) -> pe.Ensemble:
 
 
 def build(problem: Problem, seed: int = 0, **mesh: int) -> pyo.ConcreteModel:
-    m, spin = pyo.ConcreteModel(), pe.systems.rotation() if problem.rotation else pe.systems.bloch()
+    m = pyo.ConcreteModel()
+    spin = pe.systems.rotation() if problem.rotation else pe.systems.bloch()
     m.spins = _spins(problem)
     m.pulse = pe.Stage(
         spin,

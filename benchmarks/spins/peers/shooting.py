@@ -10,7 +10,9 @@ from benchmarks.spins.problems import Problem
 
 def design(problem: Problem, seed: int = 0) -> np.ndarray:
     omega, eps, weights = problem.members()
-    state, control, member = casadi.SX.sym("M", 3), casadi.SX.sym("c", 2), casadi.SX.sym("s", 2)
+    state = casadi.SX.sym("M", 3)
+    control = casadi.SX.sym("c", 2)
+    member = casadi.SX.sym("s", 2)
     axis = problem.step * casadi.vertcat(member[1] * control[1], member[1] * control[0], member[0])
     angle = casadi.sqrt(casadi.sumsqr(axis) + 1e-12)
     once = casadi.cross(axis, state)
@@ -20,7 +22,8 @@ def design(problem: Problem, seed: int = 0) -> np.ndarray:
         + (1 - casadi.cos(angle)) / angle**2 * casadi.cross(axis, once)
     )
     steps = casadi.Function("step", [state, control, member], [turned]).fold(problem.steps).expand()
-    pulse, each = casadi.SX.sym("pulse", 2, problem.steps), casadi.SX.sym("each", 2)
+    pulse = casadi.SX.sym("pulse", 2, problem.steps)
+    each = casadi.SX.sym("each", 2)
     final_z = casadi.Function(
         "z", [pulse, each], [steps([0, 0, 1], pulse, casadi.repmat(each, 1, problem.steps))[2]]
     )

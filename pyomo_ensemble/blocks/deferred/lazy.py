@@ -65,7 +65,8 @@ class Lazy:
         raise NotImplementedError
 
     def reset(self) -> None:
-        self.made, self.pending = {}, True
+        self.made = {}
+        self.pending = True
 
     def construct(self: Any, data: Any = None) -> None:
         if not self._constructed:
@@ -94,7 +95,10 @@ class ArrayVar(Lazy, IndexedVar):
         per_member: bool = False,
     ) -> None:
         super().__init__(*sets)
-        self.axes, self.scales, self.limits, self.per_member = sets, scales, limits, per_member
+        self.axes = sets
+        self.scales = scales
+        self.limits = limits
+        self.per_member = per_member
         self.first_values = first_values
         self.unfit_for_rules = ". Use the rule's own arguments for states." if per_member else None
         self.array: np.ndarray | None = None
@@ -102,7 +106,8 @@ class ArrayVar(Lazy, IndexedVar):
 
     def reset(self) -> None:
         super().reset()
-        self.array, self._given_limits = None, {}
+        self.array = None
+        self._given_limits = {}
 
     def position(self, index: Index) -> tuple[int, ...]:
         return (self.axes[0].ord(index[0]) - 1, *index[1:], *[0] * (self.per_member and len(index) == 2))
@@ -144,7 +149,8 @@ class ArrayVar(Lazy, IndexedVar):
             values = self.read() if self.array is None else self.array
             position = self.position(index)
             self.made[index] = entry = VarData(component=self)
-            entry._index, entry._domain = index, pyo.Reals
+            entry._index = index
+            entry._domain = pyo.Reals
             entry.lower, entry.upper = self.scaled_limits(index)
             self._given_limits[index] = entry._lb, entry._ub
             entry.set_value(float(values[position] / self.scales[position[0]]), skip_validation=True)
@@ -191,9 +197,11 @@ class LazyRows(Lazy, IndexedConstraint):
                 relation = pyo.Constraint.Infeasible
             index = index[0] if isinstance(index, tuple) and len(index) == 1 else index
             made[index] = row = ConstraintData(component=self)
-            row._index, row._active = index, self._active
+            row._index = index
+            row._active = self._active
             row.set_value(relation)
-        self.made, self.relations = made, [row.expr for row in made.values()]
+        self.made = made
+        self.relations = [row.expr for row in made.values()]
 
     def deactivate(self) -> None:
         if self.pending:
@@ -288,7 +296,8 @@ class LazyExpressions(Lazy, IndexedExpression):
 
     def __init__(self, *sets: Any, body_of: Callable[[Any], Any], kind: type = Term) -> None:
         super().__init__(*sets)
-        self.body_of, self.kind = body_of, kind
+        self.body_of = body_of
+        self.kind = kind
 
     def entry(self, index: Index) -> Expression:
         if (entry := self.made.get(index)) is None:

@@ -33,7 +33,8 @@ def options_in(solver: Component, text: str) -> Options:
 
 def solution_by_symbol() -> PyomoSolution:
     solution = PyomoSolution()
-    solution.gap, solution._cuid = None, False
+    solution.gap = None
+    solution._cuid = False
     return solution
 
 

@@ -17,7 +17,8 @@ def _reads_any(stage: DiscreteStage, tape: Tape, states: set[int]) -> bool:
 
 
 def _differing_states(stage: DiscreteStage) -> set[int]:
-    names, previous = stage.signature.states, stage.previous
+    names = stage.signature.states
+    previous = stage.previous
     if stage.arguments.relaxed:  # each member has its own slack
         return set(range(len(names)))
     found = set(stage.free_start)

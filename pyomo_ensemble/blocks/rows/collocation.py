@@ -21,7 +21,8 @@ from pyomo_ensemble.tracing.walker import to_pyomo
 
 def algebraic_term(stage: DiscreteStage, number: int, segment: int, rank: int, member: int) -> Expression:
     """Ranks count a segment's nodes, and then the scheme's points if those are others."""
-    variable, index = stage.block.algebraic_scaled, (number, segment, rank, member)
+    variable = stage.block.algebraic_scaled
+    index = (number, segment, rank, member)
     if not len(variable):
         settle_algebraic(stage, make=True)
     return scale_for(stage.algebraic.sizes[number]) * variable[index]  # type: ignore[union-attr]
@@ -31,7 +32,8 @@ def settle_algebraic(stage: DiscreteStage, make: bool = False) -> None:
     """Gives Pyomo's algebraic variables, if it has made them, the values that the states imply."""
     if stage.algebraic is None or not (make or len(stage.block.algebraic_scaled)):
         return
-    mesh, values = stage.mesh, stage.evaluate(stage.algebraic.solution)
+    mesh = stage.mesh
+    values = stage.evaluate(stage.algebraic.solution)
     if isinstance(stage.scheme, Gauss):
         values = np.concatenate(
             [values, mesh.rule.interpolation(stage.scheme.points(mesh.order)) @ values], axis=2
@@ -54,10 +56,13 @@ class NodeExpressions:
         self.first_rank = 0 if on_nodes else mesh.order + 1
         traced = traced.with_algebraic or traced
         binding = stage.bind([traced])
-        self.stage, self.tape, self.externals = stage, binding.tape((traced, is_rate)), binding.externals
+        self.stage = stage
+        self.tape = binding.tape((traced, is_rate))
+        self.externals = binding.externals
         self.channels = channel_terms(stage, times=self.times) if traced.reads("u") else None
         self.unread = [0.0] * binding.layout.channels
-        self.reads_states, self.reads_start = traced.reads("x"), traced.reads("x0")
+        self.reads_states = traced.reads("x")
+        self.reads_start = traced.reads("x0")
 
     def at(self, segment: int, rank: int, member: int) -> list[Expression]:
         return to_pyomo(self.tape, self._inputs(segment, rank, member))
@@ -101,7 +106,8 @@ class NodeExpressions:
                 self.tape,
                 self._interpolated(int(segment[0]), mesh.rule.interpolation(local)[0].tolist(), member),
             )
-        nodes, inputs = mesh.rule.nodes.tolist(), list[Expression]()
+        nodes = mesh.rule.nodes.tolist()
+        inputs = list[Expression]()
         for number, (edge, width) in enumerate(zip(mesh.edges.tolist(), mesh.widths.tolist())):
             local = 2 * (fraction - edge) / width - 1
             weights = [math.prod((local - b) / (a - b) for b in nodes if b != a) for a in nodes]
@@ -126,7 +132,9 @@ def _segments(
     stage: DiscreteStage, positions: np.ndarray
 ) -> Iterator[tuple[int, int, str, list[Expression], list[Expression], float]]:
     """(member, segment, state, its variables, its rates, the factor that makes rates scaled and local)."""
-    rates, mesh, states = NodeExpressions(stage, stage.rates, True, positions), stage.mesh, stage.states
+    rates = NodeExpressions(stage, stage.rates, True, positions)
+    mesh = stage.mesh
+    states = stage.states
     len(states)  # the whole variable is made first, in order, or refused if it cannot fit
     for member in range(stage.population.rule.size):
         for segment, nodes in enumerate(mesh.node_of.tolist()):
@@ -153,7 +161,8 @@ def collocation_rows(stage: DiscreteStage) -> IndexedRows:
 
 def algebraic_rows(stage: DiscreteStage) -> IndexedRows:
     assert stage.algebraic is not None
-    mesh, members = stage.mesh, stage.population.rule.size
+    mesh = stage.mesh
+    members = stage.population.rule.size
     for positions in (None, stage.scheme.points(mesh.order))[: 1 + isinstance(stage.scheme, Gauss)]:
         residuals = NodeExpressions(stage, stage.algebraic.equations, False, positions)
         for member, segment, rank in np.ndindex(members, *residuals.times.shape):
@@ -163,8 +172,10 @@ def algebraic_rows(stage: DiscreteStage) -> IndexedRows:
 
 def relaxed_rows(stage: DiscreteStage) -> IndexedRows:
     """The residual at every node, as a variable in units of the radius, and its norm for each member."""
-    rule, radius = stage.mesh.rule, stage.arguments.collocation.radius(stage.mesh.order)
-    differentiation, squares = rule.differentiation.tolist(), {}  # type: ignore[var-annotated]
+    rule = stage.mesh.rule
+    radius = stage.arguments.collocation.radius(stage.mesh.order)
+    differentiation = rule.differentiation.tolist()
+    squares = {}  # type: ignore[var-annotated]
     for member, segment, name, variables, rates, factor in _segments(stage, rule.nodes):
         for rank, weight in enumerate(rule.weights.tolist()):
             residual = stage.block.residual[name, segment, rank, member]
@@ -176,7 +187,9 @@ def relaxed_rows(stage: DiscreteStage) -> IndexedRows:
 
 
 def start_rows(stage: DiscreteStage) -> IndexedRows:
-    names, previous, states = stage.signature.states, stage.previous, stage.states
+    names = stage.signature.states
+    previous = stage.previous
+    states = stage.states
     initial = (
         NodeExpressions(stage, stage.initial)
         if previous is None
@@ -197,7 +210,8 @@ def _duals_to_costates(stage: DiscreteStage) -> np.ndarray:
 
     With a Lagrangian of cost + y (D x - f), a rate's multiplier over its quadrature weight is the costate.
     """
-    scheme, order = stage.scheme, stage.mesh.order
+    scheme = stage.scheme
+    order = stage.mesh.order
     return -scheme.to_nodes(order) @ (scheme.rows(order)[1] / scheme.weights(order)).T
 
 

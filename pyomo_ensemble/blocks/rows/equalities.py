@@ -16,7 +16,9 @@ from pyomo_ensemble.tracing.tape import Tape
 
 def _relative_degree(stage: DiscreteStage, equality: Tape) -> int | None:
     """How often it must be differentiated in time before a control appears, if one ever does."""
-    controls, states, rates = set(stage.signature.span("u")), stage.signature.span("x"), stage.rates.tape
+    controls = set(stage.signature.span("u"))
+    states = stage.signature.span("x")
+    rates = stage.rates.tape
     read = set(equality.reads)
     for degree in range(len(states) + 1):
         if read & controls:
@@ -27,7 +29,8 @@ def _relative_degree(stage: DiscreteStage, equality: Tape) -> int | None:
 
 def steered_points(stage: DiscreteStage, equality: Tape) -> np.ndarray | None:
     """By (segment, node of the segment): the nodes at which the control's spline interpolates best."""
-    basis, mesh = stage.basis, stage.mesh
+    basis = stage.basis
+    mesh = stage.mesh
     if not isinstance(basis, SplineBasis) or (degree := _relative_degree(stage, equality)) is None:
         return None
     # What the equality sees is the control integrated that often: a smoother spline, with its start given.

@@ -27,7 +27,8 @@ def _within(values: list[Expression], limit: Expression) -> Expression:
 
 
 def amplitude_rows(stage: DiscreteStage) -> IndexedRows:
-    variable, limits = stage.coefficients, stage.arguments.norm_limits
+    variable = stage.coefficients
+    limits = stage.arguments.norm_limits
     for names, limit in limits.items():
         for n in variable.axes[1]:
             index = (names[0], n) if isinstance(stage.arguments.amplitude, Mapping) else n
@@ -48,10 +49,12 @@ def _slopes(stage: DiscreteStage) -> list[list[tuple[int, float]]]:
 
 
 def slew_rows(stage: DiscreteStage) -> IndexedRows:
-    variable, duration = stage.coefficients, stage.block.duration
+    variable = stage.coefficients
+    duration = stage.block.duration
     for names, limit in stage.arguments.slew.items():
         if stage.polar:
-            names, limit = ("phase",), limit / stage.owner.arguments.amplitude
+            names = ("phase",)
+            limit = limit / stage.owner.arguments.amplitude
         for n, terms in enumerate(_slopes(stage)):
             slopes = [sum(weight * variable.unscaled((name, k)) for k, weight in terms) for name in names]
             yield (*names, n), _within(slopes, limit * duration)
@@ -83,7 +86,8 @@ def continuity_rows(stage: DiscreteStage) -> IndexedRows:
             channel_terms(stage, slice(1))[0][0][0] == channel_terms(previous, slice(-1, None))[0][-1][0],
         )
         return
-    before, sizes = controls_at(previous, -1, -1), stage.trial.control_sizes.tolist()
+    before = controls_at(previous, -1, -1)
+    sizes = stage.trial.control_sizes.tolist()
     for (name, value), size in zip(controls_at(stage, 0, 0).items(), sizes):
         if name in before:
             jump = (value - before[name]) / size

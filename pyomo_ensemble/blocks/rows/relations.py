@@ -114,7 +114,8 @@ class Relation:
 
     def _every_node(self) -> np.ndarray:
         """A joint counts twice only where the control may jump."""
-        stage, reads_controls = self.stage, self.traced.reads("u")
+        stage = self.stage
+        reads_controls = self.traced.reads("u")
         chosen = np.ones(stage.mesh.points.shape, dtype=bool)
         steps = stage.basis is None or (isinstance(stage.basis, SplineBasis) and stage.basis.degree == 0)
         if not (reads_controls and steps):
@@ -128,14 +129,17 @@ class Relation:
         return chosen
 
     def rows(self) -> IndexedRows:
-        expressions, points = NodeExpressions(self.stage, self.traced), self.points()
+        expressions = NodeExpressions(self.stage, self.traced)
+        points = self.points()
         places = np.argwhere(points.any(axis=2)).tolist() if self.on_path else [[-1, -1]]
         for member, (segment, rank) in itertools.product(self.members(), places):
-            sides, place = expressions.at(segment, rank, member), (segment, rank) if self.on_path else ()
+            sides = expressions.at(segment, rank, member)
+            place = (segment, rank) if self.on_path else ()
             for part, equal in enumerate(self.equalities):
                 left, right = sides[2 * part : 2 * part + 2]
                 if isinstance(left, float) and isinstance(right, float):
-                    left, right = round(left - right, 12), 0
+                    left = round(left - right, 12)
+                    right = 0
                 if not self.on_path or points[segment, rank, part]:
                     yield (*place, member, *self.indices[part]), left == right if equal else left <= right
 
@@ -150,7 +154,9 @@ class RelationRows(LazyRows):
 
 
 def final_rows(stage: DiscreteStage) -> IndexedRows:
-    names, states, targets = stage.signature.states, stage.states, NodeExpressions(stage, stage.final)
+    names = stage.signature.states
+    states = stage.states
+    targets = NodeExpressions(stage, stage.final)
     alike = [is_alike(stage, stage.final.tape.select([rank]), n) for rank, n in enumerate(stage.ended)]
     for rank, member in enumerate(_covered(stage, None)):
         for state, value, once in zip(stage.ended, targets.at_end(member), alike):
@@ -164,7 +170,8 @@ def state_limits(stage: DiscreteStage, index: Index) -> Bounds:
     bounds = stage.arguments.bounds.get(index[0])
     if bounds is None:
         return None, None
-    state, population = stage.signature.states.index(index[0]), stage.population
+    state = stage.signature.states.index(index[0])
+    population = stage.population
     given = (index[1] == 0 and state in stage.started and not stage.initial.externals) or (
         index[1] == stage.mesh.size - 1 and state in stage.ended and not stage.final.externals
     )
@@ -174,8 +181,11 @@ def state_limits(stage: DiscreteStage, index: Index) -> Bounds:
 
 def bounded_states(stage: DiscreteStage) -> dict[int, np.ndarray]:
     """For each state that has any: `state_limits` by (side, node, member), with the user's own edits."""
-    names, states, population = stage.signature.states, stage.states, stage.population
-    edited, shape = states.edited(), (2, stage.mesh.size, population.rule.size)
+    names = stage.signature.states
+    states = stage.states
+    population = stage.population
+    edited = states.edited()
+    shape = (2, stage.mesh.size, population.rule.size)
     bounded = {*stage.arguments.bounds, *(index_of(entry)[0] for entry in edited)}
     found = {n: np.full(shape, np.inf) * [[[-1]], [[1]]] for n, name in enumerate(names) if name in bounded}
     covered = _covered(stage, None)
@@ -223,7 +233,9 @@ def _within(
 
 def stated_relations(stage: DiscreteStage) -> list[Relation]:
     """What the stage's arguments promise about the continuum, for the check."""
-    block, arguments, signature = stage.block, stage.arguments, stage.signature
+    block = stage.block
+    arguments = stage.arguments
+    signature = stage.signature
     relations = bound_relations(stage, signature.states + signature.controls)
 
     def in_force(name: str) -> bool:
@@ -241,6 +253,7 @@ def stated_relations(stage: DiscreteStage) -> list[Relation]:
             return [inputs[signature.span("x")[state]], stage.final.tape(inputs)[rank]]
 
         tape = stage.final.tape.record(sides, signature.size + len(stage.final.externals))
-        traced, label = Traced(tape, signature, stage.final.externals), f"final {signature.states[state]}"
+        traced = Traced(tape, signature, stage.final.externals)
+        label = f"final {signature.states[state]}"
         relations.append(Relation(stage, traced, [True], False, None, label))
     return relations

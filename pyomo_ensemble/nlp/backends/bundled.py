@@ -167,7 +167,8 @@ def _with_ipopt(
 
 def _switched(outcome: Outcome, session: Session, reason: str) -> Outcome:
     logger.info("Solved in full space, since %s.", reason)
-    session.space, outcome.solver = "full", f"{outcome.solver} since {reason}"
+    session.space = "full"
+    outcome.solver = f"{outcome.solver} since {reason}"
     return outcome
 
 
@@ -206,7 +207,8 @@ def _run_on_working_sets(
     nlp: ReducedNlp, active: ActiveComponents, session: Session, warm: bool, defaults: Options
 ) -> tuple[Outcome, Result]:
     """Adds the rows that a solve has broken, and goes on from there until it breaks none."""
-    iterations, seconds = 0, 0.0
+    iterations = 0
+    seconds = 0.0
     nlp.working.begin(nlp.y)
     while True:
         nlp.lay_out_rows()
@@ -220,7 +222,8 @@ def _run_on_working_sets(
         nlp.move_to(result.z)
         if not outcome.converged or not nlp.working.extend(nlp.y):
             return outcome, result
-        nlp.start, warm = result.z, nlp.working.excess(nlp.y).max() < 1e-2
+        nlp.start = result.z
+        warm = nlp.working.excess(nlp.y).max() < 1e-2
 
 
 def solve_bundled(active: ActiveComponents, session: Session, warm: bool) -> Outcome:

@@ -39,7 +39,8 @@ def _ipopt_executable(path: str) -> Backend:
     from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
     def solve(active: ActiveComponents, session: Session, warm: bool) -> Outcome:
-        solver, name = IPOPT(executable=path), f"IPOPT executable {path}, in full space"
+        solver = IPOPT(executable=path)
+        name = f"IPOPT executable {path}, in full space"
         defaults = _family_defaults(session, warm)
         try:
             return solve_external(solver, name, defaults | MUMPS_OPTIONS, active, session)

@@ -20,9 +20,13 @@ _DENSE_SOLVER = 0.25  # of a vector operation, for each multiplication in IPOPT'
 
 def newton_work(active: ActiveComponents) -> float:
     """Of one iteration of IPOPT in reduced space; infinite if that cannot be set up in good time."""
-    work, width, rows = 0.0, 0, 0
+    work = 0.0
+    width = 0
+    rows = 0
     for stage in active.stages:
-        mesh, states, matrices = stage.mesh, len(stage.signature.states), stage.matrices
+        mesh = stage.mesh
+        states = len(stage.signature.states)
+        matrices = stage.matrices
         system = stage.arguments.system
         columns = system.matrices.columns if isinstance(system, MatrixSystem) else 1
         size = (mesh.order + isinstance(stage.scheme, Gauss)) * states // columns

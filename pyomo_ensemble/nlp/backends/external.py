@@ -74,7 +74,8 @@ def solve_external(
 ) -> Outcome:
     """Runs a Pyomo solver, and loads its last iterate. The user's options beat the `defaults`."""
     require_valid_guess(active)
-    model, began = active.model, time.perf_counter()
+    model = active.model
+    began = time.perf_counter()
     keywords = {"tee": session.tee, "load_solutions": False, **session.keywords}
     options = {
         name: value for name, value in defaults.items() if name not in solver.options

@@ -58,10 +58,13 @@ class PointFunctions:
         state_columns: np.ndarray,
         size: int,
     ) -> None:
-        stage, mesh = places.stage, places.stage.mesh
+        stage = places.stage
+        mesh = places.stage.mesh
         binding = stage.bind([traced for traced, _ in parts])
-        self.tape, layout = binding.tape(*parts), binding.layout
-        self.shape, self._size = (len(places.segments), places.members), size
+        self.tape = binding.tape(*parts)
+        layout = binding.layout
+        self.shape = (len(places.segments), places.members)
+        self._size = size
         # With the segment's middle beside it, a time at a joint belongs to one piece of the control.
         local = np.column_stack([places.positions, 0 * places.positions])
         times = mesh.edges[places.segments, None] + mesh.widths[places.segments, None] * (local + 1) / 2
@@ -81,7 +84,8 @@ class PointFunctions:
                 self._add_input(
                     layout.first_constant + rank, np.full((1, 1, 1), graph.variables(leaf)), np.ones(1)
                 )
-        between, nodes = mesh.rule.interpolation(places.positions), mesh.node_of[places.segments]
+        between = mesh.rule.interpolation(places.positions)
+        nodes = mesh.node_of[places.segments]
         for state, scale in enumerate(stage.states.scales):
             columns = state_columns[state][nodes, : places.members].swapaxes(1, 2)
             self._add_input(layout.first_state + state, columns, scale * between[:, None])
@@ -136,7 +140,9 @@ class PointFunctions:
         sources, rows, outer = _in_rows(self._linear, self._input_rows(first))
         term, columns, inner = _in_rows(self._linear, self._input_rows(second)[sources])
         lower = rows[term] >= columns
-        term, columns, inner = term[lower], columns[lower], inner[lower]
+        term = term[lower]
+        columns = columns[lower]
+        inner = inner[lower]
         return Terms(rows[term], columns, sources[term], outer[term] * inner)
 
     def _evaluate(self, tape: Tape, more: Iterable[np.ndarray] = ()) -> np.ndarray:

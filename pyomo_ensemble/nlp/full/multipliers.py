@@ -28,10 +28,12 @@ def multipliers_at_start(nlp: Nlp, scales: np.ndarray) -> tuple[np.ndarray, np.n
     remains. `scales` are of the rows and then the variables.
     """
     nlp.move_to(nlp.start)
-    rows, own = len(nlp.lower), len(nlp.variables)
+    rows = len(nlp.lower)
+    own = len(nlp.variables)
     jacobian = sparse.csr_array((nlp.jacobian(), nlp.jacobian_pattern), (rows, nlp.size))
     is_limit = (np.arange(rows) < nlp.generic) | (np.arange(rows) >= rows - len(nlp.bulk_scales))
-    sides, dynamics = _binding(nlp, is_limit, scales), jacobian[~is_limit]
+    sides = _binding(nlp, is_limit, scales)
+    dynamics = jacobian[~is_limit]
     normals = sides @ sparse.vstack([jacobian, sparse.eye_array(nlp.size)])
     slopes = sparse.vstack([sparse.csr_array(nlp.gradient()[None]), normals], "csr")
     of_states = np.flatnonzero(np.diff(slopes[:, own:].indptr))

@@ -62,15 +62,18 @@ class FullNlp(Nlp):
         self._collocation_rows = {
             stage: self._new_rows(*self._states[stage][:, 1:].shape) for stage in active.stages
         }
-        zeros, bulk = np.zeros(self._row_count - 1 - self.generic), WorkingSet(graph.bulk)
-        row_of[bulk.outputs], self.bulk_scales = self._new_rows(len(bulk.outputs)), bulk.scales
+        zeros = np.zeros(self._row_count - 1 - self.generic)
+        bulk = WorkingSet(graph.bulk)
+        row_of[bulk.outputs] = self._new_rows(len(bulk.outputs))
+        self.bulk_scales = bulk.scales
         self.lower = np.concatenate([graph.lower, zeros, bulk.lower])
         self.upper = np.concatenate([graph.upper, zeros, bulk.upper])
         for stage in active.stages:
             self._add_start(stage)
             self._add_collocation(stage)
             for reading in readings[stage]:
-                positions, (output, *where) = stage.mesh.rule.nodes[reading.ranks], reading.terms.T
+                positions = stage.mesh.rule.nodes[reading.ranks]
+                (output, *where) = reading.terms.T
                 places = Places(stage, reading.segments, positions, reading.members)
                 self._add(
                     places, reading.parts, row_of[output], tuple(where), reading.weights * factor_of[output]
@@ -85,25 +88,32 @@ class FullNlp(Nlp):
         return np.arange(self._row_count - math.prod(shape), self._row_count).reshape(shape)
 
     def _new_columns(self, start: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
-        self.start, self.size = np.append(self.start, start), self.size + start.size
-        self.lowest, self.highest = np.append(self.lowest, lowest), np.append(self.highest, highest)
+        self.start = np.append(self.start, start)
+        self.size = self.size + start.size
+        self.lowest = np.append(self.lowest, lowest)
+        self.highest = np.append(self.highest, highest)
         return np.arange(self.size - start.size, self.size).reshape(start.shape)
 
     def _add_states(self, stage: DiscreteStage) -> np.ndarray:
-        values, scales = stage.states.read(), stage.states.scales[:, None, None]
-        lowest, highest = np.full(values.shape, -np.inf), np.full(values.shape, np.inf)
+        values = stage.states.read()
+        scales = stage.states.scales[:, None, None]
+        lowest = np.full(values.shape, -np.inf)
+        highest = np.full(values.shape, np.inf)
         for state, sides in bounded_states(stage).items():
             lowest[state], highest[state] = sides
         return self._new_columns(values / scales, lowest / scales, highest / scales)
 
     def _place_outputs(self, slopes: Operand) -> tuple[np.ndarray, np.ndarray]:
         """By output: the row that its terms go to, and their factor. Sets what the graph reads for it."""
-        graph, own = self.graph, len(self.variables)
+        graph = self.graph
+        own = len(self.variables)
         self._column_of = np.append(np.arange(own), np.zeros(graph.generic_outputs, dtype=int))
         self._factor_of = np.append(np.ones(own), np.zeros(graph.generic_outputs))
-        row_of, factor_of = np.zeros(graph.outputs, dtype=int), np.ones(graph.outputs)
+        row_of = np.zeros(graph.outputs, dtype=int)
+        factor_of = np.ones(graph.outputs)
         rows, columns = nonzeros(slopes)
-        constrained, lifted = set(columns[rows > 0].tolist()), {}
+        constrained = set(columns[rows > 0].tolist())
+        lifted = {}
         for stage, wanted in graph.outputs_of.items():
             for state, node, member, output in graph.picks[stage]:
                 self._column_of[own + output] = self._states[stage][state, node, member]
@@ -121,10 +131,13 @@ class FullNlp(Nlp):
         for wanted in graph.outputs_of.values():
             read = np.concatenate([np.zeros(0, dtype=int), *(rows[:, 4] for rows in wanted.rows)])
             lifted |= dict.fromkeys(read[read < graph.generic_outputs].tolist(), 1.0)
-        places, scales = np.array(list(lifted), dtype=int), np.array(list(lifted.values()))
+        places = np.array(list(lifted), dtype=int)
+        scales = np.array(list(lifted.values()))
         self._lifted = self._new_columns(0 * scales, -np.inf * scales, np.inf * scales)
-        self._column_of[own + places], self._factor_of[own + places] = self._lifted, scales
-        row_of[places], factor_of[places] = self._new_rows(len(places)), 1 / scales
+        self._column_of[own + places] = self._lifted
+        self._factor_of[own + places] = scales
+        row_of[places] = self._new_rows(len(places))
+        factor_of[places] = 1 / scales
         self._add_linear(row_of[places], self._lifted, -1.0)
         return row_of, factor_of
 
@@ -145,14 +158,17 @@ class FullNlp(Nlp):
         self._parts.append(functions)
 
     def _add_start(self, stage: DiscreteStage) -> None:
-        rows, members = self._start_rows[stage], stage.population.rule.size
+        rows = self._start_rows[stage]
+        members = stage.population.rule.size
         states = [n for n in range(len(stage.signature.states)) if n not in stage.free_start]
         self._add_linear(rows, self._states[stage][states, 0], 1.0)
         if stage.previous is None:
-            places, rule = Places(stage, np.zeros(1, dtype=int), -np.ones(1), members), stage.initial
+            places = Places(stage, np.zeros(1, dtype=int), -np.ones(1), members)
+            rule = stage.initial
         else:
             last = np.array([stage.previous.mesh.segments - 1])
-            places, rule = Places(stage.previous, last, np.ones(1), members), stage.arrival
+            places = Places(stage.previous, last, np.ones(1), members)
+            rule = stage.arrival
         if states:
             function, member = np.meshgrid(*map(np.arange, rows.shape), indexing="ij")
             self._add(
@@ -164,8 +180,11 @@ class FullNlp(Nlp):
             )
 
     def _add_collocation(self, stage: DiscreteStage) -> None:
-        mesh, members, states = stage.mesh, stage.population.rule.size, len(stage.signature.states)
-        (slopes, mixing), positions = stage.scheme.rows(mesh.order), stage.scheme.points(mesh.order)
+        mesh = stage.mesh
+        members = stage.population.rule.size
+        states = len(stage.signature.states)
+        (slopes, mixing) = stage.scheme.rows(mesh.order)
+        positions = stage.scheme.points(mesh.order)
         rows = self._collocation_rows[stage].reshape(states, mesh.segments, mesh.order, members)
         self._add_linear(
             rows[:, :, :, None], self._states[stage][:, mesh.node_of][:, :, None], slopes[:, :, None]
@@ -191,7 +210,8 @@ class FullNlp(Nlp):
         self.jacobian_pattern = rows - 1, columns
         require_time()
         pairs = np.array(nonzeros(hessian))
-        columns, factors = np.sort(self._column_of[pairs], axis=0), self._factor_of[pairs].prod(axis=0)
+        columns = np.sort(self._column_of[pairs], axis=0)
+        factors = self._factor_of[pairs].prod(axis=0)
         second = [Terms(columns[1], columns[0], np.arange(len(factors)), factors)]
         self._hessian = Assembly(second + [part.hessian_terms() for part in self._parts], self.size)
 
@@ -202,11 +222,13 @@ class FullNlp(Nlp):
     def move_to(self, z: np.ndarray) -> None:
         if np.array_equal(z, self.z):
             return
-        self.z, self._both = z.copy(), z[self._column_of] * self._factor_of
+        self.z = z.copy()
+        self._both = z[self._column_of] * self._factor_of
         self._slope_values: np.ndarray | None = None
         values = self._plain @ z + sum(part.values(z) for part in self._parts)
         values[: 1 + self.generic] += self._functions(self._both)[0]
-        self.objective, self.constraints = float(values[0]), values[1:]
+        self.objective = float(values[0])
+        self.constraints = values[1:]
 
     def _first_derivatives(self) -> np.ndarray:
         if self._slope_values is None:
@@ -215,7 +237,8 @@ class FullNlp(Nlp):
         return self._slope_values
 
     def gradient(self) -> np.ndarray:
-        gradient, count = np.zeros(self.size), self._in_gradient
+        gradient = np.zeros(self.size)
+        count = self._in_gradient
         gradient[self._jacobian.pattern[1][:count]] = self._first_derivatives()[:count]
         return gradient
 
@@ -250,7 +273,9 @@ class FullNlp(Nlp):
 
 
 def _require_room(stage: DiscreteStage) -> None:
-    mesh, members, states = stage.mesh, stage.population.rule.size, len(stage.signature.states)
+    mesh = stage.mesh
+    members = stage.population.rule.size
+    states = len(stage.signature.states)
     couplings = states if stage.matrices is None else len(stage.matrices.value) * stage.matrices.columns
     require_memory(
         f"The full space of {stage.where}, with {mesh.size * members * states:,} state values,",

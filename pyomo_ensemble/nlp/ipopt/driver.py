@@ -35,18 +35,22 @@ from pyomo_ensemble.results.outcome import GOOD_ENOUGH, STALLED, UNMET, Outcome
 # MUMPS's default ordering and scaling fill in badly when many members share a few variables.
 MUMPS_OPTIONS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
 # A solve has stalled when this many iterations gain less than this share of the tolerance.
-_STALL, _STALL_WHEN_LARGE = (100, 1 / 20), (50, 1 / 4)
+_STALL = (100, 1 / 20)
+_STALL_WHEN_LARGE = (50, 1 / 4)
 # Just short of a limit that it cannot meet, IPOPT leaves and returns for thousands of iterations. It is lost
 # when it has set out to restore feasibility this often, and come no nearer than this share of the gap.
-_RESTORATIONS, _NEARER = 6, 0.9
+_RESTORATIONS = 6
+_NEARER = 0.9
 _LARGE_MODEL = 500_000  # state values, at which a crawl takes minutes
 _ENTRY_COST = {"full": 1.0, "reduced": 4.0}  # dense rows factorise more slowly
 _NUDGE = 0.1  # of a variable's size: far enough to leave a stationary point, near enough to be alike
 # A function's slope may exceed its size by this much before it is scaled down; less slows the first steps.
-_STEEP_OBJECTIVE, _STEEP_ROW = 10, 5
+_STEEP_OBJECTIVE = 10
+_STEEP_ROW = 5
 _ROUNDING = 1e-30  # a function this small is zero, and has no size
 _FEASIBLE = 1e-7  # the excess of a scaled row at which an iterate is worth keeping
-_SETTLED_BARRIER, _SETTLED_DUALS = 1e-7, 1e-4  # below these, IPOPT is polishing and not searching
+_SETTLED_BARRIER = 1e-7
+_SETTLED_DUALS = 1e-4  # below these, IPOPT is polishing and not searching
 
 _PUSHED = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 _WITH_MULTIPLIERS: Options = {f"warm_start_{name}": 1e-9 for name in _PUSHED}
@@ -78,7 +82,8 @@ def _scaling(nlp: Nlp, active: ActiveComponents, session: Session) -> Scaling:
     width = np.nan_to_num(nlp.highest - nlp.lowest, posinf=np.inf)
     own = [isinstance(variable.parent_component(), ArrayVar) for variable in nlp.variables]
     own += [True] * (nlp.size - len(own))
-    spans, telling = np.where(width < small, width, 1.0), telling_sizes(active.stages)
+    spans = np.where(width < small, width, 1.0)
+    telling = telling_sizes(active.stages)
     if telling:
         spans[: len(nlp.variables)] = np.minimum(
             spans[: len(nlp.variables)], [telling.get(v, 1.0) for v in nlp.variables]
@@ -128,7 +133,8 @@ def _confirming_multipliers(nlp: Nlp, scaling: Scaling) -> tuple[np.ndarray, np.
 
 def _options(nlp: Nlp, session: Session, scaling: Scaling, warm: bool) -> dict[str, Any]:
     """IPOPT's options for a model with stages, under any that the user gave."""
-    accuracy, roomiest = min(1e-8, session.tolerance * 1e-3), 1 / scaling.rows.min(initial=1.0)
+    accuracy = min(1e-8, session.tolerance * 1e-3)
+    roomiest = 1 / scaling.rows.min(initial=1.0)
     scales = np.append(scaling.rows, scaling.variables)
     options: Options = MUMPS_OPTIONS | {
         "mumps_scaling": 0,
@@ -169,7 +175,8 @@ class _Restorations:
     """Counts IPOPT's fruitless attempts at feasibility, and remembers its nearest iterate."""
 
     def __init__(self) -> None:
-        self.fruitless, self._was_restoring = 0, False
+        self.fruitless = 0
+        self._was_restoring = False
         self._least_excess = self._to_beat = np.inf
         self.nearest: np.ndarray | None = None
 
@@ -177,38 +184,47 @@ class _Restorations:
         self.fruitless += iteration.is_restoring and not self._was_restoring
         self._was_restoring = iteration.is_restoring
         if excess < self._least_excess:
-            self._least_excess, self.nearest = excess, z
+            self._least_excess = excess
+            self.nearest = z
         if excess < self._to_beat:
-            self.fruitless, self._to_beat = 0, _NEARER * excess
+            self.fruitless = 0
+            self._to_beat = _NEARER * excess
 
 
 class _Watcher:
     """Reports progress, stops on request, and remembers the best feasible iterate."""
 
     def __init__(self, nlp: Nlp, active: ActiveComponents, session: Session, scaling: Scaling) -> None:
-        self.nlp, self.sense, self.session, self.scaling = nlp, active.sense, session, scaling
-        self.iterations, self.best_objective = 0, np.inf
+        self.nlp = nlp
+        self.sense = active.sense
+        self.session = session
+        self.scaling = scaling
+        self.iterations = 0
+        self.best_objective = np.inf
         self.best: np.ndarray | None = None
-        self.satisfied, self.lost, self.restorations = False, False, _Restorations()
+        self.satisfied = False
+        self.lost = False
+        self.restorations = _Restorations()
         self._window, self._share = _STALL_WHEN_LARGE if active.state_values > _LARGE_MODEL else _STALL
-        self.stalled, self._history = False, [np.inf] * self._window
+        self.stalled = False
+        self._history = [np.inf] * self._window
         self._may_stall = bool(active.stages) and "tol" not in session.options
 
     def __call__(self, iteration: Iteration) -> bool:
-        nlp, self.iterations = self.nlp, iteration.number
+        nlp = self.nlp
+        self.iterations = iteration.number
         excess = np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) * self.scaling.rows
         excess = excess.max(initial=0.0)
         if nlp.objective < self.best_objective and excess <= _FEASIBLE and nlp.unseen_excess() <= _FEASIBLE:
-            self.best_objective, self.best = nlp.objective, nlp.z
+            self.best_objective = nlp.objective
+            self.best = nlp.z
         self.restorations.note(iteration, nlp.z, excess)
         self.lost = self._may_stall and self.best is None and self.restorations.fruitless >= _RESTORATIONS
         self.session.progress(f"iteration {iteration.number}: objective {self.sense * nlp.objective:.8g}")
         # Along a flat valley of equally good controls, IPOPT can crawl for thousands of iterations.
         self._history.append(self.best_objective * self.scaling.objective)
-        gain, settled = (
-            self._history[-1 - self._window] - self._history[-1],
-            iteration.barrier < _SETTLED_BARRIER,
-        )
+        gain = self._history[-1 - self._window] - self._history[-1]
+        settled = iteration.barrier < _SETTLED_BARRIER
         self.stalled = (
             self._may_stall
             and settled
@@ -254,7 +270,8 @@ def run(
     stop = ("optimal", STALLED) if watcher.stalled else stop
     stop = ("optimal", GOOD_ENOUGH) if watcher.satisfied else stop
     if watcher.lost and watcher.restorations.nearest is not None:
-        stop, result.z = ("solverFailure", UNMET), watcher.restorations.nearest
+        stop = ("solverFailure", UNMET)
+        result.z = watcher.restorations.nearest
     status, message = (
         stop if result.code == 5 else _ENDINGS.get(result.code, ("error", f"failed with code {result.code}"))
     )

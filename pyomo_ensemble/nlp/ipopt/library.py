@@ -64,7 +64,8 @@ def library() -> Any:
     loaded.CreateIpoptProblem.restype = c_void_p
     for kind, value in {"Str": c_char_p, "Int": c_int, "Num": c_double}.items():
         setter = getattr(loaded, f"AddIpopt{kind}Option")
-        setter.argtypes, setter.restype = [c_void_p, c_char_p, value], c_bool
+        setter.argtypes = [c_void_p, c_char_p, value]
+        setter.restype = c_bool
     loaded.SetIpoptProblemScaling.argtypes = [c_void_p, c_double, c_void_p, c_void_p]
     loaded.SetIntermediateCallback.argtypes = [c_void_p, _ITERATION]
     loaded.IpoptSolve.argtypes = [c_void_p] * 8
@@ -131,11 +132,9 @@ def _view(address: int, count: int, kind: Any = np.float64) -> np.ndarray:
 
 
 def _set_option(problem: int, name: str, value: Given) -> bool:
-    text, ipopt, key = (
-        ("no", "yes")[value] if isinstance(value, bool) else str(value),
-        library(),
-        name.encode(),
-    )
+    text = ("no", "yes")[value] if isinstance(value, bool) else str(value)
+    ipopt = library()
+    key = name.encode()
     try:
         number = float(text)
     except ValueError:
@@ -211,7 +210,9 @@ def run_ipopt(
         _JACOBIAN(jacobian),
         _HESSIAN(hessian),
     )
-    ipopt, rows, on_iteration = library(), len(nlp.lower), _ITERATION(iteration)
+    ipopt = library()
+    rows = len(nlp.lower)
+    on_iteration = _ITERATION(iteration)
     limits = [np.nan_to_num(side) for side in (nlp.lowest, nlp.highest, nlp.lower, nlp.upper)]
     addresses = [side.ctypes.data for side in limits]
     counts = len(patterns[0][0]), len(patterns[1][0])

@@ -53,7 +53,8 @@ class Chain:
         self.members = next(iter(outputs_of)).population.rule.size
         for stage, wanted in outputs_of.items():
             self._add_stage(stage, wanted)
-        self.blocks, self.width = block_count(self.members), len(self.columns)
+        self.blocks = block_count(self.members)
+        self.width = len(self.columns)
         sizes = [(e.signature.order * e.signature.states, len(e.shared)) for e in self.elements]
         work = self.blocks * sum(segments * (size**3 / 3 + 10 * size**2) for size, segments in sizes)
         self._shares = share_out(self.blocks, max(1, min(threads, int(work // _WORK_PER_THREAD))))
@@ -203,7 +204,8 @@ class Chain:
 
     @cached_property
     def _tangents(self) -> list[Tangents]:
-        spread, jobs = self._spread_arguments(1), []
+        spread = self._spread_arguments(1)
+        jobs = []
         slopes = {e: vectors(1, e.arguments["slots"], e.signature.rows, self.width) for e in self.elements}
         last = max(self.elements.index(rows.element) for rows in self.rows)
         for block in range(self.blocks):
@@ -223,13 +225,17 @@ class Chain:
     @cached_property
     def _hessians(self) -> tuple[list[Call], list[np.ndarray], list[np.ndarray], np.ndarray]:
         """Each thread's calls for the Hessian, with the arrays that they sum into."""
-        jobs, lowers, directs = [], [], []
+        jobs = []
+        lowers = []
+        directs = []
         for share in self._shares:
             chunk = -(-len(share) // -(-len(share) // _CHUNK))
             scratch = self._spread_arguments(chunk)
             lowers.append(np.zeros((self.width, self.width)))
             for e in self.elements:
-                n, local, segments = e.signature.states, e.signature.local, len(e.shared)
+                n = e.signature.states
+                local = e.signature.local
+                segments = len(e.shared)
                 scratch[e] |= {
                     "steps": vectors(segments, chunk, n + local, n),
                     "mixed": vectors(segments, chunk, local, n),

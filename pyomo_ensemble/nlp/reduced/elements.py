@@ -23,7 +23,8 @@ from pyomo_ensemble.tracing.tape import Tape
 
 def _tableau(scheme: Scheme, order: int, with_nodes: bool) -> tuple[np.ndarray, np.ndarray]:
     """The positions at which the kernels hold states, and the rates' weights by (position, position)."""
-    points, nodes = scheme.points(order), lobatto(order).nodes
+    points = scheme.points(order)
+    nodes = lobatto(order).nodes
     positions = merge(points, nodes if with_nodes else nodes[[0, -1]])
     weights = scheme.integration(order, positions) @ (np.abs(points[:, None] - positions) < 1e-13)
     return positions, np.ascontiguousarray(weights)
@@ -45,7 +46,9 @@ class Element:
         row_functions: Sequence[Traced] = (),
         points: np.ndarray | None = None,
     ) -> None:
-        self.stage, self.parent, self.quantities = stage, parent, quantities
+        self.stage = stage
+        self.parent = parent
+        self.quantities = quantities
         self.is_body = step is stage.rates
         parts = [(step, self.is_body), *((q.traced, self.is_body) for q in quantities)]
         parts += [(traced, False) for traced in row_functions]
@@ -53,7 +56,9 @@ class Element:
         # Linked systems may list their states in different orders; the kernels use the first stage's.
         self.names: tuple[str, ...] = stage.signature.states if parent is None else parent.names
         self.place_of = [self.names.index(name) for name in stage.signature.states]
-        tape, layout, mesh = self._reordered(binding.tape(*parts), binding), binding.layout, stage.mesh
+        tape = self._reordered(binding.tape(*parts), binding)
+        layout = binding.layout
+        mesh = stage.mesh
         reads_nodes = bool(quantities or row_functions)
         self.positions, integration = _tableau(stage.scheme, mesh.order, reads_nodes)
         on_node = np.abs(self.positions[:, None] - mesh.rule.nodes) < 1e-14
@@ -80,11 +85,15 @@ class Element:
         if points is not None and points.any():
             chosen[:, self.rank_of] = points
         self.slot_of = np.where(chosen, np.cumsum(chosen).reshape(chosen.shape) - 1, chosen.sum())
-        blocks, n, slots = block_count(stage.population.rule.size), layout.states, int(chosen.sum()) + 1
+        blocks = block_count(stage.population.rule.size)
+        n = layout.states
+        slots = int(chosen.sum()) + 1
         self.path = vectors(blocks, len(times) * order + 1, n)
-        self.values, self.weights = vectors(blocks, len(quantities)), vectors(blocks, len(quantities))
+        self.values = vectors(blocks, len(quantities))
+        self.weights = vectors(blocks, len(quantities))
         self.rows, self.row_weights = (vectors(blocks, slots, self.signature.rows) for _ in range(2))
-        self.outgoing, self.costate = vectors(blocks, n), vectors(blocks, n)
+        self.outgoing = vectors(blocks, n)
+        self.costate = vectors(blocks, n)
         self.arguments: dict[str, KernelArgument] = {
             "segments": len(times),
             "nodes": self.path.shape[1],
@@ -107,7 +116,8 @@ class Element:
         self.arguments |= {name: getattr(self, name) for name in own.split()}
 
     def _reordered(self, tape: Tape, binding: Binding) -> Tape:
-        first, n = binding.layout.first_state, len(self.names)
+        first = binding.layout.first_state
+        n = len(self.names)
 
         def compose(inputs: list[Any]) -> list[Any]:
             outputs = tape([*inputs[:first], *(inputs[first + place] for place in self.place_of)])
@@ -117,21 +127,24 @@ class Element:
 
     def _number_columns(self, columns: Columns, states: int) -> tuple[int, ...]:
         """Sets each segment's columns, and how each moves the inputs. Gives the channels' positions."""
-        stage, (segments, nodes, _), free = self.stage, self.shared.shape, len(self._free)
+        stage = self.stage
+        (segments, nodes, _) = self.shared.shape
+        free = len(self._free)
         self._spline: np.ndarray | None = None
-        by_segment, channels = np.zeros((segments, 0), dtype=int), 0
+        by_segment = np.zeros((segments, 0), dtype=int)
+        channels = 0
         if self.is_body and stage.basis is None:
             self.shared[..., 1:] = stage.channel_values(self.shared[..., 0])
         elif self.is_body and stage.basis is not None:
-            variable, (numbers, values) = stage.coefficients, stage.basis.local(self.shared[..., 0])
+            variable = stage.coefficients
+            (numbers, values) = stage.basis.local(self.shared[..., 0])
             table = coefficient_columns(stage, columns)
-            by_segment, channels = (
-                table[numbers].reshape(segments, -1),
-                len(variable.scales),
-            )
+            by_segment = table[numbers].reshape(segments, -1)
+            channels = len(variable.scales)
             spline = values[..., None, None] * np.diag(variable.scales)
             self._spline = spline.reshape(segments, nodes, -1, channels)
-        self._coefficient_columns, used = by_segment, by_segment.shape[1]
+        self._coefficient_columns = by_segment
+        used = by_segment.shape[1]
         free_columns = np.tile(np.array(self._free_columns, dtype=int), (segments, 1))
         self.column_of = np.ascontiguousarray(np.hstack([by_segment, free_columns]))
         self.directions = np.zeros((segments, nodes, states + used + free, channels + free))
@@ -149,7 +162,9 @@ class Element:
 
     def node_states(self, members: int) -> np.ndarray:
         """By (state, node, member), in the stage's own order."""
-        path, mesh, last = from_lanes(self.path, members), self.stage.mesh, len(self.positions) - 1
+        path = from_lanes(self.path, members)
+        mesh = self.stage.mesh
+        last = len(self.positions) - 1
         by_segment = path[last * np.arange(mesh.segments)[:, None] + np.arange(last + 1)]
         inner = np.einsum("jp,kpim->ikjm", barycentric(self.positions, mesh.rule.nodes[1:]), by_segment)
         states = np.concatenate([path[0][:, None], inner.reshape(len(inner), -1, members)], axis=1)
@@ -157,7 +172,8 @@ class Element:
 
     def costates(self, multipliers: np.ndarray) -> np.ndarray:
         """By (state, segment, node of the segment, member), from the rates' by (segment, position, ...)."""
-        scheme, mesh = self.stage.scheme, self.stage.mesh
+        scheme = self.stage.scheme
+        mesh = self.stage.mesh
         used = np.abs(scheme.points(mesh.order)[:, None] - self.positions).argmin(axis=1)
         to_nodes = scheme.to_nodes(mesh.order) / scheme.weights(mesh.order)
         costates = np.einsum("jp,kpim->ikjm", to_nodes, multipliers[:, used])

@@ -26,9 +26,13 @@ class Group:
     """The equations for some states at a segment's nodes 1 to `order`."""
 
     def __init__(self, k: Kernel, states: list[int], order: int, unroll: bool) -> None:
-        self.k, self.states, self.size, self.unroll = k, states, len(states) * order, unroll
+        self.k = k
+        self.states = states
+        self.size = len(states) * order
+        self.unroll = unroll
         self.matrix = k.local(VECTOR, self.size, self.size)
-        self.pivots, self.work = k.local(VECTOR, self.size), k.local(VECTOR, self.size)
+        self.pivots = k.local(VECTOR, self.size)
+        self.work = k.local(VECTOR, self.size)
 
     def place(self, node: Operand, state: int) -> Operand:
         return (node - 1) * len(self.states) + self.states.index(state)

@@ -28,8 +28,10 @@ def _add(target: Array, values: Operand) -> None:
 
 def sweep(k: Kernel, signature: KernelSignature) -> None:
     """The states, each member's measures, and the rows."""
-    s, n = Segment(k, signature), signature.states
-    incoming, outgoing = k.array("incoming", VECTOR, 0, n), k.array("outgoing", VECTOR, 0, n)
+    s = Segment(k, signature)
+    n = signature.states
+    incoming = k.array("incoming", VECTOR, 0, n)
+    outgoing = k.array("outgoing", VECTOR, 0, n)
     values = k.array("values", VECTOR, 0, signature.measures)
     rows = k.array("rows", VECTOR, 0, k.integer("slots"), signature.rows)
     functions = signature.tape.select(range(n, len(signature.tape)))
@@ -55,13 +57,16 @@ def _take(k: Kernel, passed: Array) -> Array:
     """What the following elements added up, leaving zeros for the next pass."""
     local = k.local(VECTOR, passed.shape[0])
     for i in k.range(passed.shape[0], unroll=passed.shape[0] <= 16):
-        local[i], passed[i] = passed[i], 0.0
+        local[i] = passed[i]
+        passed[i] = 0.0
     return local
 
 
 def adjoint(k: Kernel, signature: KernelSignature) -> None:
     """Gradients, added to row `block * stride` of `gradient`; and the rates' multipliers if `keep`."""
-    s, n, gradient_tape = Segment(k, signature), signature.states, signature.lagrangian_gradient()
+    s = Segment(k, signature)
+    n = signature.states
+    gradient_tape = signature.lagrangian_gradient()
     gradient = k.array("gradient", VECTOR, 0, k.integer("columns"))
     kept = k.array("multipliers", VECTOR, 0, s.count, signature.order + 1, n)
     for block, _ in _blocks(k):
@@ -88,16 +93,21 @@ def adjoint(k: Kernel, signature: KernelSignature) -> None:
 
 def condense(k: Kernel, signature: KernelSignature) -> None:
     """The backward half of the Hessian: each segment's part of the second derivative of the cost to go."""
-    s, n, local = Segment(k, signature), signature.states, signature.local
-    gradient_tape, width = signature.lagrangian_gradient(), n + len(signature.moving)
+    s = Segment(k, signature)
+    n = signature.states
+    local = signature.local
+    gradient_tape = signature.lagrangian_gradient()
+    width = n + len(signature.moving)
     hessian = NodeValues(
         k, jacobian(gradient_tape, signature.layout.state_positions + signature.moving), signature.order + 1
     )
     steps = k.array("steps", VECTOR, 0, k.integer("chunk"), s.columns, n)
     mixed = k.array("mixed", VECTOR, 0, k.integer("chunk"), local, n)
     direct = k.array("direct", VECTOR, 0, local, local)
-    pulled, form = k.local(VECTOR, s.last + 1, width), k.local(VECTOR, s.columns, s.columns)
-    total, few = k.local(VECTOR, 1), n <= _FEW_STATES
+    pulled = k.local(VECTOR, s.last + 1, width)
+    form = k.local(VECTOR, s.columns, s.columns)
+    total = k.local(VECTOR, 1)
+    few = n <= _FEW_STATES
     for block, place in _blocks(k):
         costate = _take(k, k.array("costate_out", VECTOR, 0, n)[block])
         curvature = _take(k, k.array("curvature_out", VECTOR, 0, n * n)[place])
@@ -138,8 +148,10 @@ def condense(k: Kernel, signature: KernelSignature) -> None:
 
 def _inherited(k: Kernel, n: int) -> tuple[Array, Array]:
     """Derivatives of the state by (column, block, state), and how many columns reach each segment."""
-    reach, chunk = k.array("reach", INTEGER, 0), k.integer("chunk")
-    before, now = k.array("spread_in", VECTOR, 0, chunk, n), k.array("spread_out", VECTOR, 0, chunk, n)
+    reach = k.array("reach", INTEGER, 0)
+    chunk = k.integer("chunk")
+    before = k.array("spread_in", VECTOR, 0, chunk, n)
+    now = k.array("spread_out", VECTOR, 0, chunk, n)
     inherited = k.integer("inherited")
     for column in k.range(inherited):
         for _, place in _blocks(k):
@@ -163,7 +175,8 @@ def expand(k: Kernel, sizes: tuple[int, int]) -> None:
     column_of = k.array("column_of", INTEGER, 0, local)
     lower = k.array("lower", SCALAR, 0, k.integer("columns"))
     spread, reach = _inherited(k, n)
-    sums, few = k.local(VECTOR, local), local <= 16
+    sums = k.local(VECTOR, local)
+    few = local <= 16
     for segment in k.range(k.integer("segments")):
         for column in k.range(reach[segment]):
             for a in k.range(local, unroll=few):
@@ -183,13 +196,15 @@ def expand(k: Kernel, sizes: tuple[int, int]) -> None:
 
 def tangent(k: Kernel, signature: KernelSignature) -> None:
     """The rows' derivatives, by (block, slot, function, column)."""
-    s, n = Segment(k, signature), signature.states
+    s = Segment(k, signature)
+    n = signature.states
     functions = signature.tape.select(range(n + signature.measures, len(signature.tape)))
     slopes = jacobian(functions, signature.layout.state_positions + signature.moving)
     slots = k.integer("slots")
     result = k.array("row_slopes", VECTOR, 0, slots, signature.rows, k.integer("columns"))
     spread, reach = _inherited(k, n)
-    step, effect = k.local(VECTOR, n, n), k.local(VECTOR, s.columns)
+    step = k.local(VECTOR, n, n)
+    effect = k.local(VECTOR, s.columns)
     for block, place in _blocks(k):
         for segment in k.range(s.count):
             s.enter(block, segment)

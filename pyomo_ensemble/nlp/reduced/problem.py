@@ -35,7 +35,8 @@ class ReducedNlp(Nlp):
         self.lay_out_rows()
 
     def _sort_derivatives(self) -> None:
-        size, (slopes, hessian) = self.size, self._differentiate()
+        size = self.size
+        (slopes, hessian) = self._differentiate()
         self._slope_rows, self._slope_columns = nonzeros(slopes)
         rows, columns = nonzeros(hessian)
         self._through = rows >= size  # second derivatives that pass through an output
@@ -46,11 +47,15 @@ class ReducedNlp(Nlp):
 
     def lay_out_rows(self) -> None:
         """For the rows that are in the working set."""
-        working, self._moved = self.working, False
-        self._bulk, self.bulk_scales = working.outputs[working.chosen], working.scales[working.chosen]
+        working = self.working
+        self._moved = False
+        self._bulk = working.outputs[working.chosen]
+        self.bulk_scales = working.scales[working.chosen]
         self.lower = np.append(self.graph.lower, working.lower[working.chosen])
         self.upper = np.append(self.graph.upper, working.upper[working.chosen])
-        rows, columns, size = self._slope_rows, self._slope_columns, self.size
+        rows = self._slope_rows
+        columns = self._slope_columns
+        size = self.size
         self._plain = np.flatnonzero((rows > 0) & (columns < size))
         chained = np.flatnonzero((rows > 0) & (columns >= size))
         self._chained = chained[np.argsort(rows[chained], kind="stable")]
@@ -95,16 +100,20 @@ class ReducedNlp(Nlp):
     def move_to(self, z: np.ndarray) -> None:
         if self._moved and np.array_equal(z, self.z):
             return
-        self.z, self._moved, self._differentiated = z.copy(), True, False
+        self.z = z.copy()
+        self._moved = True
+        self._differentiated = False
         for chain, columns in zip(self.chains, self.columns):
             chain.sweep(z[columns], self.y)
         self._both = np.concatenate([z, self.y[: self.graph.generic_outputs]])
         values = self._functions(self._both)[0]
-        self.objective, self.constraints = float(values[0]), np.concatenate([values[1:], self.y[self._bulk]])
+        self.objective = float(values[0])
+        self.constraints = np.concatenate([values[1:], self.y[self._bulk]])
 
     def _first_derivatives(self) -> np.ndarray:
         if not self._differentiated:
-            self._slope_values, self._differentiated = self._slopes(self._both)[0], True
+            self._slope_values = self._slopes(self._both)[0]
+            self._differentiated = True
             for chain, places in zip(self.chains, self._places) if self._needs_slopes else ():
                 chain.jacobian(self._output_slopes, places)
         return self._slope_values
@@ -115,7 +124,8 @@ class ReducedNlp(Nlp):
 
     def gradient(self) -> np.ndarray:
         slopes = self._weighted_slopes(np.eye(1, self.generic + 1)[0])
-        gradient, seeds = slopes[: self.size], slopes[self.size :]
+        gradient = slopes[: self.size]
+        seeds = slopes[self.size :]
         if self._needs_slopes:
             used = np.flatnonzero(seeds)
             gradient[self._dense] += seeds[used] @ self._output_slopes[used]

@@ -78,9 +78,12 @@ class Segment:
     """Call `enter` inside the loops over blocks and segments; the other methods then write code there."""
 
     def __init__(self, k: Kernel, signature: KernelSignature) -> None:
-        self.k, self.signature, layout = k, signature, signature.layout
+        self.k = k
+        self.signature = signature
+        layout = signature.layout
         n, order = self.n, self.order = signature.states, signature.order
-        self.last, self.columns = max(order, 1), n + signature.local
+        self.last = max(order, 1)
+        self.columns = n + signature.local
         self.unroll = n * order <= _LARGEST_UNROLLED
         self.count = k.integer("segments")
         self._shared = k.array("shared", SCALAR, 0, order + 1, 1 + layout.channels)
@@ -100,7 +103,9 @@ class Segment:
         self.x = k.local(VECTOR, self.last + 1, n)
 
     def enter(self, block: Operand, segment: Operand) -> None:
-        self.block, self.segment, self.half = block, segment, self._halves[segment]
+        self.block = block
+        self.segment = segment
+        self.half = self._halves[segment]
         self.directions = self._directions[segment]
 
     def nodes(self, first: int = 0) -> Iterator[Operand]:
@@ -140,12 +145,14 @@ class Segment:
 
     def _add_integral(self, node: Operand, values: list[Operand]) -> None:
         for j in self.nodes(1):
-            factor, target = self.half * self.integration[j, node], self.unknowns(j)
+            factor = self.half * self.integration[j, node]
+            target = self.unknowns(j)
             target.store([old + factor * value for old, value in zip(target, values)])
 
     def advance(self) -> None:
         """Solves for the states from x[0]. A member on which Newton's method fails becomes NaN."""
-        k, x = self.k, self.x
+        k = self.k
+        x = self.x
         if not self.order:
             x[1] = self.signature.rates(self.inputs(0))
             return
@@ -154,7 +161,9 @@ class Segment:
         if self.is_linear:
             self._newton_step()
             return
-        sizes, steps, change = k.array("sizes", SCALAR, self.n), k.local(INTEGER, 1), k.local(VECTOR, 1)
+        sizes = k.array("sizes", SCALAR, self.n)
+        steps = k.local(INTEGER, 1)
+        change = k.local(VECTOR, 1)
         steps[0] = 0
         with k.repeat() as done:
             self._newton_step()
@@ -181,7 +190,9 @@ class Segment:
 
     def sensitivities(self) -> Array:
         """Derivatives of the states by (column, node, state). Columns are x[0], then the local variables."""
-        k, n, signature = self.k, self.n, self.signature
+        k = self.k
+        n = self.n
+        signature = self.signature
         result = k.local(VECTOR, self.columns, self.last + 1, n)
         by_moving = NodeValues(k, jacobian(signature.rates, signature.moving), self.order + 1)
         for node in self.nodes():
@@ -212,10 +223,13 @@ class Segment:
         Gives the rates' multipliers by (node, state), and a function that lists a node's inputs to the
         Lagrangian.
         """
-        k, n, signature = self.k, self.n, self.signature
+        k = self.k
+        n = self.n
+        signature = self.signature
         weights = k.array("weights", VECTOR, 0, signature.measures)[self.block] if signature.measures else []
         row_weights = k.array("row_weights", VECTOR, 0, k.integer("slots"), signature.rows)
-        multipliers, gradient = k.local(VECTOR, self.order + 1, n), signature.lagrangian_gradient()
+        multipliers = k.local(VECTOR, self.order + 1, n)
+        gradient = signature.lagrangian_gradient()
 
         def inputs(j: Operand, rates: Operand = None) -> list[Operand]:
             measures = [self.quadrature[self.segment, j] * weight for weight in weights]

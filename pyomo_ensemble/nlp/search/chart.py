@@ -26,11 +26,15 @@ class Chart:
     """
 
     def __init__(self, problem: SearchProblem, drives: Drives) -> None:
-        low, high, columns = problem.lowest.copy(), problem.highest.copy(), problem.graph.coefficient_columns
+        low = problem.lowest.copy()
+        high = problem.highest.copy()
+        columns = problem.graph.coefficient_columns
         for stage in drives.zero_ends:
             low[columns[stage][[0, -1]]] = high[columns[stage][[0, -1]]] = 0.0
-        self.fixed, free = np.where(low == high, low, 0.0), low < high
-        sizes, self.steps = np.maximum(np.abs(problem.start), 1.0), np.ones(problem.size)
+        self.fixed = np.where(low == high, low, 0.0)
+        free = low < high
+        sizes = np.maximum(np.abs(problem.start), 1.0)
+        self.steps = np.ones(problem.size)
         for stage, table in columns.items():
             edges = np.concatenate([[0.0], stage.basis.anchors, [1.0]])  # type: ignore[union-attr]
             shares = np.maximum(edges[2:] - edges[:-2], 1e-12) / 2
@@ -54,7 +58,9 @@ class Chart:
         self._phases = [
             (own, (1 + (np.arange(len(own) + 1) / _SLOW_MODES) ** 2) ** -0.25) for own in phases.values()
         ]
-        self.low, self.high, self.sizes = low, high, sizes
+        self.low = low
+        self.high = high
+        self.sizes = sizes
         self.open = np.flatnonzero(free & np.isinf(low) & np.isinf(high))
         self.sided = np.flatnonzero(free & ~(np.isinf(low) & np.isinf(high)))
         nearer_low = (problem.start - low <= high - problem.start)[self.sided]
@@ -80,7 +86,8 @@ class Chart:
 
     def variables(self, coordinates: np.ndarray) -> np.ndarray:
         """`pull_back` then works at this point."""
-        z, w = self.fixed.copy(), self._smoothed(coordinates.copy(), 1) * self.steps
+        z = self.fixed.copy()
+        w = self._smoothed(coordinates.copy(), 1) * self.steps
         z[self.open] = w[self.open] * self.sizes[self.open]
         if len(self.sided):
             roots = np.hypot(w[self.sided], 1.0)

@@ -12,24 +12,30 @@ from pyomo_ensemble.native.lanes import block_count, from_lanes, to_lanes, vecto
 from pyomo_ensemble.native.rates import RatesSignature, matrix_arguments
 from pyomo_ensemble.tracing.calculus import sparse_jacobian
 
-_MOST_PASSES, _MOST_NEWTON_STEPS = 80, 40
+_MOST_PASSES = 80
+_MOST_NEWTON_STEPS = 40
 _SETTLED = 1e-14  # the last change of the states, against their size
 _DIVERGING = 1e6
 
 
 def _write_passes(k: Kernel, signature: RatesSignature) -> None:
     """Fills `path` by fixed-point passes, from segment `reached` up to one on which they do not settle."""
-    code, points, order = signature.code(k), k.integer("points"), k.integer("order")
+    code = signature.code(k)
+    points = k.integer("points")
+    order = k.integer("order")
     path = k.array("path", VECTOR, 0, k.integer("nodes"), code.size)
     inputs = k.array("inputs", SCALAR, 0, points, 1 + signature.channels)
-    weights, halves = k.array("weights", SCALAR, 0, points), k.array("halves", SCALAR, 0)
-    constants, units = k.array("constants", SCALAR, signature.constants), k.array("units", SCALAR, 0)
-    parameters, reached = (
-        k.array("parameters", VECTOR, 0, signature.parameters),
-        k.array("reached", INTEGER, 1),
-    )
-    x, slopes, fresh = code.scratch(points), code.scratch(points), code.scratch()
-    change, passes = k.local(VECTOR, 1), k.local(INTEGER, 1)
+    weights = k.array("weights", SCALAR, 0, points)
+    halves = k.array("halves", SCALAR, 0)
+    constants = k.array("constants", SCALAR, signature.constants)
+    units = k.array("units", SCALAR, 0)
+    parameters = k.array("parameters", VECTOR, 0, signature.parameters)
+    reached = k.array("reached", INTEGER, 1)
+    x = code.scratch(points)
+    slopes = code.scratch(points)
+    fresh = code.scratch()
+    change = k.local(VECTOR, 1)
+    passes = k.local(INTEGER, 1)
 
     def integrate(target: Array, start: Array, row: Operand, half: Operand) -> None:
         code.copy(target, start)
@@ -42,7 +48,8 @@ def _write_passes(k: Kernel, signature: RatesSignature) -> None:
         segment = reached[0]
         k.leave(stopped, k.at_least(segment, k.integer("segments")))
         for block in k.range(k.integer("blocks")):
-            start, passes[0] = path[block, segment * order], 0
+            start = path[block, segment * order]
+            passes[0] = 0
             for point in k.range(points):
                 code.copy(x[point], start)
             with k.repeat() as settled:
@@ -58,7 +65,8 @@ def _write_passes(k: Kernel, signature: RatesSignature) -> None:
                             "max", change[0], k.operate("abs", fresh[n] - x[point, n]) * units[n]
                         )
                         x[point, n] = fresh[n]
-                worst, passes[0] = k.lane_max(change[0]), passes[0] + 1
+                worst = k.lane_max(change[0])
+                passes[0] = passes[0] + 1
                 k.leave(settled, k.at_least(_SETTLED, worst))
                 k.leave(stopped, k.at_least(worst, _DIVERGING))
                 k.leave(stopped, k.at_least(passes[0], _MOST_PASSES))
@@ -69,13 +77,14 @@ def _write_passes(k: Kernel, signature: RatesSignature) -> None:
 
 class _Collocation:
     def __init__(self, stage: DiscreteStage, start: np.ndarray) -> None:
-        mesh, scheme, binding = stage.mesh, stage.scheme, stage.bind([stage.dynamics])
-        self.stage, self.members = stage, stage.population.rule.size
-        self.tape, self.layout, self.constants = (
-            binding.tape((stage.dynamics, True)),
-            binding.layout,
-            binding.constants(),
-        )
+        mesh = stage.mesh
+        scheme = stage.scheme
+        binding = stage.bind([stage.dynamics])
+        self.stage = stage
+        self.members = stage.population.rule.size
+        self.tape = binding.tape((stage.dynamics, True))
+        self.layout = binding.layout
+        self.constants = binding.constants()
         positions = scheme.points(mesh.order)
         self.weights = np.ascontiguousarray(
             scheme.integration(mesh.order, np.append(positions, mesh.rule.nodes[1:]))
@@ -87,7 +96,10 @@ class _Collocation:
 
     def solve(self) -> np.ndarray:
         """States by (state, node, member). A segment on which the passes fail is solved directly."""
-        stage, mesh, layout, reached = self.stage, self.stage.mesh, self.layout, np.zeros(1, dtype=np.int64)
+        stage = self.stage
+        mesh = self.stage.mesh
+        layout = self.layout
+        reached = np.zeros(1, dtype=np.int64)
         signature = RatesSignature.of(
             self.tape, layout.channels, layout.constants, layout.parameters, stage.matrices
         )
@@ -118,7 +130,8 @@ class _Collocation:
         self, segment: int, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The rates by (state, point, member), and their Jacobian's rows, columns and values."""
-        inputs, matrices = self.inputs[segment], self.stage.matrices
+        inputs = self.inputs[segment]
+        matrices = self.stage.matrices
         at = inputs[:, 0], inputs[:, 1:], self.constants, self.stage.population.rule.points, x
         values = self.layout.evaluate(self.tape, *at)
         if matrices is None:
@@ -132,9 +145,12 @@ class _Collocation:
         from scipy.sparse import csc_array, identity
         from scipy.sparse.linalg import splu
 
-        mesh, points, matrices = self.stage.mesh, self.inputs.shape[1], self.stage.matrices
+        mesh = self.stage.mesh
+        points = self.inputs.shape[1]
+        matrices = self.stage.matrices
         start = from_lanes(self.path[:, segment * mesh.order], self.members)[:, None]
-        weights, x = self.weights * mesh.widths[segment] / 2, np.repeat(start, points, axis=1)
+        weights = self.weights * mesh.widths[segment] / 2
+        x = np.repeat(start, points, axis=1)
         # A gate's columns are right-hand sides for one matrix.
         place = np.arange(x.size // (1 if matrices is None else matrices.columns)).reshape(
             -1, points, self.members

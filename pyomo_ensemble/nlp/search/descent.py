@@ -11,24 +11,31 @@ from collections.abc import Callable
 import numpy as np
 
 Merit = Callable[[np.ndarray], tuple[float, np.ndarray]]
-_DECREASE, _CURVATURE = 1e-4, 0.9  # Wolfe's conditions
-_MOST_TRIALS, _ROUNDING = 25, 1e-15
-_FIRST_STEP, _LONGEST_STEP = 0.1, 1.0  # in coordinates where 1 is the whole range of a control
+_DECREASE = 1e-4
+_CURVATURE = 0.9  # Wolfe's conditions
+_MOST_TRIALS = 25
+_ROUNDING = 1e-15
+_FIRST_STEP = 0.1
+_LONGEST_STEP = 1.0  # in coordinates where 1 is the whole range of a control
 
 
 class Descent:
     """The compact form of Byrd, Nocedal and Schnabel, with its triangular factor kept inverted."""
 
     def __init__(self, function: Merit, start: np.ndarray, memory: int) -> None:
-        self.function, self.memory = function, memory
+        self.function = function
+        self.memory = memory
         self._steps, self._changes = np.zeros((2, memory, len(start)))
-        self._inverse, self._products = np.zeros((memory, memory)), np.zeros(memory)
-        self._count, self._scale = 0, 1.0
+        self._inverse = np.zeros((memory, memory))
+        self._products = np.zeros(memory)
+        self._count = 0
+        self._scale = 1.0
         self.move_to(start)
 
     def move_to(self, point: np.ndarray) -> None:
         """Also after the function has changed a little. What has been learnt of its curvature stays."""
-        self.point, (self.value, self.gradient) = point, self.function(point)
+        self.point = point
+        (self.value, self.gradient) = self.function(point)
 
     def forget(self) -> None:
         self._count = 0
@@ -38,22 +45,29 @@ class Descent:
         if not self._count:
             return -_FIRST_STEP * self.gradient / (np.linalg.norm(self.gradient) or 1.0)
         used = min(self._count, self.memory)
-        steps, changes, inverse = self._steps[:used], self._changes[:used], self._inverse[:used, :used]
+        steps = self._steps[:used]
+        changes = self._changes[:used]
+        inverse = self._inverse[:used, :used]
         first = inverse @ (steps @ self.gradient)
         rest = self._scale * (self.gradient - first @ changes)
         return -(rest + (self._products[:used] * first - changes @ rest) @ inverse @ steps)
 
     def _learn(self, step: np.ndarray, change: np.ndarray) -> None:
-        product, square = step @ change, change @ change
+        product = step @ change
+        square = change @ change
         if not product > 1e-12 * math.sqrt(square * (step @ step)):
             return
-        slot, used = self._count % self.memory, min(self._count + 1, self.memory)
+        slot = self._count % self.memory
+        used = min(self._count + 1, self.memory)
         inverse = self._inverse[:used, :used]
         inverse[slot] = inverse[:, slot] = 0.0
-        self._steps[slot], self._changes[slot], self._products[slot] = step, change, product
+        self._steps[slot] = step
+        self._changes[slot] = change
+        self._products[slot] = product
         inverse[:, slot] = inverse @ (self._steps[:used] @ change) / -product
         inverse[slot, slot] = 1 / product
-        self._count, self._scale = self._count + 1, product / square
+        self._count = self._count + 1
+        self._scale = product / square
 
     def step(self) -> bool:
         """Whether it found a lower point."""
@@ -69,7 +83,8 @@ class Descent:
         if not slope < 0:
             return False
         longest = _LONGEST_STEP / np.linalg.norm(direction)
-        length, shortened = min(1.0, longest), False
+        length = min(1.0, longest)
+        shortened = False
         best: tuple[np.ndarray, float, np.ndarray] | None = None
         for _ in range(_MOST_TRIALS):
             if -length * slope < _ROUNDING * abs(self.value):
@@ -86,10 +101,8 @@ class Descent:
                 break
             else:
                 lowest = -slope * length / (2 * (value - self.value - slope * length) or math.inf)
-                length, shortened = (
-                    length * (min(max(lowest, 0.1), 0.5) if math.isfinite(lowest) else 0.1),
-                    True,
-                )
+                length = length * (min(max(lowest, 0.1), 0.5) if math.isfinite(lowest) else 0.1)
+                shortened = True
         if best is not None:
             self._learn(best[0] - self.point, best[2] - self.gradient)
             self.point, self.value, self.gradient = best

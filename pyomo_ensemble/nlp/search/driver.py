@@ -20,15 +20,18 @@ from pyomo_ensemble.nlp.session import Session, worthwhile_gain
 from pyomo_ensemble.results.outcome import GOOD_ENOUGH, STALLED, UNMET, Outcome
 
 SEARCH = "Quasi-Newton search on explicit steps"
-_WINDOW, _WINDOW_SHARE = 25, 1 / 8  # of the iterations so far, over which a gain is measured
+_WINDOW = 25
+_WINDOW_SHARE = 1 / 8  # of the iterations so far, over which a gain is measured
 _STALL = 1 / 20  # of the tolerance
 _PATIENCE = 4e9  # vector operations, a few seconds: past them, ever larger gains count as none
 _SHARE_OF_WAY = 0.005  # to `good_enough`, which is always worth gaining
 _VERIFY_EVERY = 20  # iterations
-_MOST_ROUNDS, _MOST_ITERATIONS = 40, 100_000
+_MOST_ROUNDS = 40
+_MOST_ITERATIONS = 100_000
 _LOOSE_ROUNDS = 3  # that stop early, as the multipliers are still far off
 _MARGINS = {False: 0.1, True: 0.01}  # radians from a limit, for a cold start and a warm one
-_MEMORY, _MEMORY_SHARE = (40, 150), 0.05  # pairs; the share of a gradient's work that they may cost
+_MEMORY = (40, 150)
+_MEMORY_SHARE = 0.05  # pairs; the share of a gradient's work that they may cost
 
 
 class Search:
@@ -37,24 +40,27 @@ class Search:
     def __init__(
         self, active: ActiveComponents, drives: Drives, session: Session, looseness: float = 1.0
     ) -> None:
-        self.began, self._readers = time.perf_counter(), list[TextIO]()
-        self.active, self.session, self.looseness = active, session, looseness
+        self.began = time.perf_counter()
+        self._readers = list[TextIO]()
+        self.active = active
+        self.session = session
+        self.looseness = looseness
         self.problem = problem = SearchProblem(active, drives.kept, thread_count(session.threads))
         self.chart = Chart(problem, drives)
-        self.iterations, self.most_iterations = (
-            0,
-            int(float(session.options.get("max_iter", _MOST_ITERATIONS))),
-        )
+        self.iterations = 0
+        self.most_iterations = int(float(session.options.get("max_iter", _MOST_ITERATIONS)))
         self.z = self.chart.variables(self.chart.coordinates(problem.start, 0.0))
         with np.errstate(all="ignore"):
             problem.move_to(self.z)
             while not self._is_sound(self.z) and problem.step_finer():
                 problem.move_to(self.z)
-        self.first_objective, self._bias = problem.objective, 0.0  # the error of the steps, as last seen
+        self.first_objective = problem.objective
+        self._bias = 0.0  # the error of the steps, as last seen
         self.penalties = Penalties(problem, session.tolerance, self.size)
 
     def _is_sound(self, z: np.ndarray) -> bool:
-        rough, fine = self.problem.objective, self.problem.with_halved_steps(z)[0]
+        rough = self.problem.objective
+        fine = self.problem.with_halved_steps(z)[0]
         return abs(rough - fine) <= 0.1 * max(abs(fine), self.session.objective_size or 1.0)
 
     @property
@@ -68,7 +74,8 @@ class Search:
 
     def _least_gain(self) -> float:
         hurry = self.looseness * (1 + (self.problem.work / _PATIENCE) ** 2)
-        objective, goal = self.problem.objective + self._bias, self.session.good_enough
+        objective = self.problem.objective + self._bias
+        goal = self.session.good_enough
         gain = worthwhile_gain(objective, self.size, _STALL * self.session.tolerance, hurry)
         if goal is None or len(self.penalties):
             return gain
@@ -90,7 +97,8 @@ class Search:
         # An error that hardly depends on the control moves the optimum by far less than its own size.
         harmless = worthwhile_gain(objective, self.size, self.session.tolerance / 2)
         if error <= max(allowed, harmless) or not self.problem.step_finer():
-            self._verified, self._bias = descent.point, objective + self.penalties(rows)[0] - descent.value
+            self._verified = descent.point
+            self._bias = objective + self.penalties(rows)[0] - descent.value
             return True
         self._bias = 0.0
         if not error < 0.1 * self.size:  # the search has been misled
@@ -134,10 +142,8 @@ class Search:
             if self._seems_good_enough() and self._is_good_enough(self.chart.variables(descent.point)):
                 return "optimal", GOOD_ENOUGH
             window = max(_WINDOW, int(_WINDOW_SHARE * len(history)))
-            gain, least = (
-                history[-min(window + 1, len(history))] - descent.value,
-                looseness * self._least_gain(),
-            )
+            gain = history[-min(window + 1, len(history))] - descent.value
+            least = looseness * self._least_gain()
             stalled = not moved or (len(history) > window and gain < least)
             if stalled or len(history) % _VERIFY_EVERY == 0:
                 self.session.progress(
@@ -154,7 +160,8 @@ class Search:
         return ending
 
     def _rounds(self, descent: Descent) -> tuple[str, str]:
-        penalties, problem = self.penalties, self.problem
+        penalties = self.penalties
+        problem = self.problem
         for number in range(_MOST_ROUNDS):
             looseness = 10.0 ** max(_LOOSE_ROUNDS - number, 0) if len(penalties) else 1.0
             ending = self._descend(descent, looseness)
@@ -162,7 +169,8 @@ class Search:
             if ending is not None or not len(penalties):
                 return ending or ("optimal", STALLED)
             problem.move_to(self.z)
-            unused, met = penalties.update(problem.constraints), penalties.are_met(problem.constraints)
+            unused = penalties.update(problem.constraints)
+            met = penalties.are_met(problem.constraints)
             if met and not penalties.are_met(problem.with_halved_steps(self.z)[1]):
                 met = not problem.step_finer()
             if met and looseness == 1 and unused < 4 * self._least_gain():
@@ -172,7 +180,8 @@ class Search:
 
     def _is_settled(self) -> bool:
         """Whether the last search ended here, and only the mesh has changed since."""
-        last, problem = self.session.searched, self.problem
+        last = self.session.searched
+        problem = self.problem
         if last is None or last[0].shape != self.z.shape or not np.allclose(last[0], self.z, 1e-9, 1e-9):
             return False
         objective, rows = problem.with_halved_steps(self.z)
@@ -199,7 +208,8 @@ class Search:
         """By (lower or upper, column), at the result."""
         problem = self.problem
         problem.move_to(self.z)
-        slopes, near = problem.gradient(self.penalties.multipliers), 1e-6 * self.chart.sizes
+        slopes = problem.gradient(self.penalties.multipliers)
+        near = 1e-6 * self.chart.sizes
         return np.array(
             [
                 slopes.clip(0) * (self.z - problem.lowest < near),

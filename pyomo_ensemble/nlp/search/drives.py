@@ -30,8 +30,10 @@ class Ball:
 
 def _as_balls(rows: RelationRows) -> list[Ball] | None:
     """A path limit such as u² + v² <= 1, however it is written."""
-    relation, stage = rows.relation, rows.relation.stage
-    traced, span = relation.differences(), stage.signature.span("u")
+    relation = rows.relation
+    stage = rows.relation.stage
+    traced = relation.differences()
+    span = stage.signature.span("u")
     if (
         not relation.on_path
         or any(relation.equalities)
@@ -39,7 +41,9 @@ def _as_balls(rows: RelationRows) -> list[Ball] | None:
         or any(map(is_free, traced.leaves))
     ):
         return None
-    binding, random, balls = stage.bind([traced]), np.random.default_rng(0), []
+    binding = stage.bind([traced])
+    random = np.random.default_rng(0)
+    balls = []
     for part in range(len(traced)):
         tape = binding.tape((traced, False)).select([part])
         channels = [n for n, position in enumerate(span) if position in tape.reads]
@@ -67,7 +71,8 @@ def _as_balls(rows: RelationRows) -> list[Ball] | None:
 
 def _fits(ball: Ball, taken: list[Ball], edited: set[int]) -> bool:
     """Whether no other limit on these channels can bind within the ball."""
-    stage, names = ball.stage, ball.stage.signature.controls
+    stage = ball.stage
+    names = ball.stage.signature.controls
     sides = np.array([stage.owner.arguments.present_bounds(names[n]) for n in ball.channels])
     others = {n for other in taken if other.stage.owner is stage.owner for n in other.channels}
     return bool((sides * [-1, 1] >= ball.radius).all()) and (others | edited).isdisjoint(ball.channels)
@@ -84,7 +89,8 @@ class Drives:
         for stage in active.stages:
             if not isinstance(stage.basis, SplineBasis) or stage.polar:
                 continue
-            variable, limits = stage.coefficients, stage.arguments.norm_limits
+            variable = stage.coefficients
+            limits = stage.arguments.norm_limits
             edited = {variable.position(index_of(entry))[0] for entry in variable.edited()}
             if id(rows := stage.block.component("zero_ends")) in in_force and not edited:
                 self.zero_ends.append(stage)

@@ -37,18 +37,19 @@ def _products(stage: DiscreteStage) -> np.ndarray:
 
     Whatever is no polynomial gets a random value, so that a loss that acts only now and then still shows.
     """
-    binding, states = stage.bind([stage.dynamics]), len(stage.signature.states)
-    layout, random, samples = binding.layout, np.random.default_rng(0), min(2 * states, 2 * _MOST_WEIGHED) + 8
+    binding = stage.bind([stage.dynamics])
+    states = len(stage.signature.states)
+    layout = binding.layout
+    random = np.random.default_rng(0)
+    samples = min(2 * states, 2 * _MOST_WEIGHED) + 8
 
     def operate(operation: str, *arguments: Operand) -> Operand:
         if operation in (*ARITHMETIC, "div", "when"):
             return apply(operation, *arguments)
         return random.uniform(0.2, 0.8, samples)
 
-    x, inputs = (
-        random.normal(size=(states, samples)),
-        list(random.uniform(0.5, 1.5, (layout.first_state, samples))),
-    )
+    x = random.normal(size=(states, samples))
+    inputs = list(random.uniform(0.5, 1.5, (layout.first_state, samples)))
     for rank, (leaf, value) in enumerate(zip(binding.externals, binding.constants()), layout.first_constant):
         inputs[rank] = inputs[rank] if is_free(leaf) else value
     tape = binding.tape((stage.dynamics, False))
@@ -61,7 +62,8 @@ def _products(stage: DiscreteStage) -> np.ndarray:
 
 def _conserved_weights(stage: DiscreteStage) -> np.ndarray | None:
     states = len(stage.signature.states)
-    products, weights = _products(stage), np.ones(states)
+    products = _products(stage)
+    weights = np.ones(states)
     if not np.isfinite(products).all():
         return None
     rounding = 1e-11 * np.abs(products).max()

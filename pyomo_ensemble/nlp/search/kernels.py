@@ -43,9 +43,13 @@ class _Step:
     """One Runge-Kutta step. `x` holds each stage's state, and the rates include the step's width."""
 
     def __init__(self, k: Kernel, signature: StepSignature) -> None:
-        self.k, self.signature, self.count = k, signature, len(signature.tableau.weights)
-        self.shared, self.code = SharedCode(k, signature.shared), signature.rates.code(k)
-        self.x, self.slopes = self.code.scratch(self.count), self.code.scratch(self.count)
+        self.k = k
+        self.signature = signature
+        self.count = len(signature.tableau.weights)
+        self.shared = SharedCode(k, signature.shared)
+        self.code = signature.rates.code(k)
+        self.x = self.code.scratch(self.count)
+        self.slopes = self.code.scratch(self.count)
         self.steps = k.integer("steps")
         self.path = k.array("path", VECTOR, 0, self.steps + 1, self.code.size)
         self._parameters = k.array("parameters", VECTOR, 0, signature.rates.parameters)
@@ -102,10 +106,14 @@ def retreat(k: Kernel, signature: StepSignature) -> None:
 
     At a step's edge that has a slot, it takes in what `injected` holds, and leaves the costate there.
     """
-    s, tableau = _Step(k, signature), signature.tableau
-    code, slot_of = s.code, k.array("slot_of", INTEGER, 0)
+    s = _Step(k, signature)
+    tableau = signature.tableau
+    code = s.code
+    slot_of = k.array("slot_of", INTEGER, 0)
     injected = k.array("injected", VECTOR, 0, k.integer("slots"), code.size)
-    costate, weights, pushed = code.scratch(), code.scratch(), s.slopes
+    costate = code.scratch()
+    weights = code.scratch()
+    pushed = s.slopes
 
     def take_in(block: Operand, edge: Operand) -> None:
         slot = slot_of[edge]
@@ -122,7 +130,8 @@ def retreat(k: Kernel, signature: StepSignature) -> None:
                 for rank in s.cases(stage):
                     later = [(tableau.stages[j][rank], pushed[j]) for j in range(rank + 1, s.count)]
                     s.combine(weights, [(tableau.weights[rank], costate), *later])
-                inputs, carried = s.inputs(block, step, stage), signature.shared.carried
+                inputs = s.inputs(block, step, stage)
+                carried = signature.shared.carried
                 slopes = code.pull_back(inputs, s.x[stage], weights, pushed[stage], carried)
                 s.shared.add_pulled(s.point(step, stage), slopes)
             s.combine(costate, [(1.0, costate), *((1.0, part) for part in pushed)])
@@ -152,12 +161,11 @@ def evaluate(k: Kernel, signature: RuleSignature) -> None:
 
 def pull_back(k: Kernel, signature: RuleSignature) -> None:
     """For the values weighted by `seeds`: adds to `injected` and to the gradient."""
-    shared, states = SharedCode(k, signature.shared), signature.states
+    shared = SharedCode(k, signature.shared)
+    states = signature.states
     seeds = k.array("seeds", VECTOR, 0, shared.points, len(signature.tape))
-    injected, slot_of = (
-        k.array("injected", VECTOR, 0, k.integer("slots"), states),
-        k.array("slot_of", INTEGER, 0),
-    )
+    injected = k.array("injected", VECTOR, 0, k.integer("slots"), states)
+    slot_of = k.array("slot_of", INTEGER, 0)
     first = 1 + len(signature.shared.common) + signature.parameters
     read = sorted(position for position in signature.tape.reads if position >= first)
     tape = pulled_back(signature.tape, first + states, (*read, *signature.shared.carried))

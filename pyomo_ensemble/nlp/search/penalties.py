@@ -7,14 +7,16 @@ import numpy as np
 from pyomo_ensemble.nlp.search.problem import SearchProblem
 from pyomo_ensemble.verdict.sizes import LEAST_SHARE, allowed_excess
 
-_FIRST_WEIGHT, _GROWTH = 10.0, 5.0  # against the objective's size over the row's squared
+_FIRST_WEIGHT = 10.0
+_GROWTH = 5.0  # against the objective's size over the row's squared
 _PROGRESS = 0.25  # the share to which a round must bring a row's gap, or its weight grows
 _AIM = 0.2  # of the excess that the check allows
 
 
 class Penalties:
     def __init__(self, problem: SearchProblem, tolerance: float, objective_size: float) -> None:
-        self.lower, self.upper = problem.lower, problem.upper
+        self.lower = problem.lower
+        self.upper = problem.upper
         limits = np.nan_to_num(np.abs([self.lower, self.upper]), posinf=0.0).max(axis=0)
         sizes = np.maximum(np.abs(np.nan_to_num(problem.constraints, posinf=0.0, neginf=0.0)), limits)
         # The rows of one constraint share a size, since some are zero by chance.
@@ -28,7 +30,8 @@ class Penalties:
         listed = zip(limits.tolist(), sizes.tolist(), (self.lower == self.upper).tolist())
         self.allowed = _AIM * np.array([allowed_excess(tolerance, *row) for row in listed])
         self.weights = _FIRST_WEIGHT * objective_size / sizes**2
-        self.multipliers, self._gaps = np.zeros(len(sizes)), np.full(len(sizes), np.inf)
+        self.multipliers = np.zeros(len(sizes))
+        self._gaps = np.full(len(sizes), np.inf)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -49,6 +52,7 @@ class Penalties:
         slopes = self(rows)[1]
         gaps = np.abs(slopes - self.multipliers) / self.weights
         slow = (gaps > self.allowed) & (gaps > _PROGRESS * self._gaps)
-        self.multipliers, self._gaps = slopes, gaps
+        self.multipliers = slopes
+        self._gaps = gaps
         self.weights = self.weights * np.where(slow, _GROWTH, 1.0)
         return float(np.abs(slopes) @ gaps)

@@ -29,17 +29,18 @@ class SearchProblem(Problem):
         graph = Graph(active, Space.SEARCH, skipped)
         self.stages = [StageSweep(stage, graph) for stage in active.stages]
         super().__init__(graph)
-        self.bulk, self.threads, self.z = WorkingSet(graph.bulk), threads, self.start.copy()
-        self.lower, self.upper = (
-            np.append(graph.lower, self.bulk.lower),
-            np.append(graph.upper, self.bulk.upper),
-        )
+        self.bulk = WorkingSet(graph.bulk)
+        self.threads = threads
+        self.z = self.start.copy()
+        self.lower = np.append(graph.lower, self.bulk.lower)
+        self.upper = np.append(graph.upper, self.bulk.upper)
         both, weights, functions = self._symbolic()
         self._functions = Evaluator([both], [functions])
         self._slopes = Evaluator(
             [both, weights], [casadi.densify(casadi.gradient(casadi.dot(weights, functions), both))]
         )
-        self.level, self.work = 0, 0.0
+        self.level = 0
+        self.work = 0.0
         self._step_at(0)
 
     def _step_at(self, level: int) -> None:

@@ -49,7 +49,9 @@ class SharedCode:
     """Keeps `table`, by (point, shared value), and `pulled`, by (point, carried value)."""
 
     def __init__(self, k: Kernel, signature: SharedSignature) -> None:
-        self.k, self.signature, self.points = k, signature, k.integer("points")
+        self.k = k
+        self.signature = signature
+        self.points = k.integer("points")
         self.table = k.array("table", SCALAR, 0, len(signature.common))
         self.pulled = k.array("pulled", VECTOR, 0, len(signature.carried))
         self._inputs = k.array("inputs", SCALAR, 0, 2 + signature.channels)
@@ -66,7 +68,8 @@ class SharedCode:
         return constants
 
     def fill(self) -> None:
-        signature, constants = self.signature, self._constants()
+        signature = self.signature
+        constants = self._constants()
         for point in self.k.range(self.points):
             for channel in range(signature.channels if signature.local else 0):
                 values = [self._z[self._columns[point, n, channel]] for n in range(signature.local)]
@@ -78,18 +81,19 @@ class SharedCode:
 
     def pull_back(self) -> None:
         """Adds what has been pulled to the gradient, and leaves zeros for the next pass."""
-        k, signature, constants = self.k, self.signature, self._constants()
+        k = self.k
+        signature = self.signature
+        constants = self._constants()
         carried = signature.common.select([position - 1 for position in signature.carried])
         tape = pulled_back(carried, 2 + signature.channels + signature.constants, signature.moving)
-        gradient, channels = k.array("gradient", SCALAR, 0), len(signature.moving) - len(signature.free)
+        gradient = k.array("gradient", SCALAR, 0)
+        channels = len(signature.moving) - len(signature.free)
         for point in k.range(self.points if signature.carried else 0):
             slopes = tape([*self._inputs[point], *constants, *map(k.lane_sum, self.pulled[point])])
             self.pulled[point] = [0.0] * len(signature.carried)
             for n, channel in itertools.product(range(signature.local), range(channels)):
-                column, factor = (
-                    self._columns[point, n, channel],
-                    self._scales[channel] * self._basis[point, n],
-                )
+                column = self._columns[point, n, channel]
+                factor = self._scales[channel] * self._basis[point, n]
                 gradient[column] = gradient[column] + factor * slopes[channel]
             for column, slope in zip(self._free_columns, slopes[channels:]):
                 gradient[column] = gradient[column] + slope
@@ -97,7 +101,8 @@ class SharedCode:
 
 def _per_step(binding: Binding, parts: list[tuple[Traced, bool]], length: Length | None) -> Tape:
     """The rules, with a step's width after the channels, and a length's square after the parameters."""
-    plain, layout = binding.tape(*((traced, False) for traced, _ in parts)), binding.layout
+    plain = binding.tape(*((traced, False) for traced, _ in parts))
+    layout = binding.layout
     are_rates = [is_rate for traced, is_rate in parts for _ in range(len(traced))]
 
     def compose(inputs: list[Operand]) -> list[Operand]:
@@ -122,7 +127,9 @@ class SharedInputs:
         length: Length | None = None,
     ) -> None:
         binding = stage.bind([traced for traced, _ in parts])
-        self.stage, self.graph, self.tape = stage, graph, binding.tape(*parts)
+        self.stage = stage
+        self.graph = graph
+        self.tape = binding.tape(*parts)
         layout = self.layout = binding.layout
         split = split_tape(_per_step(binding, parts, length), layout.first_parameter + 1)
         read = [n for n in range(layout.constants) if layout.first_constant + n in self.tape.reads]
@@ -131,7 +138,8 @@ class SharedInputs:
         local = stage.basis.degree + 1 if stage.basis is not None and reads_control else 0
         self.signature = SharedSignature(split.common, layout.channels, local, layout.constants, free)
         points = stage.population.rule.points
-        self.own, self.parameters = split.own, layout.parameters + 1
+        self.own = split.own
+        self.parameters = layout.parameters + 1
         self._fixed = {
             "constants": binding.constants(),
             "free_columns": np.array([graph.variables(binding.externals[n]) for n in free], dtype=np.int64),
@@ -145,21 +153,19 @@ class SharedInputs:
         self, times: np.ndarray, inside: np.ndarray, widths: ArrayLike = 1.0
     ) -> dict[str, KernelArgument]:
         """At these times; `inside` are times in the same pieces of the control."""
-        stage, pairs = (
-            self.stage,
-            np.column_stack([times.ravel(), np.broadcast_to(inside, times.shape).ravel()]),
-        )
+        stage = self.stage
+        pairs = np.column_stack([times.ravel(), np.broadcast_to(inside, times.shape).ravel()])
         inputs = np.zeros((len(pairs), 2 + self.layout.channels))
         inputs[:, -1] = np.broadcast_to(widths, times.shape).ravel()
-        inputs[:, 0], basis, columns = pairs[:, 0], np.zeros(1), np.zeros(1, dtype=np.int64)
+        inputs[:, 0] = pairs[:, 0]
+        basis = np.zeros(1)
+        columns = np.zeros(1, dtype=np.int64)
         if stage.basis is None:
             inputs[:, 1:-1] = stage.channel_values(pairs)[:, 0]
         elif self.signature.local:
             numbers, values = stage.basis.local(pairs)
-            basis, columns = (
-                values[:, 0].copy(),
-                self.graph.coefficient_columns[stage][numbers].astype(np.int64),
-            )
+            basis = values[:, 0].copy()
+            columns = self.graph.coefficient_columns[stage][numbers].astype(np.int64)
         return self._fixed | {"points": len(pairs), "inputs": inputs, "basis": basis, "columns": columns}
 
     def scratch(self, arguments: Mapping[str, KernelArgument]) -> dict[str, KernelArgument]:

@@ -11,7 +11,8 @@ from pyomo_ensemble.spectral.mesh import split
 from pyomo_ensemble.spectral.tableaus import CLASSICAL, DORMAND_PRINCE, Tableau, eighth_order, series
 
 _FIRST_ERROR = 3e-2  # radians, for the fastest member at full control; a mean is far more accurate
-_ERROR_PER_LEVEL, _SPEED_PER_LEVEL = 1 / 6, 1.15
+_ERROR_PER_LEVEL = 1 / 6
+_SPEED_PER_LEVEL = 1.15
 MOST_STEPS = 50_000  # a stage that needs more is too stiff for explicit steps
 _SERIES_ORDERS = (4, 6, 8, 12, 16)
 _COMBINING = 0.1  # the cost of adding one slope to a stage, against that of the rates
@@ -32,7 +33,8 @@ class Stepping:
 
 def _steps(tableau: Tableau, stops: np.ndarray, trial: TrialSimulation, level: int) -> np.ndarray:
     """By interval between the stops."""
-    action, error = max(trial.action, 1.0), _FIRST_ERROR * _ERROR_PER_LEVEL**level
+    action = max(trial.action, 1.0)
+    error = _FIRST_ERROR * _ERROR_PER_LEVEL**level
     radians = (error / (action * tableau.error)) ** (1 / tableau.order)
     count = max(action / radians, trial.fastest * _SPEED_PER_LEVEL**level / tableau.stable)
     return np.minimum(np.ceil(np.diff(stops) * count - 1e-9), MOST_STEPS)

@@ -39,7 +39,8 @@ class StageSweep:
     """What of a stage stays the same however finely it is stepped."""
 
     def __init__(self, stage: DiscreteStage, graph: Graph) -> None:
-        self.stage, self.rates = stage, SharedInputs(stage, [(stage.dynamics, True)], graph)
+        self.stage = stage
+        self.rates = SharedInputs(stage, [(stage.dynamics, True)], graph)
         length = conserved_length(stage)
         self.readings = [
             (r, SharedInputs(stage, r.parts, graph, length)) for r in graph.outputs_of[stage].readings(stage)
@@ -74,7 +75,8 @@ def stepping_of(stage: DiscreteStage, level: int, read_times: np.ndarray) -> Ste
 
 def gradient_work(stage: DiscreteStage, stepping: Stepping) -> float:
     """In vector operations."""
-    matrices, states = stage.matrices, len(stage.signature.states)
+    matrices = stage.matrices
+    states = len(stage.signature.states)
     rates = len(stage.dynamics.tape.steps) / 2
     if matrices is not None:
         rates += len(matrices.value) * (matrices.columns + 2)
@@ -92,7 +94,8 @@ class Sweeps:
         threads: int,
         with_costates: bool = False,
     ) -> None:
-        self.z, self.work = z, sum(gradient_work(s.stage, stepping) for s, stepping in zip(stages, steppings))
+        self.z = z
+        self.work = sum(gradient_work(s.stage, stepping) for s, stepping in zip(stages, steppings))
         blocks = max(block_count(sweep.stage.population.rule.size) for sweep in stages)
         self._threads = max(1, min(threads, blocks, int(self.work // _WORK_PER_THREAD)))
         self._gradients = [np.zeros(len(z) + 8)[: len(z)] for _ in range(self._threads)]
@@ -133,8 +136,11 @@ class Sweeps:
 
     def _add_stage(self, sweep: StageSweep, stepping: Stepping, kept_times: np.ndarray) -> None:
         """Adds its forward and backward calls. Paths are by (block of members, edge, state)."""
-        stage, edges, rates = sweep.stage, stepping.edges, sweep.rates
-        blocks, states = block_count(stage.population.rule.size), len(stage.signature.states)
+        stage = sweep.stage
+        edges = stepping.edges
+        rates = sweep.rates
+        blocks = block_count(stage.population.rule.size)
+        states = len(stage.signature.states)
         size = 8.0 * LANES * blocks * states * (len(edges) + len(kept_times))
         require_memory(f"The search of {stage.where}", size, "Use fewer members, or a shorter duration")
         slot_of = np.full(len(edges), -1)
@@ -147,14 +153,16 @@ class Sweeps:
             "slots": len(kept_times),
             "slot_of": slot_of,
         }
-        start, costate = vectors(blocks, states), vectors(blocks, states)
+        start = vectors(blocks, states)
+        costate = vectors(blocks, states)
         if sweep.start is None:
             start[:] = to_lanes(stage.start_values(stage.population.rule.points, None))
         else:
             time = np.array([0.0 if stage.previous is None else 1.0])
             self._add_rule(sweep.start, time, time, start, costate)
 
-        is_constant, widths = is_constant_on_pieces(stage), np.diff(edges)
+        is_constant = is_constant_on_pieces(stage)
+        widths = np.diff(edges)
         offsets = np.array([0.5] if is_constant else stepping.tableau.times)
         arguments = rates.arguments(
             edges[:-1, None] + widths[:, None] * offsets, (edges[:-1] + widths / 2)[:, None], widths[:, None]
@@ -167,11 +175,9 @@ class Sweeps:
 
         for reading, inputs in sweep.readings:
             shape = (block_count(reading.members), len(reading.segments), len(inputs.own))
-            values, seeds, (output, function, point, member) = (
-                vectors(*shape),
-                vectors(*shape),
-                reading.terms.T,
-            )
+            values = vectors(*shape)
+            seeds = vectors(*shape)
+            (output, function, point, member) = reading.terms.T
             places = np.ravel_multi_index((member // LANES, point, function, member % LANES), values.shape)
             self._sums.append((values.ravel(), seeds.ravel(), output.copy(), places, reading.weights))
             points = stage.mesh.points[reading.segments]

@@ -53,10 +53,9 @@ class Random(Distribution):
         from scipy.special import ndtr
 
         # Each tail from its own side, where a small mass keeps its digits.
-        tails, upper = ndtr(-np.abs(coordinates)), coordinates > 0
+        tails = ndtr(-np.abs(coordinates))
+        upper = coordinates > 0
         values = np.empty_like(tails)
-        values[upper], values[~upper] = (
-            self.distribution.isf(tails[upper]),
-            self.distribution.ppf(tails[~upper]),
-        )
+        values[upper] = self.distribution.isf(tails[upper])
+        values[~upper] = self.distribution.ppf(tails[~upper])
         return values

@@ -40,8 +40,10 @@ def _sheet(path: PathLike, text: str) -> Sheet:
         if line.strip()[:1] not in ("", "#")
     ]
     if len(lines) > 1 and len(lines[0][1]) <= 2 and all(word.isdecimal() for word in lines[0][1]):
-        (place, counts), headings = lines[0], ["scale", "weight"]
-        stated, channels = int(counts[0]), int(counts[1]) if len(counts) > 1 else 1
+        (place, counts) = lines[0]
+        headings = ["scale", "weight"]
+        stated = int(counts[0])
+        channels = int(counts[1]) if len(counts) > 1 else 1
         if channels and len(lines[1][1]) == channels + 1:
             if stated != len(lines) - 1:
                 raise FileFormatError(
@@ -59,7 +61,8 @@ def _sheet(path: PathLike, text: str) -> Sheet:
 
 def _require_no_summary(sheet: Sheet, values: np.ndarray) -> None:
     """A last row that sums up the others, under a label that we do not know or under none."""
-    others, last = values[:-1], values[-1]
+    others = values[:-1]
+    last = values[-1]
     if len(others) < 2:
         return
     stands_out = (np.abs(last) > np.abs(others).max(axis=0)).any() and (
@@ -112,7 +115,8 @@ class Table(Samples):
                 )
         elif not isinstance(columns, Mapping):
             columns = {name: name for name in inputs.names("Table: columns", columns)}
-        self.names, self.headings = inputs.names("Table: columns", columns), tuple(columns.values())
+        self.names = inputs.names("Table: columns", columns)
+        self.headings = tuple(columns.values())
         values = sheet.numbers([*map(sheet.column, columns.values()), *weights], decimal)
         _require_no_summary(sheet, values)
         if weights:

@@ -18,7 +18,8 @@ class Uniform(PiecewiseUniform):
     """Uniform from `low` to `high`, on `order + 1` LGL nodes."""
 
     def __init__(self, low: float, high: float, order: int | None = None) -> None:
-        self.low, self.high = inputs.number("Uniform: low", low), inputs.number("Uniform: high", high)
+        self.low = inputs.number("Uniform: low", low)
+        self.high = inputs.number("Uniform: high", high)
         self.order = inputs.optional_whole("Uniform: order", order, 0)
         if self.low > self.high:
             raise ModelError(f"Uniform({self.low:g}, {self.high:g}) is reversed. Put the low end first.")

@@ -118,7 +118,8 @@ def read_shape(
     if format is None or not text.strip():
         raise _unknown(path, text)
     shape = format_named(format).read(path, text, Hints(names, nucleus, frequency, pulse))
-    shape.format, shape.title = format, shape.title or Path(path).name
+    shape.format = format
+    shape.title = shape.title or Path(path).name
     shape.reading = f"{format}, {shape.reading}" + ", with the phases negated" * conjugate
     shape.values = shape.values.conj() if conjugate else shape.values
     return shape

@@ -29,14 +29,17 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     """The shape, with the duration and the peak where the header states them."""
     header: dict[str, str] = {}
     line_of: dict[str, int] = {}
-    key, rows, lines = "", [], common.content(text, r"\$\$|^\s*#(?!#)")
+    key = ""
+    rows = []
+    lines = common.content(text, r"\$\$|^\s*#(?!#)")
     for line, words in lines:
         if record := _RECORD.match(words):
             key = re.sub(r"\s+", " ", record[1].upper())
             if key == "XYPOINTS" and key in header:
                 raise common.fault(path, line, f"##{key} comes twice. Keep one shape in a file.")
             # TopSpin 3.5 has an earlier NPOINTS that counts edits; the last one counts the points.
-            header[key], line_of[key] = (record[2] or "").strip("<> "), line
+            header[key] = (record[2] or "").strip("<> ")
+            line_of[key] = line
         elif key == "XYPOINTS":
             rows += [(line, pair.strip()) for pair in words.split(";") if pair.strip()]
         elif key == "END" and common.is_row(words):
@@ -71,7 +74,9 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
 
 def write(shape: Shape, purpose: common.Purpose) -> str:
     """With the records from which a console works out the power."""
-    percent, degrees, (mode, kind) = 100 * np.abs(shape.values), shape.degrees, _MODES[purpose.kind]
+    percent = 100 * np.abs(shape.values)
+    degrees = shape.degrees
+    (mode, kind) = _MODES[purpose.kind]
     settings = "Type: Optimal control"
     if shape.duration and shape.peak:
         settings += f" ; Length of Pulse [usec] {shape.duration * 1e6:.9g} ; Peak RF [Hz] {shape.peak:.9g}"

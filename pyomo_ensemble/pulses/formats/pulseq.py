@@ -19,9 +19,11 @@ from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
-RASTER, GRADIENT_RASTER = 1e-6, 10e-6
+RASTER = 1e-6
+GRADIENT_RASTER = 10e-6
 _RAMP_SLEW = 100.0  # T/m/s, at which gradients rise before the pulse and fall after it
-_MOST_SAMPLES, _MOST_LISTED = 2_000_000, 40
+_MOST_SAMPLES = 2_000_000
+_MOST_LISTED = 40
 _BLOCK_EVENTS = 7  # the duration, RF, three gradients, ADC and extensions
 _DEFINITIONS = (
     "AdcRasterTime",
@@ -38,7 +40,9 @@ def recognises(path: PathLike, text: str) -> bool:
 
 def _tidied(path: PathLike, text: str) -> str:
     """The text as pypulseq needs it, which stumbles on stray blank lines, and loops at a cut-off end."""
-    lines, section, shapes = [], "", []  # type: ignore[var-annotated]
+    lines = []
+    section = ""
+    shapes = []  # type: ignore[var-annotated]
     numbered = common.content(text, "#")
     for line, words in numbered:
         first, *rest = words.split()
@@ -98,7 +102,8 @@ def _blocks_with_rf(path: PathLike, text: str) -> tuple[Given, list[Given]]:
     """The sequence, and a block for each way in which it plays RF."""
     import pypulseq
 
-    tidied, sequence = _tidied(path, text), pypulseq.Sequence()
+    tidied = _tidied(path, text)
+    sequence = pypulseq.Sequence()
     with (
         tempfile.TemporaryDirectory() as folder,
         warnings.catch_warnings(),
@@ -138,10 +143,8 @@ def _gradient(block: Given, times: np.ndarray) -> np.ndarray | None:
             corners = np.cumsum([0, event.rise_time, event.flat_time, event.fall_time])
             values = event.amplitude * np.array([0, 1, 1, 0])
         else:
-            corners, values = (
-                np.hstack([0, event.tt, event.shape_dur]),
-                np.hstack([event.first, event.waveform, event.last]),
-            )
+            corners = np.hstack([0, event.tt, event.shape_dur])
+            values = np.hstack([event.first, event.waveform, event.last])
         rows.append(np.interp(times - event.delay, corners, values, 0, 0))
     if not rows or np.ptp(rows, axis=1).max() <= 1e-6 * np.abs(rows).max():
         return None
@@ -187,7 +190,8 @@ def _chosen(path: PathLike, blocks: list[Given], number: int | None) -> tuple[Gi
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     sequence, blocks = _blocks_with_rf(path, text)
     block, reading = _chosen(path, blocks, hints.pulse)
-    rf, megahertz = block.rf, 1e-6 * (hints.spectrometer or 0.0)
+    rf = block.rf
+    megahertz = 1e-6 * (hints.spectrometer or 0.0)
     if (rf.freq_ppm or rf.phase_ppm) and not megahertz:
         raise FileFormatError(
             f"{path} gives its pulse's offset or phase in ppm, which needs the nucleus's frequency. "
@@ -222,7 +226,8 @@ def write(shape: Shape, purpose: common.Purpose) -> str:
     """One block: the dead time, the pulse and the ringdown, with any gradients ramped around them."""
     import pypulseq
 
-    duration, scanner = shape.duration or 0.0, purpose.scanner
+    duration = shape.duration or 0.0
+    scanner = purpose.scanner
     dwell = duration / len(shape.values)
     # Samples are one raster apart, since Pulseq draws straight lines between any that are not.
     ratio = dwell / (scanner.raster or RASTER)
@@ -249,7 +254,8 @@ def write(shape: Shape, purpose: common.Purpose) -> str:
         )
     ]
     for axis, values in scanner.gradients.items():
-        times, padded = GRADIENT_RASTER * np.arange(len(values)), np.pad(values, int(ramp > 0))
+        times = GRADIENT_RASTER * np.arange(len(values))
+        padded = np.pad(values, int(ramp > 0))
         times = np.hstack([-ramp, times, times[-1] + ramp]) if ramp else times
         events.append(
             pypulseq.make_extended_trapezoid(

@@ -21,13 +21,14 @@ def recognises(path: PathLike, text: str) -> bool:
 
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     """The shape. The rows' indices and the header's sums show whether any are missing."""
-    header, line_of, rows, lines = {}, {}, [], text.split("\n")
+    header = {}
+    line_of = {}
+    rows = []
+    lines = text.split("\n")
     for line, words in common.content(text, r";|^\s*#"):
         if record := re.match(r"([A-Za-z_]\w*)\s*:", words):
-            header[record[1].upper()], line_of[record[1].upper()] = (
-                lines[line - 1].partition(":")[2].strip(),
-                line,
-            )
+            header[record[1].upper()] = lines[line - 1].partition(":")[2].strip()
+            line_of[record[1].upper()] = line
         else:
             rows.append((line, words))
     if not rows:
@@ -72,7 +73,8 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
 
 
 def write(shape: Shape, purpose: common.Purpose) -> str:
-    amplitudes, comment = np.abs(shape.values), f"Designed with pyomo_ensemble, {len(shape.values)} points"
+    amplitudes = np.abs(shape.values)
+    comment = f"Designed with pyomo_ensemble, {len(shape.values)} points"
     if shape.duration and shape.peak:
         comment += f", duration {shape.duration * 1e6:.9g} us, peak {shape.peak:.9g} Hz"
     records = {

@@ -22,7 +22,8 @@ def _is_ours(line: str) -> bool:
 
 def recognises(path: PathLike, text: str) -> bool:
     """By the suffix .shp, or by the very way in which `write` prints its numbers."""
-    lines, rows = common.content(text, "#"), common.bare_rows(text)
+    lines = common.content(text, "#")
+    rows = common.bare_rows(text)
     if not rows or any(len(row) != 2 for row in rows[:-1] or rows):
         return False
     amplitudes = [row[0] for row in rows]

@@ -46,7 +46,8 @@ class _Columns:
     """A table's numbers by what they hold."""
 
     def __init__(self, path: PathLike, text: str, hints: common.Hints) -> None:
-        self.path, self.hints = path, hints
+        self.path = path
+        self.hints = hints
         self.sheet = sheet = Sheet.parse(path, text, hints.columns)
         parsed = [*map(Heading.parse, sheet.keys)]
         kinds = {heading.kind for heading in parsed}
@@ -126,7 +127,8 @@ class _Columns:
                     f"{extra.pop()} stands beside x and y. Pass over one or the other with --columns, "
                     "as skip."
                 )
-            x, y = self.hertz("x"), self.hertz("y")
+            x = self.hertz("x")
+            y = self.hertz("y")
             if (x is None) != (y is None):
                 raise self.fault("only one of x and y has a unit. Name them x_hz and y_hz.")
             field = values["x"] + 1j * values["y"] * (y or 1) / (x or 1)
@@ -144,7 +146,8 @@ class _Columns:
 
     def steps(self) -> tuple[np.ndarray, float | None]:
         """Their lengths, and the seconds for each unit of those."""
-        widths, seconds = self.values.get("dt", self.values.get("tip")), None
+        widths = self.values.get("dt", self.values.get("tip"))
+        seconds = None
         if "dt" in self.values:
             seconds = self.unit("dt", SECONDS, "dt_s, dt_ms or dt_us")
             if (
@@ -154,12 +157,11 @@ class _Columns:
             ):
                 seconds = 1.0
         if "time" in self.values and len(self.sheet.rows) > 1:
-            gaps, scale = (
-                np.diff(self.values["time"]),
-                self.unit("time", SECONDS, "time_s, time_ms or time_us"),
-            )
+            gaps = np.diff(self.values["time"])
+            scale = self.unit("time", SECONDS, "time_s, time_ms or time_us")
             if widths is None:
-                widths, seconds = np.append(gaps, gaps[-1]), scale
+                widths = np.append(gaps, gaps[-1])
+                seconds = scale
             elif (scale is None) == (seconds is None):
                 for row in np.flatnonzero(
                     ~np.isclose(gaps * (scale or 1), widths[:-1] * (seconds or 1), rtol=0.2, atol=0)
@@ -193,7 +195,8 @@ class _Columns:
 def _phase_holds(shape: Shape, hertz: np.ndarray) -> bool:
     """Whether the phases already are the frequency's integral, as in a file that gives a sweep both ways."""
     turns = 2 * np.pi * hertz * shape.widths * (shape.duration or 0.0)
-    expected, both = (turns[1:] + turns[:-1]) / 2, shape.values[1:] * shape.values[:-1].conj()
+    expected = (turns[1:] + turns[:-1]) / 2
+    both = shape.values[1:] * shape.values[:-1].conj()
     played = np.abs(both) > 0
     return bool(
         played.any()
@@ -207,7 +210,8 @@ def _phase_holds(shape: Shape, hertz: np.ndarray) -> bool:
 
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     table = _Columns(path, text, hints)
-    (field, hertz), (widths, seconds) = table.field(), table.steps()
+    (field, hertz) = table.field()
+    (widths, seconds) = table.steps()
     field = field * (np.round(table.values.get("gate", 1)) % 2 == 1)
     gradient = table.values.get("gradient")
     shape = common.shape_from(

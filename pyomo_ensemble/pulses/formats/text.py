@@ -17,7 +17,8 @@ from pyomo_ensemble.pulses.shape import Shape
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 _NUMBER = re.compile(NUMBER)
-_LARGEST_TURN, _MOST_STEPS = 0.02, 200_000  # radians within a step, where an offset turns the phase
+_LARGEST_TURN = 0.02
+_MOST_STEPS = 200_000  # radians within a step, where an offset turns the phase
 
 
 @dataclass
@@ -141,7 +142,8 @@ def shape_from(
     widths = np.ones(len(amplitudes)) if widths is None else widths
     if known.get("gradient") is not None:
         known["gradient"] = known["gradient"][widths > 0]
-    values, widths = (amplitudes * np.exp(1j * radians))[widths > 0], widths[widths > 0]
+    values = (amplitudes * np.exp(1j * radians))[widths > 0]
+    widths = widths[widths > 0]
     if not values.any():
         raise FileFormatError(f"{path} holds no pulse: no step has both a duration and an amplitude.")
     widths = widths / widths.max()

@@ -73,7 +73,8 @@ def _columns(path: PathLike, rows: list[tuple[int, str]], is_pattern: bool) -> n
 
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     """The shape or decoupling pattern, with steps whose gate is shut at zero amplitude."""
-    rows, header = common.content(text, "#"), {}
+    rows = common.content(text, "#")
+    header = {}
     degrees, amplitudes, widths, gates = _columns(path, rows, _is_pattern(path))
     counts = [len(common.cells_of(row)) for _, row in rows]
     if len(rows) > 1 and counts[-1] < min(counts[:-1]) and counts[-1] < 3:
@@ -97,7 +98,8 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
                 np.count_nonzero(widths),
             ):
                 common.require_count(path, line, float(stated[2]), len(rows), "STEPS")
-    (duration, peak), reading = _stated_scale(text), "phase in degrees, amplitude and duration"
+    (duration, peak) = _stated_scale(text)
+    reading = "phase in degrees, amplitude and duration"
     if _is_pattern(path):
         # A tip angle is a length of time at the full field.
         duration = widths.sum() / 360 / peak if peak and not duration else duration
