@@ -62,6 +62,14 @@ def _settings(duration: float | None, peak: float | None, cycles: float) -> str:
     )
 
 
+def _path_and_title(path: Path, title: str | None, channel: str, channels: int) -> tuple[Path, str]:
+    """Of one channel's file. Where there are several, both carry the channel's name."""
+    if channels == 1:
+        return path, path.stem if title is None else title
+    own = path.with_name(f"{path.stem}_{channel}{path.suffix}")
+    return own, own.stem if title is None else f"{title} {channel}"
+
+
 @dataclass
 class ChannelFiles:
     """Collects the files' texts, and the controls as those would play them."""
@@ -97,7 +105,8 @@ class ChannelFiles:
                 f"The channel of {' and '.join(filter(None, names))} is silent, and has no file."
             )
             return
-        hertz = result.peaks[path] = reference and float(f"{peak * reference:.6g}")
+        hertz = reference and float(f"{peak * reference:.6g}")
+        result.peaks[path] = hertz
         shape = Shape(
             values / peak,
             np.full(result.points, 1 / result.points),
@@ -133,18 +142,17 @@ class ChannelFiles:
                 "RF. Pair them as in --channel H=hx,hy, or use the format csv."
             )
         for name, names in channels.items():
-            own = path if len(channels) == 1 else path.with_name(f"{path.stem}_{name}{path.suffix}")
-            self.add_shape(
-                own,
-                names,
-                own.stem if title is None else title if len(channels) == 1 else f"{title} {name}",
-                purpose,
-            )
+            own_path, own_title = _path_and_title(path, title, name, len(channels))
+            self.add_shape(own_path, names, own_title, purpose)
         if not self.result.peaks:
             raise ModelError(
                 "The control is zero throughout, so there is no shape to write. Choose another --stage."
             )
         self.result.peak = self.reference and max(peak or 0.0 for peak in self.result.peaks.values())
+        self._add_other_controls(stretch)
+
+    def _add_other_controls(self, stretch: float) -> None:
+        path = self.result.path
         others = [name for name in self.waveform.names if name not in self.steps]
         if others and self.format == "pulseq":
             raise ModelError(

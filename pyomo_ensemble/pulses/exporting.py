@@ -167,6 +167,26 @@ def _warn_of_hardware(result: Export, format: str, scanner: Scanner, stretch: fl
         )
 
 
+def _exported_part(solution: Solution, stage: str | None) -> tuple[Waveform, list[StageRecord]]:
+    waveform = solution.waveform if stage is None else solution.waveform_of(stage).stage(stage)
+    chain = solution._chain(waveform.stages[-1])
+    return waveform, [record for record in chain if record.name in waveform.stages]
+
+
+def _require_writable(count: int, format: str) -> None:
+    least = 2 if format == "pulseq" else 1
+    if not least <= count <= _MOST_POINTS:
+        raise ModelError(f"{count:,} points cannot be written. Choose --points from 2 to {_MOST_POINTS:,}.")
+
+
+def _write_all(texts: Mapping[Path, str], overwrite: bool) -> None:
+    """No file is written if any would be refused."""
+    for path in texts:
+        refuse_to_replace(path, overwrite)
+    for path, text in texts.items():
+        write_atomically(path, text)
+
+
 def export(
     solution: Solution,
     path: PathLike,
@@ -193,15 +213,13 @@ def export(
     """
     format_named(format)
     refuse_to_replace(path, overwrite)
-    waveform = solution.waveform if stage is None else solution.waveform_of(stage).stage(stage)
-    stages = [record for record in solution._chain(waveform.stages[-1]) if record.name in waveform.stages]
+    waveform, stages = _exported_part(solution, stage)
     pairs = _channels(waveform, channels, gradients or ())
     scanner = _scanner(format, raster, dead_time, ringdown, gradients or ())
     reference = _reference(solution, waveform, pairs, duration, rf_max)
     seconds = None if reference is None else waveform.duration / (2 * math.pi * reference)
     count, stretch = _count(waveform, format, seconds, points, raster)
-    if not 1 + (format == "pulseq") <= count <= _MOST_POINTS:
-        raise ModelError(f"{count:,} points cannot be written. Choose --points from 2 to {_MOST_POINTS:,}.")
+    _require_writable(count, format)
     result = Export(Path(path), count, seconds and float(f"{seconds * stretch:.12g}"), None, None, None)
     writer = ChannelFiles(waveform, format, reference, -1 if conjugate else 1, result)
     if gradients and result.duration:
@@ -219,10 +237,7 @@ def export(
     _judge(solution, stages, writer.steps, stretch, result)
     _judge_sidebands(stages, writer, reference)
     _warn_of_hardware(result, format, scanner, stretch)
-    for own in writer.texts:
-        refuse_to_replace(own, overwrite)
-    for own, text in writer.texts.items():
-        write_atomically(own, text)
+    _write_all(writer.texts, overwrite)
     return result
 
 

@@ -12,8 +12,8 @@ OUTSIDE = ("below", "above")  # the bands that stand for all offsets outside, in
 SOUND_MZ = 0.99
 _RESOLUTION = 1e-4  # of Mz: a smaller loss is not looked for
 _PER_RIPPLE = 6  # offsets in each 1/duration, the narrowest that a pulse can make
-_CHUNK = 4096
-_PEAKS_REFINED = 12
+_CHUNK = 4096  # offsets at most in one pass, after which the bound is looked at again
+_PEAKS_REFINED = 12  # dips in each pass, since the deepest sample need not lie in the deepest dip
 _MOST_WORK = 4e8  # rotations, past which the bound itself is the answer
 
 
@@ -32,7 +32,9 @@ def _kept(field: np.ndarray, lengths: np.ndarray, offsets: np.ndarray, scales: n
         sine = np.sin(math.pi * length * rate) / rate
         a = np.cos(math.pi * length * rate) - 1j * offsets * sine
         b = -1j * drive * sine
-        up, down = a * up - b.conj() * down, b * up + a.conj() * down
+        next_up = a * up - b.conj() * down
+        down = b * up + a.conj() * down
+        up = next_up
     return (1 - 2 * np.abs(down) ** 2).min(axis=0)
 
 

@@ -31,9 +31,8 @@ class Gradients:
             scale = lab.tesla_per_metre(amount, f"--gradient {key}")
             if name in waveform.names:
                 axis = axis or gradient_axis(name) or "z"
-                values = self._controls[name] = (
-                    waveform.curve([name])(sides.ravel()).reshape(-1, 2).mean(axis=1)
-                )
+                values = waveform.curve([name])(sides.ravel()).reshape(-1, 2).mean(axis=1)
+                self._controls[name] = values
             elif name in _AXES and len(waveform.stages) == 1:
                 axis = name
                 values = np.ones(len(self.times))

@@ -13,11 +13,10 @@ from pyomo_ensemble.pulses.sampling import round_count
 
 # Wide bands are best served by sudden turns of the phase, which a coarse or smooth control cannot find.
 _STEPS_PER_CYCLE = 20
-_STEPS = (50, 1000)
-# A selective pulse is a smooth one with just the freedom to reach a little past its edges.
-_PIECES_PER_CYCLE = 6
-_LEAST_PIECES = 16
-_REACH = 0.75
+_STEPS = (50, 1000)  # the fewest, so that a short pulse has freedom, and the most, to bound the solve
+_PIECES_PER_CYCLE = 6  # a selective pulse is smooth, with just the freedom to reach a little past its edges
+_LEAST_PIECES = 16  # so that a narrow band's spline can still take a shape
+_REACH = 0.75  # of the rate of pieces: the far bands go as far out as the spline can excite
 _EDGE_RIPPLES = 0.25  # the width of the strip at a stop band's edge that weighs as much as all the rest
 _NO_HOLES = """\
 # A good mean can hide a bad edge, so no spin may lose much more than ten times as much.
@@ -125,7 +124,8 @@ def _design_arguments(pulse: Pulse) -> list[str]:
         else f"lab.frequency({_written(pulse.rms, 'Hz')})"
     )
     arguments = ["duration=duration", f"amplitude={power if power and pulse.constant_amplitude else 1}"]
-    arguments += [f"energy={power} ** 2 * duration"] * bool(power and not pulse.constant_amplitude)
+    if power and not pulse.constant_amplitude:
+        arguments.append(f"energy={power} ** 2 * duration")
     if pulse.constant_amplitude:
         return [*arguments, f"control=pe.Phase(segments={pulse.steps})"]
     if pulse.outside is not None:
@@ -134,60 +134,85 @@ def _design_arguments(pulse: Pulse) -> list[str]:
         arguments += ["zero_ends=True"]
     else:
         arguments += [f"control=pe.Steps({pulse.steps})"]
-    return arguments + ["slew=20 / duration"] * pulse.smooth_ends
+    if pulse.smooth_ends:
+        arguments.append("slew=20 / duration")
+    return arguments
+
+
+def _offsets(bands: dict[str, tuple[float, float]]) -> str:
+    """Their distribution."""
+    uniforms = {
+        name: f"pe.Uniform(lab.frequency({_written(low, 'Hz')}), lab.frequency({_written(high, 'Hz')}))"
+        for name, (low, high) in bands.items()
+    }
+    if len(bands) == 1:
+        return uniforms["working"]
+    return "pe.Bands(\n" + "".join(f"    {name}={band},\n" for name, band in uniforms.items()) + ")"
+
+
+def _opening_lines(pulse: Pulse, sweeps: bool) -> list[str]:
+    """The docstring, the imports, and the model with its units."""
+    options = f"starts={STARTS} hops={HOPS} tolerance={TOLERANCE:g}"
+    lines = [
+        f'"""A pulse for {pulse.target}. Solve it with:\n',
+        f'pyomo solve --solver=ensemble --solver-options="{options}" FILE\n"""\n',
+    ]
+    if sweeps:
+        lines.append("import math\n")
+    units = _written(pulse.peak, "Hz")
+    if pulse.spectrometer is not None:
+        units += f", spectrometer={_written(pulse.spectrometer, 'Hz')}"
+    return [
+        *lines,
+        "import pyomo.environ as pyo\n\nimport pyomo_ensemble as pe\n",
+        "model = m = pyo.ConcreteModel()",
+        f"m.units = lab = pe.pulses.Units({units})  # the peak RF is 1",
+        f"duration = lab.time({_written(pulse.seconds, 's')})",
+    ]
+
+
+def _stage_lines(pulse: Pulse, initial: str, playing: bool, sweeps: bool) -> list[str]:
+    """The ensemble and the stage."""
+    if pulse.scales.startswith("eps"):
+        lines = [f"m.spins = pe.Ensemble(omega=offsets, {pulse.scales})"]
+    else:
+        lines = [f"m.spins = pe.Ensemble({pulse.scales}, omega=offsets)"]
+    if pulse.phase == "linear":
+        lines.append(
+            "m.delay = pyo.Var(bounds=(0, duration), initialize=duration / 2)  # that gives the same phases"
+        )
+    arguments = ["control=shape"] if playing else _design_arguments(pulse)
+    arguments.append(f"initial={initial}")
+    if sweeps:
+        arguments.append('guess={"u": lambda t: math.sin(chirp(t)), "v": lambda t: math.cos(chirp(t))}')
+    listed = "".join(f"    {argument},\n" for argument in ("spin", "m.spins", *arguments))
+    return [*lines, f"m.pulse = pe.Stage(\n{listed})"]
+
+
+def _goal_lines(pulse: Pulse, quality: str, kept: str, stop_bands: list[str], playing: bool) -> list[str]:
+    """An expression for each band, and the objective, which is their mean."""
+    measure = ", pe.Min()" if pulse.worst_case and not playing else ""
+    working = ', band="working"' if stop_bands else ""
+    goals = {"quality": f"{quality}{measure}{working}"}
+    goals |= {name: f'{kept}{measure}, band="{name}"' for name in stop_bands}
+    lines = [f"m.{name} = pyo.Expression(expr=m.pulse.terminal({rule}))" for name, rule in goals.items()]
+    if pulse.rotation is not None and not (pulse.worst_case or playing):
+        lines.append(_NO_HOLES.format(rule=f"{quality}, pe.Min(){working}"))
+    total = " + ".join(f"m.{name}" for name in goals)
+    mean = f"({total}) / {len(goals)}" if stop_bands else total
+    return [*lines, f"m.goal = pyo.Objective(expr={mean}, sense=pyo.maximize)\n"]
 
 
 def model_file(pulse: Pulse, playing: bool) -> str:
     """With `playing`, the stage plays the waveform named `shape`."""
     system, initial, quality, kept = _rules(pulse)
-    bands = {
-        name: f"pe.Uniform(lab.frequency({_written(low, 'Hz')}), lab.frequency({_written(high, 'Hz')}))"
-        for name, (low, high) in _named_bands(pulse).items()
-    }
-    is_selective = len(bands) > 1
-    offsets = (
-        "pe.Bands(\n" + "".join(f"    {name}={band},\n" for name, band in bands.items()) + ")"
-        if is_selective
-        else bands["working"]
-    )
-    spectrometer = (
-        "" if pulse.spectrometer is None else f", spectrometer={_written(pulse.spectrometer, 'Hz')}"
-    )
-    sweeps = pulse.target == "inversion" and not playing and not is_selective
-    stage = [*(["control=shape"] if playing else _design_arguments(pulse)), f"initial={initial}"]
-    stage += ['guess={"u": lambda t: math.sin(chirp(t)), "v": lambda t: math.cos(chirp(t))}'] * sweeps
-    measure = ", pe.Min()" * (pulse.worst_case and not playing)
-    goals = {"quality": f"{quality}{measure}" + ', band="working"' * is_selective}
-    goals |= {name: f'{kept}{measure}, band="{name}"' for name in bands if name != "working"}
-    total = f"({' + '.join(f'm.{name}' for name in goals)}) / {len(goals)}" if is_selective else "m.quality"
-    ensemble = (
-        f"omega=offsets, {pulse.scales}"
-        if pulse.scales.startswith("eps")
-        else f"{pulse.scales}, omega=offsets"
-    )
-    has_floor = pulse.rotation is not None and not (pulse.worst_case or playing)
-    options = f"starts={STARTS} hops={HOPS} tolerance={TOLERANCE:g}"
-    delay = "m.delay = pyo.Var(bounds=(0, duration), initialize=duration / 2)  # that gives the same phases"
-    return "\n".join(
-        [
-            f'"""A pulse for {pulse.target}. Solve it with:\n',
-            f'pyomo solve --solver=ensemble --solver-options="{options}" FILE\n"""\n',
-            *["import math\n"] * sweeps,
-            "import pyomo.environ as pyo\n\nimport pyomo_ensemble as pe\n",
-            "model = m = pyo.ConcreteModel()",
-            f"m.units = lab = pe.pulses.Units({_written(pulse.peak, 'Hz')}{spectrometer})  # the peak "
-            "RF is 1",
-            f"duration = lab.time({_written(pulse.seconds, 's')})",
-            f"offsets = {offsets}",
-            f"spin = {system}",
-            *[_CHIRP] * sweeps,
-            f"m.spins = pe.Ensemble({ensemble})",
-            *[delay] * (pulse.phase == "linear"),
-            "m.pulse = pe.Stage(\n    spin,\n    m.spins,\n"
-            + "".join(f"    {line},\n" for line in stage)
-            + ")",
-            *(f"m.{name} = pyo.Expression(expr=m.pulse.terminal({rule}))" for name, rule in goals.items()),
-            *[_NO_HOLES.format(rule=quality + ", pe.Min()" + ', band="working"' * is_selective)] * has_floor,
-            f"m.goal = pyo.Objective(expr={total}, sense=pyo.maximize)\n",
-        ]
-    )
+    bands = _named_bands(pulse)
+    stop_bands = [name for name in bands if name != "working"]
+    sweeps = pulse.target == "inversion" and not playing and not stop_bands
+    lines = _opening_lines(pulse, sweeps)
+    lines += [f"offsets = {_offsets(bands)}", f"spin = {system}"]
+    if sweeps:
+        lines.append(_CHIRP)
+    lines += _stage_lines(pulse, initial, playing, sweeps)
+    lines += _goal_lines(pulse, quality, kept, stop_bands, playing)
+    return "\n".join(lines)

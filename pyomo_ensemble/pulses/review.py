@@ -26,9 +26,15 @@ def _to_relax(wanted: Specification, found: Profile) -> list[str]:
             "a wider gap to the offsets that must stay (this duration needs about "
             f"{with_prefix(2 / found.duration, 'Hz', 2)})"
         )
-    advice += ["--phase linear or free"] * (wanted.target == "excitation" and wanted.phase in (None, "fixed"))
-    advice += ["no --constant-amplitude"] * wanted.constant_amplitude
-    return [*advice, "a smaller --bandwidth" + " or --rf-spread" * (wanted.rf_spread is not None)]
+    if wanted.target == "excitation" and wanted.phase in (None, "fixed"):
+        advice.append("--phase linear or free")
+    if wanted.constant_amplitude:
+        advice.append("no --constant-amplitude")
+    if wanted.rf_spread is None:
+        advice.append("a smaller --bandwidth")
+    else:
+        advice.append("a smaller --bandwidth or --rf-spread")
+    return advice
 
 
 def review(wanted: Specification, solution: Solution) -> list[str]:
@@ -48,9 +54,9 @@ def review(wanted: Specification, solution: Solution) -> list[str]:
         )
     kept = min(1.0 if value is None else value for value in (found.outside, found.stop_bands))
     if found.mean < _SOUND_MEAN or kept < SOUND_MZ:
-        near = f"a mean of {found.mean:.4f}" + f", and Mz down to {kept:.4f} where it should stay" * (
-            kept < 1
-        )
+        near = f"a mean of {found.mean:.4f}"
+        if kept < 1:
+            near += f", and Mz down to {kept:.4f} where it should stay"
         lines.append(
             f"WARNING: the specification is not met; the best design has {near}. Allow "
             f"{'; or '.join(_to_relax(wanted, found))}."

@@ -66,19 +66,24 @@ def _from_solution(
         )
     peak = peak_of(waveform, waveform.names) or 1.0
     limit = max(solution.settings[name].get("amplitude") or 0.0 for name in waveform.stages) or peak
-    cycles = limit * waveform.duration / (2 * math.pi)
-    hertz = (
-        solution.units and solution.units["reference_hz"] * limit
-        if rf_max is None
-        else lab.positive(lab.hertz, rf_max, "--rf-max")
-    )
-    seconds = None if duration is None else lab.positive(lab.seconds, duration, "--duration")
-    if not (hertz or seconds):
-        raise ModelError("The solution has no units. Give --duration or --rf-max.")
-    hertz = hertz or cycles / (seconds or 1.0)
+    seconds, hertz = _scale_of(solution, limit, waveform.duration, duration, rf_max)
     curve = waveform.curve(rf_channels(waveform.names)["rf"][::-1])
-    own = cycles / (solution.units["reference_hz"] * limit if solution.units else hertz)
-    return Curve(curve.edges, curve.coefficients / limit), seconds or own, hertz, peak / limit
+    return Curve(curve.edges, curve.coefficients / limit), seconds, hertz, peak / limit
+
+
+def _scale_of(
+    solution: Solution, limit: float, model_duration: float, duration: Given, rf_max: Given
+) -> tuple[float, float]:
+    """The seconds, and the amplitude limit in Hz. Arguments beat the solution's units."""
+    cycles = limit * model_duration / (2 * math.pi)
+    designed = solution.units["reference_hz"] * limit if solution.units else None
+    hertz = designed if rf_max is None else lab.positive(lab.hertz, rf_max, "--rf-max")
+    seconds = None if duration is None else lab.positive(lab.seconds, duration, "--duration")
+    if not hertz:
+        if not seconds:
+            raise ModelError("The solution has no units. Give --duration or --rf-max.")
+        hertz = cycles / seconds
+    return seconds or cycles / (designed or hertz), hertz
 
 
 def _at_constant_gradient(shape: Shape, waveform: Waveform, relaxes: bool) -> Waveform:
@@ -160,6 +165,16 @@ def _worst_of(played: Solution, prefixes: tuple[str, ...]) -> tuple[float, float
     )
 
 
+def _reading_of(shape: Shape, hertz: float) -> str:
+    """How the file was read, and how it is played at a peak of `hertz`."""
+    reading = f"{shape.reading}; {len(shape.values)} steps"
+    if shape.gradient is not None:
+        reading += "; offsets stand for positions under its mean gradient"
+    if shape.peak and not math.isclose(shape.peak, hertz, rel_tol=1e-3):
+        reading += f"; played at --rf-max, though the file's own peak is {with_prefix(shape.peak, 'Hz')}"
+    return reading
+
+
 def profile(
     pulse: PathLike | Shape | Solution,
     *,
@@ -183,19 +198,15 @@ def profile(
         pulse = _open(pulse, conjugate=conjugate, spectrometer=specification.get("spectrometer"), **how)
     if isinstance(pulse, Solution):
         curve, seconds, hertz, share = _from_solution(pulse, stage, duration, rf_max)
-        waveform = own = Waveform([Part("pulse", ("u", "v"), 2 * math.pi * hertz * seconds, curve)])
+        own = Waveform([Part("pulse", ("u", "v"), 2 * math.pi * hertz * seconds, curve)])
+        waveform = own
         reading = "a solution file"
     else:
         (seconds, hertz) = pulse.scale(duration, rf_max)
         share = 1.0
         own = pulse.waveform(lab.Units(f"{hertz!r} Hz"), duration, rf_max)
         waveform = _at_constant_gradient(pulse, own, bool(specification.get("t1") or specification.get("t2")))
-        reading = (
-            f"{pulse.reading}; {len(pulse.values)} steps"
-            + "; offsets stand for positions under its mean gradient" * (pulse.gradient is not None)
-        )
-        if pulse.peak and not math.isclose(pulse.peak, hertz, rel_tol=1e-3):
-            reading += f"; played at --rf-max, though the file's own peak is {with_prefix(pulse.peak, 'Hz')}"
+        reading = _reading_of(pulse, hertz)
     wanted = Specification(duration=f"{seconds!r} s", rf_max=f"{hertz!r} Hz", **specification)
     played, delay = _play(wanted, waveform)
     quality = played.check["quality"]

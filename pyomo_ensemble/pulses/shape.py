@@ -45,7 +45,11 @@ class Shape:
         seconds = self.duration if duration is None else lab.positive(lab.seconds, duration, "The duration")
         peak = self.peak if rf_max is None else lab.positive(lab.hertz, rf_max, "The peak RF")
         if cycles := float(self.header.get("CYCLES", 0)):  # a pattern of tip angles fixes the product
-            seconds, peak = seconds or (peak and cycles / peak), peak or (seconds and cycles / seconds)
+            stated_seconds = seconds
+            if not seconds:
+                seconds = peak and cycles / peak
+            if not peak:
+                peak = stated_seconds and cycles / stated_seconds
         if seconds is None or peak is None:
             missing = {"--duration": seconds, "--rf-max": peak}
             flags = " and ".join(flag for flag, value in missing.items() if value is None)

@@ -19,6 +19,7 @@ from pyomo_ensemble.systems.spins import direction
 
 TARGETS = ("inversion", "excitation", "transfer", "rotation", "refocusing", "saturation")
 PHASES = ("fixed", "linear", "free")
+_ARGUMENTS_OF = {"transfer": ("start", "end"), "rotation": ("axis", "angle"), "refocusing": ("axis",)}
 
 
 @dataclass(kw_only=True)
@@ -59,18 +60,7 @@ class Specification:
         """Refuses arguments that do not go together, and any quantity that cannot be read."""
         if self.target not in TARGETS:
             raise ModelError(unknown_name("A pulse", "target", self.target, TARGETS))
-        takes = {"transfer": ("start", "end"), "rotation": ("axis", "angle"), "refocusing": ("axis",)}.get(
-            self.target, ()
-        )
-        flags = {"start": "--from", "end": "--to", "axis": "--axis", "angle": "--angle"}
-        for name, flag in flags.items():
-            if getattr(self, name) is not None and name not in takes:
-                fitting = "transfer" if name in ("start", "end") else "rotation"
-                raise ModelError(
-                    f"{flag} does not apply to the target {self.target}. Use --target {fitting}."
-                )
-            if getattr(self, name) is None and name in takes and name in ("end", "angle"):
-                raise ModelError(f"The target {self.target} needs {flag}, as in --to y or --angle 90deg.")
+        self._require_arguments_of_target()
         if self.phase not in (None, *PHASES):
             raise ModelError(unknown_name("A pulse", "phase", self.phase, PHASES))
         if self.target != "excitation" and (self.flip is not None or self.phase not in (None, "fixed")):
@@ -84,6 +74,18 @@ class Specification:
                 "A pulse of constant amplitude cannot have smooth ends. Leave out one of the two."
             )
         self.source()
+
+    def _require_arguments_of_target(self) -> None:
+        takes = _ARGUMENTS_OF.get(self.target, ())
+        flags = {"start": "--from", "end": "--to", "axis": "--axis", "angle": "--angle"}
+        for name, flag in flags.items():
+            if getattr(self, name) is not None and name not in takes:
+                fitting = "transfer" if name in ("start", "end") else "rotation"
+                raise ModelError(
+                    f"{flag} does not apply to the target {self.target}. Use --target {fitting}."
+                )
+            if getattr(self, name) is None and name in takes and name in ("end", "angle"):
+                raise ModelError(f"The target {self.target} needs {flag}, as in --to y or --angle 90deg.")
 
     @property
     def is_rotation(self) -> bool:
@@ -154,9 +156,9 @@ class Specification:
             if not 0 < (flip := lab.radians(self.flip, "--flip")) <= math.pi + 1e-12:
                 raise ModelError(f"--flip is {self.flip}. Give an angle above 0deg and up to 180deg.")
             return [round(math.sin(flip), 15), 0.0, round(math.cos(flip), 15)]
-        return direction(
-            "--to", "-z" if self.target == "inversion" else "x" if self.end is None else self.end
-        ).tolist()
+        if self.target == "inversion":
+            return direction("--to", "-z").tolist()
+        return direction("--to", "x" if self.end is None else self.end).tolist()
 
     def _in_numbers(self) -> Pulse:
         bands = self._bands()

@@ -77,15 +77,28 @@ def _unknown(path: PathLike, text: str) -> FileFormatError:
         readings = "; or ".join(
             _READINGS.get(count, ["--columns with a name for each, such as x,y,dt,skip,skip"])
         )
+        held = "1 column of numbers holds" if count == 1 else f"{count} columns of numbers hold"
         return FileFormatError(
-            f"{path}, line {lines[0][0]}: nothing says what the {count} column{'s' * (count > 1)} of "
-            f"numbers hold{'s' * (count == 1)}. Say so with --format or --columns: {readings}."
+            f"{path}, line {lines[0][0]}: nothing says what the {held}. "
+            f"Say so with --format or --columns: {readings}."
         )
     return FileFormatError(
         f"{path}, line {lines[0][0] if lines else 1}: this is not the start of a shape in any of the "
         f"formats {', '.join(FORMATS)}. The file is empty, cut off, or of another kind. If it is a "
         "table, name what it holds with --columns or --format."
     )
+
+
+def _column_names(columns: str | Sequence[str] | None, format: str | None) -> tuple[str, ...]:
+    names = tuple(
+        name.strip() for name in (columns.split(",") if isinstance(columns, str) else columns or ())
+    )
+    if names and format not in (None, "csv"):
+        raise ModelError(
+            f"--columns is for a plain table, and --format {format} has columns of its own. Give one of "
+            "the two."
+        )
+    return names
 
 
 def read_shape(
@@ -104,14 +117,7 @@ def read_shape(
     `spectrometer` for an offset in ppm. `pulse` picks among those of a sequence, from 1.
     """
     text = read_text(path, LARGEST_FILE).replace("\xa0", " ")
-    names = tuple(
-        name.strip() for name in (columns.split(",") if isinstance(columns, str) else columns or ())
-    )
-    if names and format not in (None, "csv"):
-        raise ModelError(
-            f"--columns is for a plain table, and --format {format} has columns of its own. Give one of "
-            "the two."
-        )
+    names = _column_names(columns, format)
     frequency = None if spectrometer is None else lab.positive(lab.hertz, spectrometer, "--spectrometer")
     recognised = (name for name, module in FORMATS.items() if module.recognises(path, text))
     format = "csv" if names else format or next(recognised, None)
@@ -120,6 +126,8 @@ def read_shape(
     shape = format_named(format).read(path, text, Hints(names, nucleus, frequency, pulse))
     shape.format = format
     shape.title = shape.title or Path(path).name
-    shape.reading = f"{format}, {shape.reading}" + ", with the phases negated" * conjugate
-    shape.values = shape.values.conj() if conjugate else shape.values
+    shape.reading = f"{format}, {shape.reading}"
+    if conjugate:
+        shape.reading += ", with the phases negated"
+        shape.values = shape.values.conj()
     return shape

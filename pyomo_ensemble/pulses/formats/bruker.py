@@ -25,13 +25,14 @@ def recognises(path: PathLike, text: str) -> bool:
     return bool(re.search(r"^[ \t]*##[ \t]*(TITLE|JCAMP-DX|XYPOINTS|NPOINTS)[ \t]*=", text, re.I | re.M))
 
 
-def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
-    """The shape, with the duration and the peak where the header states them."""
+def _records_and_rows(
+    path: PathLike, lines: list[tuple[int, str]]
+) -> tuple[dict[str, str], dict[str, int], list[tuple[int, str]]]:
+    """The header's values and their lines by key, and the rows with their lines."""
     header: dict[str, str] = {}
     line_of: dict[str, int] = {}
     key = ""
     rows = []
-    lines = common.content(text, r"\$\$|^\s*#(?!#)")
     for line, words in lines:
         if record := _RECORD.match(words):
             key = re.sub(r"\s+", " ", record[1].upper())
@@ -46,6 +47,13 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
             raise common.fault(path, line, "a row comes after ##END. Move or remove it.")
         elif key:
             header[key] = f"{header[key]} {words}".strip("<> ")
+    return header, line_of, rows
+
+
+def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
+    """The shape, with the duration and the peak where the header states them."""
+    lines = common.content(text, r"\$\$|^\s*#(?!#)")
+    header, line_of, rows = _records_and_rows(path, lines)
     if "XYPOINTS" not in header:
         raise common.fault(
             path, lines[-1][0], "the file ends with no ##XYPOINTS. It is cut off, or is not a shape."

@@ -44,6 +44,22 @@ RADIANS = dict.fromkeys(("deg", "degree", "degrees"), math.pi / 180) | dict.from
 RELATIVE = ("", "percent", "a u", "au", "arb", "rel", "relative", "norm", "normalised", "normalized")
 
 
+def _telling_words(text: str) -> list[str]:
+    """A heading's words in lower case, from the one that names its kind."""
+    plain = unicodedata.normalize("NFKC", text).casefold().replace("°", " deg").replace("%", " percent")
+    plain = re.sub(r"\b(time|tip)[\W_]+(step|angle)", r"\1\2", plain)
+    words = re.findall(r"[^\W_]+", plain)
+    while (
+        len(words) > 1
+        and words[0] in ("rf", "pulse", "b1")
+        and (words[0] != "b1" or words[1] in _KIND_OF and words[1] not in TESLA)
+    ):
+        del words[0]
+    if len(words) > 1 and words[1] in ("offset", "duration", "length"):  # as in "frequency offset"
+        del words[1]
+    return words
+
+
 @dataclass(frozen=True)
 class Heading:
     text: str
@@ -53,17 +69,7 @@ class Heading:
 
     @staticmethod
     def parse(text: str) -> Heading:
-        plain = unicodedata.normalize("NFKC", text).casefold().replace("°", " deg").replace("%", " percent")
-        plain = re.sub(r"\b(time|tip)[\W_]+(step|angle)", r"\1\2", plain)
-        words = re.findall(r"[^\W_]+", plain)
-        while (
-            len(words) > 1
-            and words[0] in ("rf", "pulse", "b1")
-            and (words[0] != "b1" or words[1] in _KIND_OF and words[1] not in TESLA)
-        ):
-            del words[0]
-        if len(words) > 1 and words[1] in ("offset", "duration", "length"):  # as in "frequency offset"
-            del words[1]
+        words = _telling_words(text)
         nuclei = [word for word in words[1:] if re.fullmatch(r"\d+[a-z]{1,2}", word)]
         unit = " ".join(word for word in words[1:] if word not in (*nuclei, "in"))
         return Heading(text, _KIND_OF.get(words[0]) if words else "skip", unit, nuclei[0] if nuclei else None)

@@ -9,6 +9,7 @@ import re
 import tempfile
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,11 @@ from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
-RASTER = 1e-6
-GRADIENT_RASTER = 10e-6
+RASTER = 1e-6  # seconds; Pulseq's usual one for RF
+GRADIENT_RASTER = 10e-6  # seconds; Pulseq's usual one for gradients
 _RAMP_SLEW = 100.0  # T/m/s, at which gradients rise before the pulse and fall after it
-_MOST_SAMPLES = 2_000_000
-_MOST_LISTED = 40
+_MOST_SAMPLES = 2_000_000  # of a shape, which a few bytes of run lengths could make fill the memory
+_MOST_LISTED = 40  # pulses in an error message, so that it fits a screen
 _BLOCK_EVENTS = 7  # the duration, RF, three gradients, ADC and extensions
 _DEFINITIONS = (
     "AdcRasterTime",
@@ -38,42 +39,68 @@ def recognises(path: PathLike, text: str) -> bool:
     return bool(re.search(r"^[ \t]*\[(VERSION|BLOCKS)\]|^# Pulseq", text, re.I | re.M))
 
 
+class _PackedShape(NamedTuple):
+    line: int  # that states the count
+    stated: float
+    values: list[float]
+
+
 def _tidied(path: PathLike, text: str) -> str:
     """The text as pypulseq needs it, which stumbles on stray blank lines, and loops at a cut-off end."""
     lines = []
     section = ""
-    shapes = []  # type: ignore[var-annotated]
-    numbered = common.content(text, "#")
-    for line, words in numbered:
+    shapes: list[_PackedShape] = []
+    for line, words in common.content(text, "#"):
         first, *rest = words.split()
         if first.startswith("["):
             section = first.upper()
             lines += ["", section]
-        elif section == "[DEFINITIONS]":
-            lines.append(
-                " ".join([next((key for key in _DEFINITIONS if key.lower() == first.lower()), first), *rest])
-            )
         elif section == "[SHAPES]" and first.lower() in ("shape_id", "num_samples"):
             value = common.number(path, line, " ".join(rest))
-            lines += [*[""] * (first.lower() == "shape_id"), words.lower()]
-            shapes += [(line, value, [])] if first.lower() == "num_samples" else []
+            if first.lower() == "shape_id":
+                lines.append("")
+            else:
+                shapes.append(_PackedShape(line, value, []))
+            lines.append(words.lower())
+        elif section == "[EXTENSIONS]":
+            _require_no_shim(path, line, words)
         elif section != "[SIGNATURE]":
-            numeric = {"[SHAPES]": words.split(), "[BLOCKS]": words.split(), "[RF]": words.split()[:7]}.get(
-                section, []
-            )
-            values = [common.number(path, line, cell) for cell in numeric]
+            values = _numbers_in(path, line, section, words)
             if section == "[SHAPES]" and shapes:
-                shapes[-1][2].extend(values)
-            if section == "[BLOCKS]" and len(rest) == _BLOCK_EVENTS:
-                words = " ".join([first, *rest[:-1], "0"])  # labels and triggers do not change a pulse
-            if section == "[EXTENSIONS]" and first.lower() == "extension" and "SHIM" in words.upper():
-                raise common.fault(
-                    path,
-                    line,
-                    "the sequence shims its RF for several coils, which is not applied. Save the pulse "
-                    "without the shim.",
-                )
-            lines += [" ".join(words.lower().split())] * (section != "[EXTENSIONS]")
+                shapes[-1].values.extend(values)
+            lines.append(_tidied_row(section, words))
+    _require_whole(path, text, shapes)
+    return "\n".join(line for line in lines if line not in ("[SIGNATURE]", "[EXTENSIONS]")) + "\n\n"
+
+
+def _numbers_in(path: PathLike, line: int, section: str, words: str) -> list[float]:
+    """Of the cells that must be numbers in this section."""
+    cells = words.split()
+    numeric = {"[SHAPES]": cells, "[BLOCKS]": cells, "[RF]": cells[:7]}.get(section, [])
+    return [common.number(path, line, cell) for cell in numeric]
+
+
+def _tidied_row(section: str, words: str) -> str:
+    first, *rest = words.split()
+    if section == "[DEFINITIONS]":
+        key = next((key for key in _DEFINITIONS if key.lower() == first.lower()), first)
+        return " ".join([key, *rest])
+    if section == "[BLOCKS]" and len(rest) == _BLOCK_EVENTS:
+        rest[-1] = "0"  # labels and triggers do not change a pulse
+    return " ".join([first, *rest]).lower()
+
+
+def _require_no_shim(path: PathLike, line: int, words: str) -> None:
+    if words.split()[0].lower() == "extension" and "SHIM" in words.upper():
+        raise common.fault(
+            path,
+            line,
+            "the sequence shims its RF for several coils, which is not applied. Save the pulse "
+            "without the shim.",
+        )
+
+
+def _require_whole(path: PathLike, text: str, shapes: list[_PackedShape]) -> None:
     if not shapes:
         raise common.fault(
             path, len(text.split("\n")), "the file ends with no RF shape. It is cut off, or has no pulse."
@@ -86,15 +113,19 @@ def _tidied(path: PathLike, text: str) -> str:
         common.require_count(
             path, line, stated, len(values) if len(values) == stated else _unpacked(values), "num_samples"
         )
-    return "\n".join(line for line in lines if line not in ("[SIGNATURE]", "[EXTENSIONS]")) + "\n\n"
 
 
 def _unpacked(values: list[float]) -> int:
     """The count of samples, where a repeated value is followed by its number of further repeats."""
-    count = n = 0
+    count = 0
+    n = 0
     while n < len(values):
-        is_run = n + 2 < len(values) and values[n] == values[n + 1]
-        count, n = (count + 2 + int(values[n + 2]), n + 3) if is_run else (count + 1, n + 1)
+        if n + 2 < len(values) and values[n] == values[n + 1]:
+            count += 2 + int(values[n + 2])
+            n += 3
+        else:
+            count += 1
+            n += 1
     return count
 
 
@@ -163,7 +194,9 @@ def _describe(rf: Given) -> str:
         f"peak {with_prefix(np.abs(rf.signal).max(), 'Hz', 4)}",
         *offsets,
     ]
-    return ", ".join([*parts, *[rf.use] * (rf.use != "undefined")])
+    if rf.use != "undefined":
+        parts.append(rf.use)
+    return ", ".join(parts)
 
 
 def _chosen(path: PathLike, blocks: list[Given], number: int | None) -> tuple[Given, str]:
@@ -183,7 +216,7 @@ def _chosen(path: PathLike, blocks: list[Given], number: int | None) -> tuple[Gi
         )
         raise FileFormatError(f"{path} has {len(pulses)} different RF pulses. Pick one with --pulse:{listed}")
     same = pulses[(number or 1) - 1]
-    phases = f", at the first of its {len(same)} phases" * (len(same) > 1)
+    phases = f", at the first of its {len(same)} phases" if len(same) > 1 else ""
     return same[0], f"pulse {number or 1} of {len(pulses)} ({_describe(same[0].rf)}){phases}"
 
 

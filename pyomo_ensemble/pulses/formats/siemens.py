@@ -19,8 +19,8 @@ def recognises(path: PathLike, text: str) -> bool:
     return bool(re.search(r"^[ \t]*(PULSENAME|REFGRAD|AMPINT|POWERINT|ABSINT)[ \t]*:", text, re.I | re.M))
 
 
-def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
-    """The shape. The rows' indices and the header's sums show whether any are missing."""
+def _records_and_rows(text: str) -> tuple[dict[str, str], dict[str, int], list[tuple[int, str]]]:
+    """The header's values and their lines by key, and the rows with their lines."""
     header = {}
     line_of = {}
     rows = []
@@ -31,19 +31,22 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
             line_of[record[1].upper()] = line
         else:
             rows.append((line, words))
-    if not rows:
-        raise common.fault(path, len(lines), "the file ends with no rows, so it is cut off. Copy it again.")
-    amplitudes, radians = common.table(path, rows, range(2, 3), "amplitude phase ; (index)").T
+    return header, line_of, rows
+
+
+def _require_consecutive(path: PathLike, lines: list[str], rows: list[tuple[int, str]]) -> None:
     indices = [_INDEX.search(lines[line - 1]) for line, _ in rows]
     for (line, _), before, index in zip(rows[1:], indices, indices[1:]):
         if before and (not index or int(index[1]) != int(before[1]) + 1):
             raise common.fault(
                 path, line, f"point {int(before[1]) + 1} should follow. A row is missing, doubled or cut off."
             )
-    comment = header.get("COMMENT", "")
-    if count := re.search(r"pyomo_ensemble.* (\d+) points", comment, re.I):
-        common.require_count(path, line_of["COMMENT"], int(count[1]), len(rows), "COMMENT")
-    # The format has no count, but its two sums fall short together when rows are lost.
+
+
+def _require_sums(
+    path: PathLike, header: dict[str, str], line_of: dict[str, int], amplitudes: np.ndarray, last_line: int
+) -> None:
+    """The format has no count, but its two sums fall short together when rows are lost."""
     sums = {"ABSINT": np.abs(amplitudes).sum(), "POWERINT": (amplitudes**2).sum()}
     stated = {
         key: common.number(path, line_of[key], header[key].split(";")[0].strip())
@@ -53,10 +56,24 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     if len(stated) == 2 and all(stated[key] > 1.001 * sums[key] for key in sums):
         raise common.fault(
             path,
-            rows[-1][0],
+            last_line,
             f"the rows end with a sum of {sums['ABSINT']:.6g}, but ABSINT is {stated['ABSINT']:.6g}. "
             "The file is cut off; if it is whole, correct ABSINT.",
         )
+
+
+def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
+    """The shape. The rows' indices and the header's sums show whether any are missing."""
+    lines = text.split("\n")
+    header, line_of, rows = _records_and_rows(text)
+    if not rows:
+        raise common.fault(path, len(lines), "the file ends with no rows, so it is cut off. Copy it again.")
+    amplitudes, radians = common.table(path, rows, range(2, 3), "amplitude phase ; (index)").T
+    _require_consecutive(path, lines, rows)
+    comment = header.get("COMMENT", "")
+    if count := re.search(r"pyomo_ensemble.* (\d+) points", comment, re.I):
+        common.require_count(path, line_of["COMMENT"], int(count[1]), len(rows), "COMMENT")
+    _require_sums(path, header, line_of, amplitudes, rows[-1][0])
     settings = re.search(rf"duration ({common.NUMBER}) us, peak ({common.NUMBER}) Hz", comment, re.I)
     known: dict[str, Given] = (
         {"duration": float(settings[1]) * 1e-6, "peak": float(settings[2])} if settings else {}

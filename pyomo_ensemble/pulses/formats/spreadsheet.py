@@ -48,27 +48,15 @@ class _Columns:
     def __init__(self, path: PathLike, text: str, hints: common.Hints) -> None:
         self.path = path
         self.hints = hints
-        self.sheet = sheet = Sheet.parse(path, text, hints.columns)
-        parsed = [*map(Heading.parse, sheet.keys)]
+        self.sheet = Sheet.parse(path, text, hints.columns)
+        parsed = [*map(Heading.parse, self.sheet.keys)]
         kinds = {heading.kind for heading in parsed}
         self.headings: dict[str, Heading] = {}
         self.passed_over: list[str] = []
         places = []
         for place, heading in enumerate(parsed):
-            if heading.kind is None and (hints.columns or heading.unit in (*HERTZ, *TESLA, *RADIANS, "ppm")):
-                raise self.fault(
-                    f"the column {heading.text!r} is not understood, and may change the pulse. Name "
-                    "each column with --columns, from amplitude, phase, x, y, dt, time, frequency, "
-                    "gradient, gate, tip and skip."
-                )
-            is_count = (
-                heading.text in ("step", "i")
-                and len(sheet.rows) > 1
-                and [row[place] for _, row in sheet.rows[:2]] in (["0", "1"], ["1", "2"])
-                and not hints.columns
-                and (heading.text == "step" or "y" not in kinds)
-            )
-            if heading.kind in (None, "skip") or is_count:
+            self._require_understood(heading)
+            if heading.kind in (None, "skip") or self._counts_rows(place, heading, kinds):
                 self.passed_over.append(heading.text)
             elif heading.kind in self.headings:
                 raise self.fault(
@@ -78,7 +66,23 @@ class _Columns:
             elif heading.kind is not None:
                 self.headings[heading.kind] = heading
                 places.append(place)
-        self.values = dict(zip(self.headings, sheet.numbers(places, None).T)) if places else {}
+        self.values = dict(zip(self.headings, self.sheet.numbers(places, None).T)) if places else {}
+
+    def _require_understood(self, heading: Heading) -> None:
+        if heading.kind is None and (self.hints.columns or heading.unit in (*HERTZ, *TESLA, *RADIANS, "ppm")):
+            raise self.fault(
+                f"the column {heading.text!r} is not understood, and may change the pulse. Name "
+                "each column with --columns, from amplitude, phase, x, y, dt, time, frequency, "
+                "gradient, gate, tip and skip."
+            )
+
+    def _counts_rows(self, place: int, heading: Heading, kinds: set[str | None]) -> bool:
+        """A column named step or i may number the rows, and not be a duration or the x of i and q."""
+        if self.hints.columns or heading.text not in ("step", "i"):
+            return False
+        if heading.text == "i" and "y" in kinds:
+            return False
+        return [row[place] for _, row in self.sheet.rows[:2]] in (["0", "1"], ["1", "2"])
 
     def fault(self, message: str, row: int | np.integer | None = None) -> FileFormatError:
         return common.fault(
@@ -122,18 +126,7 @@ class _Columns:
         """x + iy, and the Hz for each unit of it."""
         values = self.values
         if {"x", "y"} <= set(values) and not {"amplitude", "phase"} <= set(values):
-            if extra := {"amplitude", "phase"} & set(values):
-                raise self.fault(
-                    f"{extra.pop()} stands beside x and y. Pass over one or the other with --columns, "
-                    "as skip."
-                )
-            x = self.hertz("x")
-            y = self.hertz("y")
-            if (x is None) != (y is None):
-                raise self.fault("only one of x and y has a unit. Name them x_hz and y_hz.")
-            field = values["x"] + 1j * values["y"] * (y or 1) / (x or 1)
-            is_plain = self.hints.columns and not self.headings["x"].unit and np.abs(field).max() > 1.001
-            return field, 1.0 if is_plain else x
+            return self._cartesian_field()
         if not {"amplitude", "phase"} & set(values) or (
             {"x", "y"} & set(values) and not {"amplitude", "phase"} <= set(values)
         ):
@@ -143,6 +136,20 @@ class _Columns:
             )
         turn = np.exp(1j * self.radians()) if "phase" in values else 1 + 0j
         return values.get("amplitude", 1.0) * turn, self.hertz("amplitude") if "amplitude" in values else None
+
+    def _cartesian_field(self) -> tuple[np.ndarray, float | None]:
+        values = self.values
+        if extra := {"amplitude", "phase"} & set(values):
+            raise self.fault(
+                f"{extra.pop()} stands beside x and y. Pass over one or the other with --columns, as skip."
+            )
+        x = self.hertz("x")
+        y = self.hertz("y")
+        if (x is None) != (y is None):
+            raise self.fault("only one of x and y has a unit. Name them x_hz and y_hz.")
+        field = values["x"] + 1j * values["y"] * (y or 1) / (x or 1)
+        is_plain = self.hints.columns and not self.headings["x"].unit and np.abs(field).max() > 1.001
+        return field, 1.0 if is_plain else x
 
     def steps(self) -> tuple[np.ndarray, float | None]:
         """Their lengths, and the seconds for each unit of those."""
@@ -163,16 +170,20 @@ class _Columns:
                 widths = np.append(gaps, gaps[-1])
                 seconds = scale
             elif (scale is None) == (seconds is None):
-                for row in np.flatnonzero(
-                    ~np.isclose(gaps * (scale or 1), widths[:-1] * (seconds or 1), rtol=0.2, atol=0)
-                ):
-                    raise self.fault(
-                        "this time does not follow the step before. A row is missing or doubled.", row + 1
-                    )
+                self._require_in_step(gaps * (scale or 1), widths[:-1] * (seconds or 1))
         widths = np.ones(len(self.sheet.rows)) if widths is None else widths
-        for row in np.flatnonzero(widths < 0):
-            raise self.fault("the step's duration is negative. Put the rows in order of time.", row)
+        negative = np.flatnonzero(widths < 0)
+        if negative.size:
+            raise self.fault("the step's duration is negative. Put the rows in order of time.", negative[0])
         return widths, seconds
+
+    def _require_in_step(self, gaps: np.ndarray, widths: np.ndarray) -> None:
+        """Where a table has both times and durations, they must agree."""
+        apart = np.flatnonzero(~np.isclose(gaps, widths, rtol=0.2, atol=0))
+        if apart.size:
+            raise self.fault(
+                "this time does not follow the step before. A row is missing or doubled.", apart[0] + 1
+            )
 
     def frequencies(self, duration: float | None) -> np.ndarray:
         """In Hz."""

@@ -17,8 +17,8 @@ from pyomo_ensemble.pulses.shape import Shape
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 _NUMBER = re.compile(NUMBER)
-_LARGEST_TURN = 0.02
-_MOST_STEPS = 200_000  # radians within a step, where an offset turns the phase
+_LARGEST_TURN = 0.02  # radians within a step, where an offset turns the phase
+_MOST_STEPS = 200_000  # into which an offset may split a shape, to bound its simulation
 
 
 @dataclass

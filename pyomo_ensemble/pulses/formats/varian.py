@@ -50,7 +50,8 @@ def recognises(path: PathLike, text: str) -> bool:
 
 def _stated_scale(text: str) -> tuple[float | None, float | None]:
     """The duration in seconds and the peak in Hz."""
-    duration = peak = None
+    duration = None
+    peak = None
     if pbox := _PBOX.search(text):
         numbers = [float(word) for word in pbox[1].lower().replace("d", "e").split()]
         duration = numbers[0] * 1e-6
@@ -71,25 +72,35 @@ def _columns(path: PathLike, rows: list[tuple[int, str]], is_pattern: bool) -> n
     return np.array([degrees, amplitudes, tips, gates])
 
 
-def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
-    """The shape or decoupling pattern, with steps whose gate is shut at zero amplitude."""
-    rows = common.content(text, "#")
-    header = {}
-    degrees, amplitudes, widths, gates = _columns(path, rows, _is_pattern(path))
+def _require_sound_rows(
+    path: PathLike, rows: list[tuple[int, str]], widths: np.ndarray, gates: np.ndarray
+) -> None:
     counts = [len(common.cells_of(row)) for _, row in rows]
     if len(rows) > 1 and counts[-1] < min(counts[:-1]) and counts[-1] < 3:
         raise common.fault(
             path, rows[-1][0], "the last row is short. The file may be cut off; copy it again."
         )
-    for row in np.flatnonzero(gates != gates.round()):
+    fractional = np.flatnonzero(gates != gates.round())
+    if fractional.size:
+        row = fractional[0]
         raise common.fault(
             path,
             rows[row][0],
             f"the fourth number, {gates[row]:g}, is no gate. If it is FID-A's gradient, give --columns "
             "phase,amplitude,step,gradient.",
         )
-    for row in np.flatnonzero(widths < 0):
+    negative = np.flatnonzero(widths < 0)
+    if negative.size:
+        row = negative[0]
         raise common.fault(path, rows[row][0], f"the duration {widths[row]:g} is negative. Correct it.")
+
+
+def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
+    """The shape or decoupling pattern, with steps whose gate is shut at zero amplitude."""
+    rows = common.content(text, "#")
+    header = {}
+    degrees, amplitudes, widths, gates = _columns(path, rows, _is_pattern(path))
+    _require_sound_rows(path, rows, widths, gates)
     for line, words in enumerate(text.split("\n"), 1):
         if stated := re.fullmatch(rf"\s*#\s*([A-Za-z_]+)\s+({common.NUMBER})\s*", words):
             header[stated[1].upper()] = stated[2]
