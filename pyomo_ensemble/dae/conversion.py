@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -30,6 +30,7 @@ from pyomo_ensemble.systems.system import System
 from pyomo_ensemble.tracing.tape import Tape
 
 _UNDERSTOOD = (ContinuousSet, DerivativeVar, Integral)
+_Guess = float | Callable[[float], float]
 
 
 def _copied(model: Model, given: Iterable[Given]) -> tuple[Model, list[Given]]:
@@ -68,7 +69,8 @@ class _Conversion:
         self.distributions: dict[str, Given] = {}
         marks = self._mark_uncertain(zip(items[len(controls) :], (law for _, law in uncertain)))
         listed = [name for item in items[: len(controls)] for name in self._control_names(item)]
-        self.description = description = Description(self.places, listed, marks)
+        description = Description(self.places, listed, marks)
+        self.description = description
         self.reader = description.reader
         self.roles = Roles(description, listed)
         self.ensemble = Ensemble(**self.distributions) if self.distributions else None
@@ -200,28 +202,33 @@ class _Conversion:
             bounds[slot.name] = list(self.reader.entries[slot].bounds)
         return dict(bounds), others
 
-    def _guess(self) -> dict[str, Given]:
+    def _guess(self) -> dict[str, _Guess]:
         """The values that the model holds, for controls, algebraic variables and free starts."""
         roles = self.roles
-        guess = dict[str, Given]()
+        guess = dict[str, _Guess]()
         for slot in [
             *roles.algebraic,
             *(Slot("now", name) for name in roles.rates if name not in self.start.known),
         ]:
             guess[self._shown(slot.name)] = self._typical(slot)
         for name in roles.controls:
-            entries = [
-                v for v in self.description.variables() if self.places(v).name == name and v.value is not None
-            ]
-            own = {v.value for v in self.description.series.get(name, {}).values()}
-            samples = sorted((self.places(v).time, v.value) for v in entries)
-            if len(own) == 1 and None not in own and len({value for _, value in samples}) <= 2:
-                guess[self._shown(name)] = own.pop()
-            elif len(samples) > 1:
-                guess[self._shown(name)] = partial(
-                    np.interp, xp=[t for t, _ in samples], fp=[v for _, v in samples]
-                )
+            if (control := self._control_guess(name)) is not None:
+                guess[self._shown(name)] = control
         return guess
+
+    def _control_guess(self, name: str) -> _Guess | None:
+        """Its one value, or a line through its values."""
+        entries = [
+            v for v in self.description.variables() if self.places(v).name == name and v.value is not None
+        ]
+        own = {v.value for v in self.description.series.get(name, {}).values()}
+        samples = sorted((self.places(v).time, v.value) for v in entries)
+        values = [value for _, value in samples]
+        if len(own) == 1 and None not in own and len(set(values)) <= 2:
+            return own.pop()
+        if len(samples) > 1:
+            return partial(np.interp, xp=[time for time, _ in samples], fp=values)
+        return None
 
     def _fixed_later(self) -> tuple[dict[str, float], list[Statement]]:
         """Values that are fixed after the first time: the states' ends, and the rest."""
@@ -253,7 +260,8 @@ class _Conversion:
         integrals = self._carried_integrals(measure)
         system = self._system(integrals)
         bounds, varying_bounds = self._bounds(system)
-        for name, ours in {"bounds": bounds, "guess": self._guess(), "final": final}.items():
+        found: dict[str, Mapping[str, object]] = {"bounds": bounds, "guess": self._guess(), "final": final}
+        for name, ours in found.items():
             given = settings.get(name) or {}
             settings[name] = {**ours, **given} if isinstance(given, Mapping) else given
 
@@ -285,14 +293,11 @@ def _by_component(statements: Iterable[Statement]) -> dict[Address, list[Stateme
     groups: dict[Address, list[Statement]] = defaultdict(list)
     for statement in statements:
         *blocks, (name, _) = statement.path
-        suffix = (
-            "_bounds"
-            if statement.name.startswith(BOUNDS)
-            else "_fixed"
-            if statement.name.startswith("fixed ")
-            else ""
-        )
-        groups[(*blocks, (name + suffix, ()))].append(statement)
+        if statement.name.startswith(BOUNDS):
+            name += "_bounds"
+        elif statement.name.startswith("fixed "):
+            name += "_fixed"
+        groups[(*blocks, (name, ()))].append(statement)
     return groups
 
 
@@ -310,8 +315,8 @@ def from_dae(
     Params or fixed Vars; both by name or as objects. The objective becomes its `measure`, and constraints
     hold for every member. Other keywords go to the stage, which is the new model's `stage`.
     """
-    for name in {"duration", "initial", "system", "ensemble"}.intersection(settings):
-        raise ModelError(f"from_dae takes {name} from the model. Leave that keyword out.")
+    if taken := {"duration", "initial", "system", "ensemble"}.intersection(settings):
+        raise ModelError(f"from_dae takes {taken.pop()} from the model. Leave that keyword out.")
     if not isinstance(measure, Measure):
         raise ModelError(
             f"from_dae: measure is {measure!r}. Give Mean(), Max(), Min(), CVaR(a) or Variance()."

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from functools import partial
+from collections.abc import Sequence
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 
 from pyomo_ensemble.blocks.deferred.private import replace_rules
@@ -23,6 +23,10 @@ def _global_names(code: CodeType) -> set[str]:
     )
 
 
+def _is_component(item: object) -> bool:
+    return hasattr(type(item), "parent_component")
+
+
 class _Rebinder:
     """Gives the counterpart of anything that a rule can reach; itself, if it holds no component."""
 
@@ -30,28 +34,35 @@ class _Rebinder:
         self.copies = copies
 
     def __call__(self, item: Given, depth: int = 0) -> Given:
-        if hasattr(type(item), "parent_component"):
+        if _is_component(item):
             return self.copies.get(id(item), item)
-        inner = partial(self, depth=depth + 1)
         if depth > _DEEPEST or isinstance(item, type | ModuleType):
             return item
         if isinstance(item, FunctionType):
             return self._function(item, depth + 1)
         if isinstance(item, MethodType):
-            owner = inner(item.__self__)
+            owner = self(item.__self__, depth + 1)
             return item if owner is item.__self__ else MethodType(item.__func__, owner)
-        if type(item) in (list, tuple):
-            entries = [*map(inner, item)]
-            return item if all(new is old for new, old in zip(entries, item)) else type(item)(entries)
+        if type(item) is list or type(item) is tuple:
+            return self._sequence(item, depth + 1)
         if type(item) is dict:
-            changed = {key: new for key, old in item.items() if (new := inner(old)) is not old}
-            return item | changed if changed else item
+            return self._dictionary(item, depth + 1)
+        return self._instance(item, depth + 1)
+
+    def _sequence(self, items: list[object] | tuple[object, ...], depth: int) -> Sequence[object]:
+        entries = [self(item, depth) for item in items]
+        return items if all(new is old for new, old in zip(entries, items)) else type(items)(entries)
+
+    def _dictionary(self, items: dict[object, object], depth: int) -> dict[object, object]:
+        changed = {key: new for key, old in items.items() if (new := self(old, depth)) is not old}
+        return items | changed if changed else items
+
+    def _instance(self, item: object, depth: int) -> object:
+        """A copy, if a component is among its attributes."""
         attributes = getattr(item, "__dict__", None)
-        if type(attributes) is dict and any(
-            hasattr(type(v), "parent_component") for v in attributes.values()
-        ):
+        if type(attributes) is dict and any(map(_is_component, attributes.values())):
             item = copy.copy(item)
-            item.__dict__ = dict(inner(attributes))
+            item.__dict__ = dict(self(attributes, depth))
         return item
 
     def _function(self, function: FunctionType, depth: int) -> FunctionType:

@@ -55,10 +55,7 @@ class Description:
         self.model = places.model
         self.reader = Reader(places, uncertain)
         self.times = [float(time) for time in places.time]
-        self.series: dict[str, dict[float, Variable]] = defaultdict(dict)  # at the model's own times
-        for variable in self.variables():
-            if (place := places(variable)).time is not None:
-                self.series[place.name][place.time] = variable
+        self.series = self._series()
         self.derivatives = self._derivatives()
         self._find_given(controls)
         self._addresses: dict[str, Address] = {}
@@ -66,12 +63,7 @@ class Description:
         self._switched_off = self._deactivated()
         own = self._read_new_entries()
         self.objective = self._objective()
-        self.points = [
-            self._statement(key, tape)
-            for key, tapes in own.items()
-            for time, tape in tapes.items()
-            if time is None
-        ]
+        self.points = [self._statement(key, tapes[None]) for key, tapes in own.items() if None in tapes]
         self._integrals = [self.reader.entries[slot] for slot in self.reader.slots if slot.kind == "integral"]
         timeline = Timeline(self._sample, self.times, len(own))
         self.integrands = {
@@ -80,13 +72,22 @@ class Description:
         always = {key: timeline.tape(key) for key in timeline.sampled if key[1] != "integrand"}
         self._bounds_set_by_hand(own, always, timeline.varying)
         self.always = [self._statement(key, tape) for key, tape in always.items()]
-        self.at_start = {
-            name for (name, kind), tapes in own.items() if kind == "==" and self.times[0] in tapes
-        }
+        self.at_start = self._equalities_at_start(own)
         self._add_exceptions(own, always)
 
     def variables(self) -> Iterator[Variable]:
         return self.model.component_data_objects((pyo.Var, DerivativeVar), active=True)
+
+    def _series(self) -> dict[str, dict[float, Variable]]:
+        """Each variable over time, at the model's own times."""
+        series: dict[str, dict[float, Variable]] = defaultdict(dict)
+        for variable in self.variables():
+            if (place := self.places(variable)).time is not None:
+                series[place.name][place.time] = variable
+        return series
+
+    def _equalities_at_start(self, own: dict[Key, dict[Any, Tape]]) -> set[str]:
+        return {name for (name, kind), tapes in own.items() if kind == "==" and self.times[0] in tapes}
 
     def _statement(self, key: Key, tape: Tape) -> Statement:
         return Statement(key[0], self._addresses[key[0]], key[1] == "==", tape)

@@ -71,19 +71,13 @@ class Places:
             shown = given if isinstance(given, str) else getattr(given, "name", None)
         if isinstance(given, str):
             given = self._named(where, given)
-        if not hasattr(given, "ctype"):
-            raise ModelError(f"{where} is {given!r}. Give a component of the model, or its name.")
-        listed = list(given.values()) if hasattr(given, "is_indexed") and given.is_indexed() else [given]
-        if not listed or not all(hasattr(entry, "parent_block") for entry in listed):
-            raise ModelError(f"{where}: {shown} cannot change. Declare it as Param(..., mutable=True).")
+        listed = _changeable_entries(where, given, shown)
         groups: dict[Label, list[Component]] = defaultdict(list)
         for entry in listed:
             groups[self(entry).name].append(entry)
-        return (
-            {Label(shown): listed}
-            if len(groups) == 1 and shown and "*" not in shown and ":" not in shown
-            else groups
-        )
+        if len(groups) == 1 and shown and "*" not in shown and ":" not in shown:
+            return {Label(shown): listed}
+        return groups
 
     def _named(self, where: str, name: str) -> Given:
         with contextlib.suppress(OSError, ValueError, KeyError):
@@ -97,6 +91,15 @@ class Places:
         raise ModelError(
             f"{where}: the model has no {name!r}." + (f" Did you mean {' or '.join(close)}?" if close else "")
         )
+
+
+def _changeable_entries(where: str, given: Component, shown: str | None) -> list[Component]:
+    if not hasattr(given, "ctype"):
+        raise ModelError(f"{where} is {given!r}. Give a component of the model, or its name.")
+    listed = list(given.values()) if hasattr(given, "is_indexed") and given.is_indexed() else [given]
+    if not listed or not all(hasattr(entry, "parent_block") for entry in listed):
+        raise ModelError(f"{where}: {shown} cannot change. Declare it as Param(..., mutable=True).")
+    return listed
 
 
 def _only_set(sets: list[Component]) -> Component:

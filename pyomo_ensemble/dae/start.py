@@ -42,49 +42,79 @@ class Start:
         self.time = description.times[0]
         self.description = description
         self.roles = roles
-        first = {name: entries.get(self.time) for name, entries in description.series.items()}
-        self._fixed = {
-            name: fixed_value(description, v) for name, v in first.items() if v is not None and v.fixed
-        }
+        self._fixed = self._fixed_values()
         own = [s for s in roles.points if s.is_equality and self._is_of_start(s)]
-        general = [
-            s
-            for s in roles.equations
-            if s.name in description.at_start or not self.reader.read(s.sides, "now")
-        ]
-        statements = [*own, *general]
+        statements = [*own, *self._general_equations()]
         sides = [self.reader.substituted(s.sides, self._at_start) for s in statements]
-        unknowns = [Slot("now", name) for name in roles.rates] + roles.algebraic
-        unknowns = [slot for slot in unknowns if slot.name not in self._fixed]
-        positions = [*map(self.reader.position, unknowns)]
+        unknowns = self._unknowns()
         equations = joined(map(difference, sides))
-        found = structure_of(equations, positions)
-        idle = [n for n in found.spare_equations if n < len(own) and sides[n].reads.isdisjoint(positions)]
-        redundant = [n for n in found.spare_equations if n not in idle]
-        pairs = found.pairs + found.shared_pairs
-        states = [self.reader.position(Slot("now", name)) for name in roles.rates]
-        pairs = _needed(
-            equations, pairs, positions, {*states, *(n for row in redundant for n in sides[row].reads)}
-        )
+        pairs, redundant = self._matched(equations, sides, unknowns, len(own))
         values = [typical(slot) for slot in self.reader.slots]
         solution = self._solve(equations, pairs, unknowns, values)
         for row in redundant:
-            left, right = self.reader.substituted(sides[row], partial(self._inserted, solution)).evaluate(
-                values
+            self._require_consistent(statements[row].name, sides[row], solution, values)
+        self.known, self.values = self._known_states(solution)
+        used = [row for row, _ in pairs] + redundant
+        self.points = self._points_left([statements[row] for row in used])
+
+    def _fixed_values(self) -> dict[str, Tape]:
+        first = {name: entries.get(self.time) for name, entries in self.description.series.items()}
+        return {
+            name: fixed_value(self.description, v) for name, v in first.items() if v is not None and v.fixed
+        }
+
+    def _general_equations(self) -> list[Statement]:
+        """Those of all times that hold at the first one too."""
+        return [
+            s
+            for s in self.roles.equations
+            if s.name in self.description.at_start or not self.reader.read(s.sides, "now")
+        ]
+
+    def _unknowns(self) -> list[Slot]:
+        slots = [Slot("now", name) for name in self.roles.rates] + self.roles.algebraic
+        return [slot for slot in slots if slot.name not in self._fixed]
+
+    def _matched(
+        self, equations: Tape, sides: list[Tape], unknowns: list[Slot], own_count: int
+    ) -> tuple[list[tuple[int, int]], list[int]]:
+        """The pairs of an equation and an unknown to solve, and the equations that are redundant.
+
+        The first `own_count` equations speak of the start alone. One of those that reads no unknown is
+        not redundant, but stays a constraint.
+        """
+        positions = [*map(self.reader.position, unknowns)]
+        found = structure_of(equations, positions)
+        redundant = [
+            n for n in found.spare_equations if n >= own_count or not sides[n].reads.isdisjoint(positions)
+        ]
+        wanted = {self.reader.position(Slot("now", name)) for name in self.roles.rates}
+        for row in redundant:
+            wanted |= sides[row].reads
+        return _needed(equations, found.pairs + found.shared_pairs, positions, wanted), redundant
+
+    def _require_consistent(
+        self, name: str, sides: Tape, solution: Mapping[Slot, Tape], values: list[float]
+    ) -> None:
+        left, right = self.reader.substituted(sides, partial(self._inserted, solution)).evaluate(values)
+        if not abs(left - right) <= _CONSISTENT * max(abs(left), abs(right), 1e-3):
+            raise ModelError(
+                f"from_dae: the start is given twice, and {name} misses by {left - right:.3g} at "
+                "the first time. Unfix one of the values there."
             )
-            if not abs(left - right) <= _CONSISTENT * max(abs(left), abs(right), 1e-3):
-                raise ModelError(
-                    f"from_dae: the start is given twice, and {statements[row].name} misses by "
-                    f"{left - right:.3g} at "
-                    "the first time. Unfix one of the values there."
-                )
-        solution |= {Slot("now", name): tape for name, tape in self._fixed.items()}
-        self.known = [name for name in roles.rates if Slot("now", name) in solution]
-        self.values = joined(solution[Slot("now", name)] for name in self.known)
-        used = {id(statements[row]) for row in (*(row for row, _ in pairs), *redundant)}
-        self.points = [s for s in roles.points if id(s) not in used and not self._is_before_start(s)]
-        if len(self.known) < len(roles.rates):
-            self.points += self._fixed_algebraic()
+
+    def _known_states(self, solution: dict[Slot, Tape]) -> tuple[list[str], Tape]:
+        """The states that are solved for or fixed, and their values."""
+        tapes = solution | {Slot("now", name): tape for name, tape in self._fixed.items()}
+        known = [name for name in self.roles.rates if Slot("now", name) in tapes]
+        return known, joined(tapes[Slot("now", name)] for name in known)
+
+    def _points_left(self, used: list[Statement]) -> list[Statement]:
+        used_ids = {id(statement) for statement in used}
+        points = [s for s in self.roles.points if id(s) not in used_ids and not self._is_before_start(s)]
+        if len(self.known) < len(self.roles.rates):
+            points += self._fixed_algebraic()
+        return points
 
     def _is_of_start(self, statement: Statement) -> bool:
         slots = self.reader.read(statement.sides)

@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Collection, Sequence
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.dae.description import BOUNDS, Description
-from pyomo_ensemble.dae.reading import Slot, difference, joined
+from pyomo_ensemble.dae.description import BOUNDS, Description, Statement
+from pyomo_ensemble.dae.reading import Reader, Slot, difference, joined
 from pyomo_ensemble.tracing.algebra import structure_of
 
 _MOST_NAMED = 8
@@ -17,36 +17,16 @@ class Roles:
     """`rates` gives the slot of each state's derivative. `equations` determine the `algebraic` slots."""
 
     def __init__(self, description: Description, controls: Sequence[str]) -> None:
-        self.reader = reader = description.reader
+        self.reader = description.reader
         statements = [s for s in description.always if not s.name.startswith(BOUNDS)]
         for statement in statements:
-            for slot in reader.read(statement.sides, "point") + reader.read(statement.sides, "integral"):
-                at = "" if slot.time is None else f" at t = {slot.time:g}"
-                raise ModelError(
-                    f"from_dae: {statement.name} holds at all times, and reads {slot.name}{at}. Use a "
-                    "variable "
-                    "without a time index there, and a constraint that ties it to that value."
-                )
-        tapes = [s.sides for s in (*statements, *description.points)] + list(description.integrands.values())
-        tapes += [] if description.objective is None else [description.objective[1]]
-        used = {
-            slot.name: None for tape in tapes for slot in reader.read(tape) if slot.kind in ("now", "point")
-        }
+            _require_no_single_time(self.reader, statement)
+        used = _used_variables(description, statements)
         self.rates = _rates(description, used)
         # A control with a derivative in use is a state, and that derivative steers it.
         self.controls = [self._steering(name) for name in controls]
-        for name in (
-            name
-            for name, own in zip(controls, self.controls)
-            if own not in used and own not in self.rates.values()
-        ):
-            raise ModelError(f"from_dae: the control {name} is in no constraint and not in the objective.")
-        names = [
-            name
-            for name in {**used, **dict.fromkeys(self.rates.values())}
-            if name not in (*self.rates, *self.controls)
-        ]
-        self.algebraic = [Slot("now", name) for name in names]
+        self._require_in_use(controls, used)
+        self.algebraic = self._algebraic(used)
         self.equations = [s for s in statements if s.is_equality]
         self.limits = [s for s in statements if not s.is_equality]
         self._match()
@@ -55,6 +35,18 @@ class Roles:
 
     def _steering(self, name: str) -> str:
         return self._steering(self.rates[name]) if name in self.rates else name
+
+    def _require_in_use(self, controls: Sequence[str], used: Collection[str]) -> None:
+        for name, steering in zip(controls, self.controls):
+            if steering not in used and steering not in self.rates.values():
+                raise ModelError(
+                    f"from_dae: the control {name} is in no constraint and not in the objective."
+                )
+
+    def _algebraic(self, used: Collection[str]) -> list[Slot]:
+        """Variables and derivatives that are neither states nor controls."""
+        names = dict.fromkeys([*used, *self.rates.values()])
+        return [Slot("now", name) for name in names if name not in (*self.rates, *self.controls)]
 
     def _match(self) -> None:
         """Pairs equations with unknowns. An equation that is left over becomes a limit on the controls."""
@@ -97,6 +89,25 @@ class Roles:
                     break
             else:
                 return
+
+
+def _require_no_single_time(reader: Reader, statement: Statement) -> None:
+    slots = reader.read(statement.sides, "point") + reader.read(statement.sides, "integral")
+    if slots:
+        at = "" if slots[0].time is None else f" at t = {slots[0].time:g}"
+        raise ModelError(
+            f"from_dae: {statement.name} holds at all times, and reads {slots[0].name}{at}. Use a "
+            "variable without a time index there, and a constraint that ties it to that value."
+        )
+
+
+def _used_variables(description: Description, statements: list[Statement]) -> Collection[str]:
+    """The names of those over time that anything reads, in the order in which they appear."""
+    tapes = [s.sides for s in (*statements, *description.points)] + list(description.integrands.values())
+    if description.objective is not None:
+        tapes.append(description.objective[1])
+    slots = [slot for tape in tapes for slot in description.reader.read(tape)]
+    return dict.fromkeys(slot.name for slot in slots if slot.kind in ("now", "point"))
 
 
 def _rates(description: Description, used: Collection[str]) -> dict[str, str]:

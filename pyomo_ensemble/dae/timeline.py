@@ -20,12 +20,13 @@ from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import Recorder, Tape, apply, total
 
 Key = tuple[str, str]  # a name, and "==", ">=", "<=" or "integrand"
-_DEGREE = 7
-_SAMPLES = 10  # in each cell
-_CELLS = (2, 32)
-_ENTRIES = 30_000  # at first: as many cells as build this many entries
-_MOST_CELLS = 600
-_NARROWEST = 1e-7
+_Sample = tuple[Tape | None, list[float]]  # at one time: the form, if there is one, and its numbers
+_DEGREE = 7  # of the polynomial in each cell
+_SAMPLES = 10  # in each cell: more than the polynomial can pass through, so that a misfit shows
+_CELLS = (2, 32)  # the fewest and the most at first
+_ENTRIES = 30_000  # at first there are as many cells as build this many entries, which Pyomo is slow to do
+_MOST_CELLS = 600  # beyond which the data are too rough to follow
+_NARROWEST = 1e-7  # of the whole time; a cell this narrow that does not fit holds a jump
 _INSIDE = 1 - 1e-4  # keeps samples off a cell's edges, where a rule may jump
 _ACCURACY = 1e-8  # of a number's largest size
 _LOCAL = _INSIDE * chebyshev.chebpts2(_SAMPLES)
@@ -37,6 +38,13 @@ def _form(tape: Tape) -> tuple[Tape, list[float]]:
     return Tape(
         tuple(("const", 0.0) if step[0] == "const" else step for step in tape.steps), tape.outputs
     ), numbers
+
+
+def _numbers_of(form: Tape, by_cell: list[list[_Sample]]) -> np.ndarray:
+    """By (number, cell, sample). Cells of another form repeat this one's first sample."""
+    filler = next(samples[:1] for samples in by_cell if samples[0][0] == form) * _SAMPLES
+    own = [samples if samples[0][0] == form else filler for samples in by_cell]
+    return np.moveaxis(np.array([[numbers for _, numbers in samples] for samples in own]), 2, 0)
 
 
 class Timeline:
@@ -85,7 +93,7 @@ class Timeline:
         samples = list(self._forms[key].values())
         return len(samples) >= _SAMPLES * len(cells) and all(sample == samples[0] for sample in samples)
 
-    def _in_cell(self, key: Key, cell: np.ndarray) -> list[tuple[Tape | None, list[float]]]:
+    def _in_cell(self, key: Key, cell: np.ndarray) -> list[_Sample]:
         return [self._forms[key].get(time, (None, [])) for time in self._times(cell).tolist()]
 
     def _fits(self, key: Key, cell: np.ndarray) -> bool:
@@ -115,15 +123,17 @@ class Timeline:
             0
         ]
 
+    def _smooth_samples(self, key: Key, cell: np.ndarray) -> list[_Sample]:
+        """A cell too narrow to halve holds a jump, and takes the value after it."""
+        samples = self._in_cell(key, cell)
+        if key in self.varying and not self._fits(key, cell):
+            return samples[-1:] * _SAMPLES
+        return samples
+
     def tape(self, key: Key) -> Tape:
         """At any time, which is input 0. A limit that is absent for a while reads 0 <= 1 there."""
         recorder = Recorder()
-        by_cell = [self._in_cell(key, cell) for cell in self._cells]
-        # A cell too narrow to halve holds a jump, and takes the value after it.
-        by_cell = [
-            s if key not in self.varying or self._fits(key, cell) else s[-1:] * _SAMPLES
-            for s, cell in zip(by_cell, self._cells)
-        ]
+        by_cell = [self._smooth_samples(key, cell) for cell in self._cells]
         forms = [samples[0][0] for samples in by_cell]
         time = recorder.input(0)
         parts = []
@@ -136,14 +146,8 @@ class Timeline:
                 )
             outputs: list[Operand] = [0.0, 1.0]
             if form is not None:
-                own = [
-                    samples if other == form else by_cell[forms.index(form)][:1] * _SAMPLES
-                    for samples, other in zip(by_cell, forms)
-                ]
-                numbers = np.array([[numbers for _, numbers in samples] for samples in own])
-                outputs = self._filled(
-                    form, [self._table(column, time) for column in np.moveaxis(numbers, 2, 0)], recorder
-                )
+                numbers = _numbers_of(form, by_cell)
+                outputs = self._filled(form, [self._table(column, time) for column in numbers], recorder)
             active = self._table(
                 np.repeat([[float(other == form)] for other in forms], _SAMPLES, axis=1), time
             )
