@@ -34,6 +34,7 @@ _INTRINSICS = {
     "min": "minnum",
 }
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+_HALF_TURNS = {"sin": 0.0, "cos": 0.5}  # by which each is ahead of the sine
 # The first two have few bits, so that their products with a whole number are exact.
 _PI_IN_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 _SINE_DEGREE = 21  # the next term is below rounding at π/2
@@ -168,7 +169,8 @@ class Kernel:
     ) -> Iterator[Operand]:
         """A loop: the body is written once, for a symbolic index, unless it is unrolled."""
         if stop is None:
-            start, stop = 0, start
+            stop = start
+            start = 0
         if isinstance(start, int) and isinstance(stop, int) and (unroll or stop - start < 2):
             yield from reversed(range(start, stop)) if reverse else range(start, stop)
             return
@@ -228,35 +230,41 @@ class Kernel:
             return self.assign(kind, f"{operation} {'' if operation == 'sdiv' else 'nsw '}i64 {listed}")
         if operation in ("add", "sub", "mul", "div", "neg"):
             return self.assign(kind, f"f{operation} contract nsz {kind} {listed}")
-        flags = "i1" if kind == SCALAR else f"<{LANES} x i1>"
-        if operation in _COMPARISONS or operation == "when":
-            zero = self.operand(0.0, kind)
-            if operation == "when":
-                test = f"une {kind} {operands[0]}, {zero}"
-                value = operands[1]
-            else:
-                test = f"{_COMPARISONS[operation]} {kind} {listed}"
-                value = self.operand(1.0, kind)
-            holds = self.assign(flags, f"fcmp {test}")
-            return self.assign(kind, f"select {flags} {holds.name}, {kind} {value}, {kind} {zero}")
+        if operation in _COMPARISONS:
+            return self._value_or_zero(
+                kind, f"{_COMPARISONS[operation]} {kind} {listed}", self.operand(1.0, kind)
+            )
+        if operation == "when":
+            return self._value_or_zero(
+                kind, f"une {kind} {operands[0]}, {self.operand(0.0, kind)}", operands[1]
+            )
         if operation in _INTRINSICS:
             suffix = "f64" if kind == SCALAR else f"v{LANES}f64"
             return self._call(
                 kind, f"llvm.{_INTRINSICS[operation]}.{suffix}", [(kind, name) for name in operands]
             )
-        if operation == "pow" and not isinstance(arguments[1], Value) and arguments[1] in range(-8, 9):
-            power: Operand = math.prod([arguments[0]] * abs(int(arguments[1])), start=1.0)
-            return power if arguments[1] >= 0 else 1.0 / power
-        if operation == "pow" and not isinstance(arguments[1], Value) and arguments[1] - 0.5 in range(-4, 9):
-            root = self.operate("sqrt", arguments[0])
-            return (
-                self.operate("pow", root, 2 * arguments[1])
-                if arguments[1] < 0
-                else root * self.operate("pow", arguments[0], arguments[1] - 0.5)
-            )
-        if operation in ("sin", "cos") and kind == VECTOR:
-            return self._sine(arguments[0], 0.5 if operation == "cos" else 0.0)
+        if operation == "pow" and _is_small_power(arguments[1]):
+            return self._small_power(*arguments)
+        if operation in _HALF_TURNS and kind == VECTOR:
+            return self._sine(arguments[0], _HALF_TURNS[operation])
         return self._library_call(operation, kind, operands)
+
+    def _value_or_zero(self, kind: str, test: str, value: str) -> Value:
+        flags = "i1" if kind == SCALAR else f"<{LANES} x i1>"
+        holds = self.assign(flags, f"fcmp {test}")
+        return self.assign(
+            kind, f"select {flags} {holds.name}, {kind} {value}, {kind} {self.operand(0.0, kind)}"
+        )
+
+    def _small_power(self, base: Operand, exponent: float) -> Value:
+        """By products and a square root, which work in all lanes at once."""
+        if exponent == int(exponent):
+            power: Operand = math.prod([base] * abs(int(exponent)), start=1.0)
+            return power if exponent >= 0 else 1.0 / power
+        root = self.operate("sqrt", base)
+        if exponent < 0:
+            return self.operate("pow", root, 2 * exponent)
+        return root * self.operate("pow", base, exponent - 0.5)
 
     def _sine(self, angle: Value, half_turns: float) -> Value:
         """sin(angle + half_turns π) to rounding, in all lanes at once, which the C library cannot do."""
@@ -293,7 +301,9 @@ class Kernel:
     @staticmethod
     def _kind_of(arguments: Sequence[Operand]) -> str:
         kinds = {argument.kind for argument in arguments if isinstance(argument, Value)}
-        return VECTOR if VECTOR in kinds else SCALAR if SCALAR in kinds else INTEGER
+        if VECTOR in kinds:
+            return VECTOR
+        return SCALAR if SCALAR in kinds else INTEGER
 
     def operand(self, value: Operand, kind: str) -> str:
         if isinstance(value, Value):
@@ -334,6 +344,11 @@ class Kernel:
                 f'attributes #0 = {{ nounwind "prefer-vector-width"="512" {_stack_probes()} }}',
             ]
         )
+
+
+def _is_small_power(exponent: Operand) -> bool:
+    """A constant that is whole, or halfway between two whole numbers."""
+    return not isinstance(exponent, Value) and (exponent in range(-8, 9) or exponent - 0.5 in range(-4, 9))
 
 
 def _stack_probes() -> str:

@@ -131,9 +131,12 @@ def _processor() -> tuple[str, str]:
 def _target_machine() -> Any:
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    relocation = (
-        "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
-    )
+    if target.name.startswith("x86"):
+        relocation = "static"
+    elif target.name.startswith("ppc"):
+        relocation = "pic"
+    else:
+        relocation = "default"
     return target.create_target_machine(
         name, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
     )
@@ -147,7 +150,9 @@ def _translate(source: str) -> bytes:
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     # The kernels are written as vectors, and unrolled where it pays.
-    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
+    tuning.loop_vectorization = False
+    tuning.slp_vectorization = False
+    tuning.loop_unrolling = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
     return machine.emit_object(module)

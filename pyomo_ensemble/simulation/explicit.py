@@ -15,8 +15,8 @@ TABLEAU = np.array(
     [[*row, *[0] * (6 - len(row))] for row in (*DORMAND_PRINCE.stages, DORMAND_PRINCE.weights)], dtype=float
 )
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-_FIRST_STEP = 1e-3
-_SHORTEST_STEP = 1e-14  # of the stage
+_FIRST_STEP = 1e-3  # of the stage; short, since a step that is too short soon grows
+_SHORTEST_STEP = 1e-14  # of the stage; a shorter one is lost in the rounding of the time
 _MOST_STEPS = 20_000_000
 _AT_STABILITY_LIMIT = 2.0  # step times eigenvalue; accuracy alone keeps it far lower
 _STIFF_STEPS = 100  # at that limit, before a block is handed over

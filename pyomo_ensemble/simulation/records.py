@@ -18,10 +18,10 @@ from pyomo_ensemble.tracing.features import ExplicitFunctions, time_edges
 from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.tape import Tape
 
-_SAMPLES_PER_NODE = 6
-_LEAST_SAMPLES = 384  # of a path limit; the second over the whole stage
-_FEATURE_DEGREE = 5
-_FEATURE_SHARE = 1e-6  # what one step of the integrator can follow, and may miss
+_SAMPLES_PER_NODE = 6  # of a path limit, which may peak between the nodes
+_LEAST_SAMPLES = 384  # of a path limit over the whole stage, however coarse its mesh
+_FEATURE_DEGREE = 5  # of the polynomial that one step of the integrator can follow
+_FEATURE_SHARE = 1e-6  # of a feature, which such a step may miss
 
 
 @dataclass(eq=False)

@@ -62,7 +62,9 @@ def _legendre_pair(order: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     below = np.ones_like(x)
     top = x
     for n in range(1, order):
-        below, top = top, ((2 * n + 1) * x * top - n * below) / (n + 1)
+        above = ((2 * n + 1) * x * top - n * below) / (n + 1)
+        below = top
+        top = above
     return below, top
 
 

@@ -17,8 +17,8 @@ Profile = Callable[[np.ndarray], np.ndarray]  # from positions on a line to valu
 
 SCAN_POINTS = 16_384  # over a whole line
 _LEAST_POINTS = 32  # in one cell
-_DEEPEST = 24
-_MOST_CELLS = 1000  # halvings of a cell; cells in all
+_DEEPEST = 24  # halvings of a cell, since a jump never becomes smooth
+_MOST_CELLS = 1000  # in all, to bound the work on a function that is rough everywhere
 
 
 class ExplicitFunctions:

@@ -102,7 +102,8 @@ def trace(
     placeholders: dict[int, Any] = {}
 
     def placeholder(position: int, name: str) -> Expression:
-        placeholders[position] = variable = pyo.Var(name=name)
+        variable = pyo.Var(name=name)
+        placeholders[position] = variable
         variable.construct()
         return variable
 
@@ -193,6 +194,16 @@ def _explained(where: str, error: Exception) -> ModelError:
     return ModelError(f"{where} failed: {text}")
 
 
+def _is_side(part: object) -> bool:
+    return part is None or is_number(part) or isinstance(part, NumericValue)
+
+
+def _neighbouring_sides(parts: Sequence[Expression]) -> list[tuple[Expression, Expression, bool]]:
+    """From (left, right), which is an equality, or (low, value, high). None and infinity are open ends."""
+    sides = [None if is_number(part) and np.isinf(part) else part for part in parts]
+    return [(a, b, len(sides) == 2) for a, b in zip(sides, sides[1:]) if a is not None and b is not None]
+
+
 def relation_sides(where: str, relation: Expression) -> list[tuple[Any, Any, bool]]:
     """Each part of a relation as (left, right, is an equality), where left <= right."""
     if isinstance(relation, EqualityExpression):
@@ -202,15 +213,10 @@ def relation_sides(where: str, relation: Expression) -> list[tuple[Any, Any, boo
     if isinstance(relation, np.ndarray) and relation.dtype == object:
         relation = list(relation.flat)
     if isinstance(relation, tuple | list) and relation:
-        if all(part is None or is_number(part) or isinstance(part, NumericValue) for part in relation):
-            sides = [None if is_number(part) and np.isinf(part) else part for part in relation]
-            pairs = [
-                (a, b, len(sides) == 2) for a, b in zip(sides, sides[1:]) if a is not None and b is not None
-            ]
-            if pairs and len(sides) <= 3:
-                return pairs
-        else:
+        if not all(map(_is_side, relation)):
             return [side for part in relation for side in relation_sides(where, part)]
+        if len(relation) <= 3 and (pairs := _neighbouring_sides(relation)):
+            return pairs
     raise ModelError(
         f"{where} gives {relation!s:.80}, which is not a relation. Return one such as x.a <= 1, "
         "x.a == x.b or (0, x.a, 1)."

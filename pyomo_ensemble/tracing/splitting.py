@@ -25,19 +25,31 @@ def _is_iteration(operation: str | Call) -> bool:
     return isinstance(operation, Call) and isinstance(operation.function, Newton)
 
 
-@lru_cache(maxsize=256)
-def split_tape(tape: Tape, shared_inputs: int) -> SplitTape:
+def _common_steps(tape: Tape, shared_inputs: int) -> list[bool]:
+    """By step: whether all members have the same value there."""
     is_common: list[bool] = []
-    handed: dict[int, None] = {}
     for operation, *arguments in tape.steps:
         if operation in ("input", "const"):
             is_common.append(operation == "const" or arguments[0] < shared_inputs)
         else:
             is_common.append(not _is_iteration(operation) and all(is_common[n] for n in arguments))
-            if not is_common[-1]:
-                handed |= {n: None for n in arguments if is_common[n]}
-    handed |= {n: None for n in tape.outputs if is_common[n]}
-    ranks = {n: rank for rank, n in enumerate(n for n in handed if tape.steps[n][0] != "const")}
+    return is_common
+
+
+def _handed_steps(tape: Tape, is_common: list[bool]) -> list[int]:
+    """The common steps, but for constants, that a member's own steps or the outputs read."""
+    read: list[int] = []
+    for (operation, *arguments), common in zip(tape.steps, is_common):
+        if not common and operation != "input":
+            read += arguments
+    read += tape.outputs
+    return [n for n in dict.fromkeys(read) if is_common[n] and tape.steps[n][0] != "const"]
+
+
+@lru_cache(maxsize=256)
+def split_tape(tape: Tape, shared_inputs: int) -> SplitTape:
+    is_common = _common_steps(tape, shared_inputs)
+    ranks = {n: rank for rank, n in enumerate(_handed_steps(tape, is_common))}
     steps = list(tape.steps)
     for number, step in enumerate(steps):
         if number in ranks:

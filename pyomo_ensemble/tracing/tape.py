@@ -33,6 +33,12 @@ _NUMPY: dict[str, Callable[..., Operand]] = {
 }
 OPERATIONS = tuple(_NUMPY)
 _BINARY = {"add", "sub", "mul", "div", "pow", "lt", "le", "eq", "when"}
+# By operation: the number that, as that argument, is itself the result, or leaves the other as it is.
+_ABSORBING_FIRST = {"mul": 0.0, "div": 0.0, "when": 0.0}
+_ABSORBING_SECOND = {"mul": 0.0, "when": 0.0}
+_NEUTRAL_FIRST = {"add": 0.0, "mul": 1.0}
+_NEUTRAL_SECOND = {"add": 0.0, "sub": 0.0, "mul": 1.0, "div": 1.0, "pow": 1.0}
+_NO_NUMBER = float("nan")  # which equals none
 
 Step = tuple[Any, ...]  # ("input", position), ("const", value), or an operation or a Call with its steps
 
@@ -123,19 +129,17 @@ def apply(operation: str, first: Operand, second: Operand = None) -> Operand:
         if second is None:
             return first._apply(operation, (first,))
         if not isinstance(second, Symbol):
-            if second == 0 and operation in ("mul", "when"):
+            if second == _ABSORBING_SECOND.get(operation, _NO_NUMBER):
                 return second
-            if (second == 0 and operation in ("add", "sub")) or (
-                second == 1 and operation in ("mul", "div", "pow")
-            ):
+            if second == _NEUTRAL_SECOND.get(operation, _NO_NUMBER):
                 return first
             if second == 2 and operation == "pow":
                 return first * first
         return first._apply(operation, (first, second))
     if isinstance(second, Symbol):
-        if first == 0 and operation in ("mul", "div", "when"):
+        if first == _ABSORBING_FIRST.get(operation, _NO_NUMBER):
             return first
-        if operation == "when" or (first == 0 and operation == "add") or (first == 1 and operation == "mul"):
+        if operation == "when" or first == _NEUTRAL_FIRST.get(operation, _NO_NUMBER):
             return second
         return second._apply(operation, (first, second))
     return _NUMPY[operation](first) if second is None else _NUMPY[operation](first, second)

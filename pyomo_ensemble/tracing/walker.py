@@ -195,11 +195,9 @@ def _is_below(value: Expression, knot: float) -> Expression:
 
 
 def _either(condition: Expression, then: Expression, otherwise: Expression) -> Expression:
-    return (
-        (then if condition else otherwise)
-        if condition.__class__ is bool
-        else pyo.Expr_if(condition, then, otherwise)
-    )
+    if condition.__class__ is bool:
+        return then if condition else otherwise
+    return pyo.Expr_if(condition, then, otherwise)
 
 
 def to_pyomo(tape: Tape, inputs: Sequence[Expression]) -> list[Expression]:
