@@ -2,6 +2,6 @@
 
 from __future__ import annotations
 
-STARTS = 8
-HOPS = 60  # a wide band has many local optima, and the best lie near other good ones
+STARTS = 8  # a wide band has many local optima
+HOPS = 60  # the best optima lie near other good ones
 TOLERANCE = 1e-5  # good pulses differ in the fourth or fifth digit

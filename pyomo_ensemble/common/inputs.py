@@ -48,7 +48,8 @@ class Namespace:
     def __init__(self, where: str, kind: str, values: Mapping[str, Any]) -> None:
         self.__dict__.update(values, __where__=where, __kind__=kind, __values__=dict(values))
         for vector, entries in vectors_in(values).items():
-            self.__dict__[vector] = array = np.empty(len(entries), dtype=object)
+            array = np.empty(len(entries), dtype=object)
+            self.__dict__[vector] = array
             for rank, name in enumerate(entries):
                 array[rank] = values[name]
 
@@ -70,6 +71,12 @@ class Namespace:
         return len(self.__values__)
 
 
+def _is_attribute_name(name: object) -> bool:
+    if not isinstance(name, str):
+        return False
+    return name.isidentifier() and not keyword.iskeyword(name) and not name.startswith("__")
+
+
 def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
     if isinstance(given, set | frozenset):
         given = sorted(given)
@@ -78,8 +85,7 @@ def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
     listed = (given,) if isinstance(given, str) else tuple(given)
     counts = Counter(name for name in listed if isinstance(name, str))
     for name in listed:
-        is_plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
-        if not (isinstance(name, Label) or (is_plain and "__" not in name[:2])):
+        if not (isinstance(name, Label) or _is_attribute_name(name)):
             raise ModelError(f"{where}: {name!r} cannot be written as an attribute. Use a name such as 'Mx'.")
         if counts[name] > 1:
             raise ModelError(f"{where} lists {name!r} twice. Give each its own name.")

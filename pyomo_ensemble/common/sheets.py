@@ -69,18 +69,8 @@ class Sheet:
                 "lines of numbers, with commas, semicolons, tabs or spaces between them."
             )
         line, header = rows[first - 1]
-        used = [
-            n
-            for n in range(max(len(cells) for _, cells in rows[first - 1 :]))
-            if any(n < len(cells) and cells[n] for _, cells in rows[first - 1 :])
-        ]
-        for number, cells in rows[first:]:
-            for n in used:
-                if n < len(cells) and cells[n] and (n >= len(header) or not header[n]):
-                    raise FileFormatError(
-                        f"{path}, line {number}: {cells[n]!r} is in a column with no heading in line {line}. "
-                        "Name every column; with decimal commas, separate the cells with semicolons."
-                    )
+        used = _used_columns(rows[first - 1 :])
+        _require_headings(path, rows[first - 1], rows[first:], used)
         body = [
             (number, [cells[n] if n < len(cells) else "" for n in used]) for number, cells in rows[first:]
         ]
@@ -110,6 +100,10 @@ class Sheet:
                     f"{self.path}, line {line}: column {heading!r} {fault}. Enter a finite number without a "
                     "unit or a thousands separator, or remove the row."
                 )
+        self._require_one_decimal_mark(cells, decimal)
+        return np.array([float(cell.replace(",", ".")) for _, _, cell in cells]).reshape(-1, len(columns))
+
+    def _require_one_decimal_mark(self, cells: list[tuple[int, str, str]], decimal: str | None) -> None:
         marked = {mark: [(line, cell) for line, _, cell in cells if mark in cell] for mark in ".,"}
         if decimal is None and marked["."] and marked[","]:
             (line, cell) = marked["."][0]
@@ -119,18 +113,39 @@ class Sheet:
                 "mark is ambiguous. Use one mark throughout, without thousands separators."
             )
         for mark, found in marked.items():
-            usual = mark == ("," if self.delimiter == ";" else ".")
-            if found and decimal not in (None, mark):
+            if found:
+                self._require_decimal(mark, found, decimal)
+
+    def _require_decimal(self, mark: str, found: list[tuple[int, str]], decimal: str | None) -> None:
+        """The mark must not be one of thousands. `found` has the cells with it, and their lines."""
+        usual = mark == ("," if self.delimiter == ";" else ".")
+        if decimal not in (None, mark):
+            raise FileFormatError(
+                f"{self.path}, line {found[0][0]}: {found[0][1]!r} does not use the decimal mark "
+                f"{decimal!r}. Save the file without thousands separators."
+            )
+        if not decimal and not usual and all(_GROUPED.fullmatch(cell) for _, cell in found):
+            raise FileFormatError(
+                f"{self.path}, line {found[0][0]}: {found[0][1]!r} is ambiguous, as {mark!r} may mark "
+                f"decimals or thousands. Pass decimal={mark!r}, or save without thousands separators."
+            )
+
+
+def _used_columns(rows: list[Row]) -> list[int]:
+    width = max(len(cells) for _, cells in rows)
+    return [n for n in range(width) if any(n < len(cells) and cells[n] for _, cells in rows)]
+
+
+def _require_headings(path: PathLike, head: Row, body: list[Row], used: list[int]) -> None:
+    line, header = head
+    unnamed = [n for n in used if n >= len(header) or not header[n]]
+    for number, cells in body:
+        for n in unnamed:
+            if n < len(cells) and cells[n]:
                 raise FileFormatError(
-                    f"{self.path}, line {found[0][0]}: {found[0][1]!r} does not use the decimal mark "
-                    f"{decimal!r}. Save the file without thousands separators."
+                    f"{path}, line {number}: {cells[n]!r} is in a column with no heading in line {line}. "
+                    "Name every column; with decimal commas, separate the cells with semicolons."
                 )
-            if found and not decimal and not usual and all(_GROUPED.fullmatch(cell) for _, cell in found):
-                raise FileFormatError(
-                    f"{self.path}, line {found[0][0]}: {found[0][1]!r} is ambiguous, as {mark!r} may mark "
-                    f"decimals or thousands. Pass decimal={mark!r}, or save without thousands separators."
-                )
-        return np.array([float(cell.replace(",", ".")) for _, _, cell in cells]).reshape(-1, len(columns))
 
 
 def _with_units_in_the_headings(rows: list[Row]) -> list[Row]:
@@ -171,15 +186,22 @@ def _headed_rows(path: PathLike, text: str, delimiter: str, headings: Sequence[s
     if headings and (is_bare or first is not None):
         data = rows if is_bare else rows[first:]
         return [(data[0][0], list(headings)), *data] if sum(map(bool, data[0][1])) == len(headings) else []
-    if not is_bare:
-        return rows
-    width = sum(map(bool, rows[0][1]))
-    for number, line in list(enumerate(text.split("\n", rows[0][0])[: rows[0][0] - 1], 1))[::-1]:
+    if is_bare and (header := _header_in_a_comment(path, text, delimiter, rows[0])):
+        return [header, *rows]
+    return rows
+
+
+def _header_in_a_comment(path: PathLike, text: str, delimiter: str, first: Row) -> Row | None:
+    """The nearest line above the first row that has a word for each column."""
+    first_line, numbers = first
+    width = sum(map(bool, numbers))
+    above = text.split("\n", first_line)[: first_line - 1]
+    for number, line in reversed(list(enumerate(above, 1))):
         for mark in (delimiter, ",", " "):
             cells = [cell for _, row in _rows(path, line.lstrip("# \t"), mark) for cell in row if cell]
             if len(cells) == width and all(re.match(r"[^\W\d]", cell) for cell in cells):
-                return [(number, cells), *rows]
-    return rows
+                return number, cells
+    return None
 
 
 def _first_data(rows: list[Row]) -> int | None:

@@ -47,6 +47,23 @@ class Sampling:
         return same_grid and all(np.array_equal(*pair) for pair in pairs)  # type: ignore[arg-type]
 
 
+def _domain_of(factors: list[tuple[tuple[str, ...], Distribution]]) -> Domain:
+    names = inputs.names("Ensemble", [name for group, _ in factors for name in group])
+    domain = Domain(
+        names,
+        np.vstack([np.zeros((0, 2)), *(part.box for _, part in factors)]),
+        tuple(tuple(part.intervals) for group, part in factors for _ in group),
+        {
+            band: (names.index(group[0]), *span)
+            for group, part in factors
+            for band, span in part.bands.items()
+        },
+    )
+    if len(domain.bands) < sum(len(part.bands) for _, part in factors):
+        raise ModelError("Ensemble: two parameters have a band of the same name. Give each its own.")
+    return domain
+
+
 class Population:
     """An ensemble's parameters, and the members that stand for them at present."""
 
@@ -54,19 +71,8 @@ class Population:
         self.factors = factors
         self.grid = grid
         self.shared: dict[str, Any] = {}
-        names = inputs.names("Ensemble", [name for group, _ in factors for name in group])
-        self.domain = Domain(
-            names,
-            np.vstack([np.zeros((0, 2)), *(part.box for _, part in factors)]),
-            tuple(tuple(part.intervals) for group, part in factors for _ in group),
-            {
-                band: (names.index(group[0]), *span)
-                for group, part in factors
-                for band, span in part.bands.items()
-            },
-        )
-        if len(self.domain.bands) < sum(len(part.bands) for _, part in factors):
-            raise ModelError("Ensemble: two parameters have a band of the same name. Give each its own.")
+        self.domain = _domain_of(factors)
+        names = self.domain.names
         self.given = {name: part.order for group, part in factors for name in group if part.order is not None}
         self.given |= {name: 0 for axis, name in enumerate(names) if axis not in self.domain.varying}
         self.needed = dict.fromkeys(names, 0)  # what the dynamics call for, whatever the user gave

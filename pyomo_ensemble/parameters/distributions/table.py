@@ -25,36 +25,44 @@ def _require_legible(sheet: Sheet, columns: Sequence[str] | Mapping[str, str] | 
     """A legacy code page is read as Western, which makes runs of accents out of any other script."""
     wanted = columns.values() if isinstance(columns, Mapping) else columns
     if wanted is None or not all(str(heading).isascii() for heading in wanted):
-        for heading in (heading for heading in sheet.keys if re.search(r"([^\0-~].?){3}", heading)):
+        garbled = [heading for heading in sheet.keys if re.search(r"([^\0-~].?){3}", heading)]
+        if garbled:
             raise FileFormatError(
-                f"{sheet.path}, line {sheet.header_line}: the heading {heading!r} is in an unknown code "
+                f"{sheet.path}, line {sheet.header_line}: the heading {garbled[0]!r} is in an unknown code "
                 "page. Pass it, as in encoding='cp1251', or save the file as UTF-8."
             )
 
 
-def _sheet(path: PathLike, text: str) -> Sheet:
-    """Without any row of totals. SIMPSON's `rfprof` has a line of counts in place of headings."""
+def _with_rfprof_headings(path: PathLike, text: str) -> str:
+    """SIMPSON's `rfprof` has a line of counts in place of headings. Any other text stays as it is."""
     lines = [
         (n, line.split())
         for n, line in enumerate(text[:1_000_000].split("\n"))
         if line.strip()[:1] not in ("", "#")
     ]
-    if len(lines) > 1 and len(lines[0][1]) <= 2 and all(word.isdecimal() for word in lines[0][1]):
-        (place, counts) = lines[0]
-        headings = ["scale", "weight"]
-        stated = int(counts[0])
-        channels = int(counts[1]) if len(counts) > 1 else 1
-        if channels and len(lines[1][1]) == channels + 1:
-            if stated != len(lines) - 1:
-                raise FileFormatError(
-                    f"{path}, line {place + 1}: as SIMPSON's rfprof this announces {stated} rows, but "
-                    f"{len(lines) - 1} follow. Correct the count, or write a line of headings there."
-                )
-            headings = headings if channels == 1 else [*(f"scale_{n + 1}" for n in range(channels)), "weight"]
-            text = "\n".join(
-                " ".join(headings) if n == place else line for n, line in enumerate(text.split("\n"))
-            )
-    sheet = Sheet.parse(path, text)
+    if len(lines) < 2:
+        return text
+    place, counts = lines[0]
+    if len(counts) > 2 or not all(map(str.isdecimal, counts)):
+        return text
+    stated = int(counts[0])
+    channels = int(counts[1]) if len(counts) > 1 else 1
+    if not channels or len(lines[1][1]) != channels + 1:
+        return text
+    if stated != len(lines) - 1:
+        raise FileFormatError(
+            f"{path}, line {place + 1}: as SIMPSON's rfprof this announces {stated} rows, but "
+            f"{len(lines) - 1} follow. Correct the count, or write a line of headings there."
+        )
+    scales = ["scale"] if channels == 1 else [f"scale_{n + 1}" for n in range(channels)]
+    all_lines = text.split("\n")
+    all_lines[place] = " ".join([*scales, "weight"])
+    return "\n".join(all_lines)
+
+
+def _sheet(path: PathLike, text: str) -> Sheet:
+    """Without any row of totals."""
+    sheet = Sheet.parse(path, _with_rfprof_headings(path, text))
     sheet.rows = [row for row in sheet.rows if not any(map(_TOTAL.fullmatch, row[1]))] or sheet.rows
     return sheet
 
@@ -74,6 +82,38 @@ def _require_no_summary(sheet: Sheet, values: np.ndarray) -> None:
             f"{sheet.path}, line {sheet.rows[-1][0]}: this row seems to sum up the others. Remove it; "
             "if it is a member, move it up."
         )
+
+
+def _weight_columns(sheet: Sheet, weight: str | None) -> list[int]:
+    """One, or none."""
+    weights = [sheet.column(weight)] if weight else [n for n, h in enumerate(sheet.keys) if h in _WEIGHTS]
+    if len(weights) > 1:
+        raise FileFormatError(f"{sheet.path}, line {sheet.header_line}: two columns hold weights. Keep one.")
+    return weights
+
+
+def _named_after_headings(sheet: Sheet, weights: list[int]) -> dict[str, str]:
+    """Each heading by its parameter's name, without the weights and any labels."""
+    headings = [h for n, h in enumerate(sheet.keys) if not (n in weights or sheet.holds_labels(n))]
+    columns = {re.sub(r"\W+", "_", heading).strip("_"): heading for heading in headings}
+    if len(columns) < len(headings) or not columns or not all(map(str.isidentifier, columns)):
+        raise FileFormatError(
+            f"{sheet.path}, line {sheet.header_line}: the headings {', '.join(map(repr, sheet.keys))} do "
+            "not give each parameter a name of its own. Rename them, or pass columns={'name': 'heading'}."
+        )
+    return columns
+
+
+def _require_usable_weights(sheet: Sheet, weights: np.ndarray) -> None:
+    negative = np.flatnonzero(weights < 0)
+    if negative.size:
+        row = negative[0]
+        raise FileFormatError(
+            f"{sheet.path}, line {sheet.rows[row][0]}: the weight {weights[row]:g} is negative. "
+            "Weights are counts or probabilities; use 0 to leave a row out."
+        )
+    if not weights.any():
+        raise FileFormatError(f"{sheet.path}: every weight is 0. Give at least one row a positive weight.")
 
 
 class Table(Samples):
@@ -101,18 +141,9 @@ class Table(Samples):
         sheet = _sheet(path, text)
         if encoding is None and not found.startswith("utf"):
             _require_legible(sheet, columns)
-        weights = [sheet.column(weight)] if weight else [n for n, h in enumerate(sheet.keys) if h in _WEIGHTS]
-        if len(weights) > 1:
-            raise FileFormatError(f"{path}, line {sheet.header_line}: two columns hold weights. Keep one.")
+        weights = _weight_columns(sheet, weight)
         if columns is None:
-            headings = [h for n, h in enumerate(sheet.keys) if not (n in weights or sheet.holds_labels(n))]
-            columns = {re.sub(r"\W+", "_", heading).strip("_"): heading for heading in headings}
-            if len(columns) < len(headings) or not columns or not all(map(str.isidentifier, columns)):
-                raise FileFormatError(
-                    f"{path}, line {sheet.header_line}: the headings {', '.join(map(repr, sheet.keys))} do "
-                    "not give each parameter a name of its own. "
-                    "Rename them, or pass columns={'name': 'heading'}."
-                )
+            columns = _named_after_headings(sheet, weights)
         elif not isinstance(columns, Mapping):
             columns = {name: name for name in inputs.names("Table: columns", columns)}
         self.names = inputs.names("Table: columns", columns)
@@ -120,13 +151,7 @@ class Table(Samples):
         values = sheet.numbers([*map(sheet.column, columns.values()), *weights], decimal)
         _require_no_summary(sheet, values)
         if weights:
-            for row in np.flatnonzero(values[:, -1] < 0):
-                raise FileFormatError(
-                    f"{path}, line {sheet.rows[row][0]}: the weight {values[row, -1]:g} is negative. "
-                    "Weights are counts or probabilities; use 0 to leave a row out."
-                )
-            if not values[:, -1].any():
-                raise FileFormatError(f"{path}: every weight is 0. Give at least one row a positive weight.")
+            _require_usable_weights(sheet, values[:, -1])
         factors = inputs.by_name("Table: scale", "parameter", scale, self.names)
         scales = [inputs.number(f"Table: the scale of {name}", factors.get(name, 1)) for name in self.names]
         super().__init__(values[:, : len(self.names)] * scales, values[:, -1] if weights else None, order)
