@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-STEPS = 50
-NODES = 9
+STEPS = 50  # of each control, the same for every tool
+NODES = 9  # over each parameter in a design, the same for every tool
 X = np.array([[0, 1], [1, 0]])
 Y = np.array([[0, -1j], [1j, 0]])
 Z = np.diag([1, -1])

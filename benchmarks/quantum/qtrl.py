@@ -35,7 +35,8 @@ def design(p, seconds):
             error = dynamics.fid_computer.get_fid_err()
             slopes = dynamics.fid_computer.get_fid_err_gradient()
             if "collapse" not in p:  # its fidelity is the overlap's size, not its square
-                error, slopes = 1 - (1 - error) ** 2, 2 * (1 - error) * slopes
+                slopes = 2 * (1 - error) * slopes
+                error = 1 - (1 - error) ** 2
             total = total + weight * error
             gradient = gradient + weight * slopes
         return total, gradient

@@ -10,7 +10,7 @@ from benchmarks.quantum.grape import loss_of
 from benchmarks.quantum.problems import PROBLEMS, STEPS
 
 JUDGES_NODES = 21
-SECONDS = 60
+SECONDS = 60  # the limit on one design, by us or by GRAPE
 QTRL_SECONDS = 15  # qutip-qtrl runs once, and is stopped
 
 

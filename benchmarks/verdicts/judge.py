@@ -18,8 +18,8 @@ NODES = {1: 28, 2: 18, 3: 12}  # in each panel, by the number of parameters
 DENSE = {1: 4000, 2: 400, 3: 60}  # cells of two Gauss points
 COVERED = {1: 801, 2: 61, 3: 17}
 FEATURE = np.array([-5, -2.5, -1, 0, 1, 2.5, 5])  # in widths
-FAR = 6.5
-NEAR = 3.0  # normal scores to which a tail is integrated, and to which limits hold
+FAR = 6.5  # the normal score to which a tail is integrated
+NEAR = 3.0  # the normal score to which limits hold
 Stage = tuple[np.ndarray, Callable[[float], float]]  # the control's edges, and the control
 
 
@@ -30,7 +30,8 @@ class Axis:
         if isinstance(law, np.ndarray):
             self.nodes = law
             self.weights = np.full(len(law), 1 / len(law))
-            self.to_dense = self.to_covered = np.eye(len(law))
+            self.to_dense = np.eye(len(law))
+            self.to_covered = self.to_dense
             return
         is_open = np.isinf(law.support()[1])
         ends, covered = (law.ppf(stats.norm.cdf([-z, z])) if is_open else law.support() for z in (FAR, NEAR))
@@ -138,6 +139,16 @@ def judge(problem: Problem, stages: list[Stage]) -> Truth:
         highest = _onto(state[:, 0], covering).max()
     values = state[:, 2] if problem.on_path else problem.miss(np, 0, state[:, 0], state[:, 1], p)
     risk, size, mean = _measures(problem, axes, values)
-    objective = risk + mean * (problem.measure == "variance") + PRICE * (effort + stages[-1][0][-1])
-    shares = highest / CEILING, strongest / MOST_CONTROL, effort / MOST_ENERGY * (problem.limit == "energy")
-    return Truth(risk, size, objective, max(shares) - 1)
+    objective = _objective(problem, risk, mean, effort, stages[-1][0][-1])
+    return Truth(risk, size, objective, _excess(problem, highest, strongest, effort))
+
+
+def _objective(problem: Problem, risk: float, mean: float, effort: float, duration: float) -> float:
+    cost = risk + mean if problem.measure == "variance" else risk
+    return cost + PRICE * (effort + duration)
+
+
+def _excess(problem: Problem, highest: float, strongest: float, effort: float) -> float:
+    """Over the limit that is most used, as a share of it."""
+    energy = effort / MOST_ENERGY if problem.limit == "energy" else 0.0
+    return max(highest / CEILING, strongest / MOST_CONTROL, energy) - 1

@@ -60,9 +60,9 @@ class Problem:
         return x * (1 + 0.5 * self.peak(f, t, p, "limit"))
 
 
-CEILING = 0.8
-MOST_ENERGY = 0.6
-MOST_CONTROL = 2.0
+CEILING = 0.8  # of the first state: below its target of 1, so that the limit can bind
+MOST_ENERGY = 0.6  # where the limit is on energy
+MOST_CONTROL = 2.0  # in size, in every problem
 
 
 def _law(random: np.random.Generator, bounded: bool) -> Any:
@@ -89,8 +89,13 @@ def draw(seed: int) -> Problem:
     laws = [_law(random, feature == "parameter" and n == 0) for n in range(pick(1, 1, 1, 2, 2, 3))]
     durations = random.uniform(1, 2.5, pick(1, 1, 2)).tolist()
     limit = pick(None, "path", "bounds", "end", "energy")
-    places = ["rates", *["cost"] * (on_path or feature != "time"), *["limit"] * (limit == "path")]
-    resonance = kick = None
+    places = ["rates"]
+    if on_path or feature != "time":
+        places.append("cost")
+    if limit == "path":
+        places.append("limit")
+    resonance = None
+    kick = None
     if feature == "parameter":
         low, high = laws[0].support()
         resonance = low + (high - low) * random.uniform(0.2, 0.8), (high - low) * random.uniform(0.01, 0.04)

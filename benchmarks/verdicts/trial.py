@@ -8,8 +8,8 @@ from benchmarks.verdicts.judge import judge
 from benchmarks.verdicts.models import build
 from benchmarks.verdicts.problems import Problem, draw
 
-TOLERANCE = 1e-4
-SECONDS = 60
+TOLERANCE = 1e-4  # that the solver is asked for, and that its errors are measured in
+SECONDS = 60  # for one problem, so that a hard one does not hold up the rest
 
 
 @dataclass

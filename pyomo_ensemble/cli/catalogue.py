@@ -35,6 +35,15 @@ def solvers(arguments: argparse.Namespace) -> None:
     say("Any other NLP solver that Pyomo knows works too; `pyomo help --solvers` lists those.")
 
 
+def _tables_read_by(source: bytes, target: Path) -> dict[Path, bytes]:
+    """The shipped tables that a model file names, by their paths beside its copy."""
+    return {
+        target.with_name(table.name): table.read_bytes()
+        for table in resources.files("pyomo_ensemble.data").iterdir()
+        if table.name.endswith(".csv") and table.name.encode() in source
+    }
+
+
 def example(arguments: argparse.Namespace) -> None:
     """Copies a shipped model file with its data; with no name, lists them."""
     folder = resources.files("pyomo_ensemble.models")
@@ -53,11 +62,7 @@ def example(arguments: argparse.Namespace) -> None:
     target = Path(arguments.out or f"{name}.py")
     source = files[name].read_bytes()
     target = target / f"{name}.py" if target.is_dir() else target
-    copies = {target: source} | {
-        target.with_name(table.name): table.read_bytes()
-        for table in resources.files("pyomo_ensemble.data").iterdir()
-        if table.name.endswith(".csv") and table.name.encode() in source
-    }
+    copies = {target: source} | _tables_read_by(source, target)
     for path, content in copies.items():
         refuse_to_replace(path, arguments.force or (path.is_file() and path.read_bytes() == content))
     for path, content in copies.items():

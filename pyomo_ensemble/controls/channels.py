@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 Channels = dict[str, tuple[str, str]]  # by name: the controls along x and along y, or "" for none
 _PARTS = (
@@ -25,23 +25,27 @@ def gradient_axis(name: str) -> str | None:
     return (found[2].lower() or "z") if found else None
 
 
+def _partners(name: str, x: str, y: str) -> Iterator[tuple[str, str]]:
+    """Wherever `x` begins or ends a word of the name: a channel's label, and the name with `y` there."""
+    for found in re.finditer(x, name):
+        before = name[: found.start()]
+        after = name[found.end() :]
+        if not before[-1:].isalpha() or not after[:1].isalpha():
+            label = re.sub(r"[\W_]+", "_", before + after).strip("_")
+            yield label or x + y, before + y + after
+
+
 def paired(names: Sequence[str]) -> Channels:
     """Controls whose names differ only as re0 and im0, I1 and Q1, or hx and hy do."""
     free = [name for name in names if not gradient_axis(name)]
     channels = {}
     for x, y in _PARTS:
         for name in list(free):
-            for place in (found.start() for found in re.finditer(x, name)):
-                before = name[:place]
-                after = name[place + len(x) :]
-                is_affix = not before[-1:].isalpha() or not after[:1].isalpha()
-                if is_affix and name in free and before + y + after in free:
-                    channels[name] = (
-                        re.sub(r"[\W_]+", "_", before + after).strip("_") or x + y,
-                        before + y + after,
-                    )
+            for label, partner in _partners(name, x, y):
+                if name in free and partner in free:
+                    channels[name] = (label, partner)
                     free.remove(name)
-                    free.remove(before + y + after)
+                    free.remove(partner)
     labels = [label for label, _ in channels.values()]
     ordered = [(name, *channels[name]) for name in names if name in channels]
     return {label if labels.count(label) == 1 else x: (x, y) for x, label, y in ordered}

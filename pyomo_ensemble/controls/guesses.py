@@ -16,9 +16,8 @@ from pyomo_ensemble.controls.waveform import Waveform
 ControlFunction = Callable[[np.ndarray], np.ndarray]  # from times in [0, 1] to values by (time, channel)
 
 
-# Slow and moderate: enough to leave the zero control, and too little to wind a spin many times round.
-_FIRST_CYCLES = 1.5
-_FIRST_STRENGTH = 0.5
+_FIRST_CYCLES = 1.5  # slow, so that a coarse first mesh can follow it
+_FIRST_STRENGTH = 0.5  # enough to leave the zero control, and too little to wind a spin many times round
 
 
 def _waves(random: np.random.Generator, channels: int, cycles: float) -> ControlFunction:

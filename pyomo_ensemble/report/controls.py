@@ -47,6 +47,16 @@ def _draw_polar(
     tidy(phase_axes, y="phase (°)")
 
 
+def _draw_lines(
+    axes: Axes, times: np.ndarray, columns: dict[str, np.ndarray], names: list[str], scale: Axis
+) -> None:
+    for name in names:
+        axes.plot(times, columns[name] * scale.factor, label=plain(name))
+    if names:
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    tidy(axes, y=scale.title)
+
+
 def _groups(waveform: Waveform) -> tuple[Channels, list[list[str]]]:
     """The RF channels, and the rows of controls that are drawn as they are: gradients have their own."""
     channels = paired(waveform.names)
@@ -87,23 +97,19 @@ def _draw_chain(part: SubFigure, solution: Design, chain: list[StageRecord], wav
         are_gradients = len(waveform.names) > 1 and all(map(gradient_axis, names))
         axes = new_axes(count - 1 if are_gradients else row)
         scale = Axis("gradient") if are_gradients else strength(names)
-        for name in names:
-            axes.plot(times, columns[name] * scale.factor, label=plain(name))
-        if names:
-            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-        tidy(axes, y=scale.title)
+        _draw_lines(axes, times, columns, names, scale)
     first = sum(not (names and all(map(gradient_axis, names))) for names in rows)
     common = strength([name for pair in channels.values() for name in pair])
     for row, (name, (x, y)) in enumerate(channels.items(), first):
-        pair = (
-            (new_axes(row), new_axes(row + 1)) if len(channels) == 1 else (new_axes(row, 0), new_axes(row, 1))
-        )
-        _draw_polar(
-            *pair, times, columns[x] + 1j * columns[y], common, f"channel {name}" * (len(channels) > 1)
-        )
+        field = columns[x] + 1j * columns[y]
+        if len(channels) == 1:
+            _draw_polar(new_axes(row), new_axes(row + 1), times, field, common)
+        else:
+            _draw_polar(new_axes(row, 0), new_axes(row, 1), times, field, common, f"channel {name}")
     for axes in drawn:
-        mark_joints(axes, chain, time, axes.get_subplotspec().is_first_row())  # type: ignore[union-attr]
-        axes.set_xlabel(time.title if axes.get_subplotspec().is_last_row() else "")  # type: ignore[union-attr]
+        place = axes.get_subplotspec()
+        mark_joints(axes, chain, time, place.is_first_row())
+        axes.set_xlabel(time.title if place.is_last_row() else "")
     return drawn[0]
 
 

@@ -13,8 +13,8 @@ from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.simulation.records import MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Simulator
 
-_MOST_PANELS = 6
-_MOST_DOTS = 20_000
+_MOST_PANELS = 6  # in one figure, so that it fits a page
+_MOST_DOTS = 20_000  # in a scatter plot; more only overlap, and are slow to draw
 
 
 def centre_of(domain: Domain) -> np.ndarray:

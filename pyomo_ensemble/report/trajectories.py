@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
 
 from pyomo_ensemble.report.profiles import centre_of, stage_named
 from pyomo_ensemble.report.style import mark_joints, new_figure, parameter_axis, plain, tidy, time_axis
@@ -47,7 +48,7 @@ def _spin_paths(states: dict[str, np.ndarray]) -> np.ndarray | None:
     return None
 
 
-def draw_sphere(axes: Axes, paths: np.ndarray, colours: Any) -> None:
+def draw_sphere(axes: Axes, paths: np.ndarray, colours: Sequence[str] | np.ndarray) -> None:
     around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, np.pi, 37))
     surface = np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
     axes.plot_wireframe(*surface, rstride=6, cstride=6, color="0.85", linewidth=0.5)
@@ -64,28 +65,44 @@ def draw_sphere(axes: Axes, paths: np.ndarray, colours: Any) -> None:
     axes.set_axis_off()
 
 
+def _times(chain: list[StageRecord], end: float) -> np.ndarray:
+    """Even ones, and every node."""
+    edges = np.concatenate([s.start_time + s.duration * s.mesh.nodes for s in chain])
+    return np.unique(np.append(np.linspace(chain[0].start_time, end, 600), edges))
+
+
+def _most_moving(states: dict[str, np.ndarray]) -> list[str]:
+    """In the system's order."""
+    by_range = sorted(states, key=lambda state: -np.ptp(np.nan_to_num(states[state])))
+    return sorted(by_range[:_MOST_STATES], key=list(states).index)
+
+
+def _colours(stage: StageRecord, count: int) -> Sequence[str] | np.ndarray:
+    """Members along one parameter have an order, which a colour map shows."""
+    if len(stage.domain.varying) == 1:
+        return colormaps["viridis"](np.linspace(0, 0.85, count))
+    return [f"C{n}" for n in range(count)]
+
+
+def _layout(rows: int, has_sphere: bool) -> tuple[Figure, GridSpec]:
+    figure = new_figure(9.5 if has_sphere else 8, max(3.0, 1.2 + 1.15 * rows))
+    widths = [1.3, 1] if has_sphere else [1]
+    return figure, figure.add_gridspec(rows, len(widths), width_ratios=widths)
+
+
 def trajectories_figure(solution: Design, name: str | None = None) -> Figure:
     """A few members' most changing states over time, beside the Bloch sphere for spins."""
     chain, stage = stage_named(solution, name)
     (points, labels) = _members(solution, stage)
     end = stage.start_time + stage.duration
-    edges = np.concatenate([s.start_time + s.duration * s.mesh.nodes for s in chain])
-    times = np.unique(np.append(np.linspace(chain[0].start_time, end, 600), edges))
+    times = _times(chain, end)
     states = solution.simulate(times[:, None], stage=stage.name, **dict(zip(stage.domain.names, points.T)))
     states = {name: values for name, values in states.items() if np.ndim(values) == 2}  # not whole vectors
-    moving = sorted(
-        sorted(states, key=lambda state: -np.ptp(np.nan_to_num(states[state])))[:_MOST_STATES],
-        key=list(states).index,
-    )
+    moving = _most_moving(states)
     spins = _spin_paths(states)
     time = time_axis(solution, end)
-    colours: Any = [f"C{n}" for n in range(len(points))]
-    if len(stage.domain.varying) == 1:
-        colours = colormaps["viridis"](np.linspace(0, 0.85, len(points)))
-    figure = new_figure(9.5 if spins is not None else 8, max(3.0, 1.2 + 1.15 * len(moving)))
-    grid = figure.add_gridspec(
-        len(moving), 1 + (spins is not None), width_ratios=[1] if spins is None else [1.3, 1]
-    )
+    colours = _colours(stage, len(points))
+    figure, grid = _layout(len(moving), has_sphere=spins is not None)
     for row, state in enumerate(moving):
         axes = figure.add_subplot(grid[row, 0])
         for member, colour in enumerate(colours):

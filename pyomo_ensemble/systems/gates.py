@@ -41,7 +41,8 @@ class Gate(MatrixSystem):
     """The propagator's entries as states `re0_0`, `im0_0`, ..., by row and column."""
 
     def __init__(self, drift: Terms, controls: Mapping[str, Terms], subspace: Given) -> None:
-        levels = self.levels = size_of("gate", drift, controls)
+        levels = size_of("gate", drift, controls)
+        self.levels = levels
         self.subspace = _subspace(subspace, levels)
         require_room_for("gate", 2 * levels * len(self.subspace))
         names = [

@@ -59,7 +59,8 @@ class Lookup:
             raise ModelError(
                 f"Lookup: the values have the shape {table.shape}, and the points {shape}. Give one for each."
             )
-        for place in np.argwhere(~np.isfinite(table))[:1]:
+        if not np.isfinite(table).all():
+            place = np.argwhere(~np.isfinite(table))[0]
             raise ModelError(f"Lookup: the value at {place.tolist()} is not finite. Fill every entry.")
         table = table[np.ix_(*map(np.argsort, axes))]
         axes = [np.sort(axis) for axis in axes]

@@ -36,14 +36,16 @@ class System:
         self.equations = equations
         if bool(self.algebraic) != callable(equations):
             raise ModelError("System: algebraic variables and equations(t, x, u, s) go together. Give both.")
-        for name in set(self.algebraic) & {*self.states, *self.controls}:
+        if twice := set(self.algebraic) & {*self.states, *self.controls}:
             raise ModelError(
-                f"System: {name!r} is algebraic, and a state or a control too. Give each its own name."
+                f"System: {twice.pop()!r} is algebraic, and a state or a control too. Give each its own name."
             )
         if not self.states:
             raise ModelError("System: states is empty. Name at least one state.")
-        for name in set(self.states) & set(self.controls):
-            raise ModelError(f"System: {name!r} is both a state and a control. Give each its own name.")
+        if twice := set(self.states) & set(self.controls):
+            raise ModelError(
+                f"System: {twice.pop()!r} is both a state and a control. Give each its own name."
+            )
         if not callable(dynamics):
             raise ModelError(f"System: dynamics is {dynamics!r}. Give a function of (t, x, u, s).")
 

@@ -91,7 +91,8 @@ def checked(where: str, terms: Terms, size: int) -> Terms:
 def size_of(where: str, drift: Terms, controls: Mapping[str, Terms], *more: Terms) -> int:
     named = [("the drift", drift), *((f"the operator of {name}", terms) for name, terms in controls.items())]
     for name, terms in (*named, *(("a collapse operator", terms) for terms in more)):
-        for matrix, _ in terms:
+        if terms:
+            matrix, _ = terms[0]
             return sparse(f"{where}: {name}", matrix, None).shape[0]
     raise ModelError(f"{where} has no operator. Give a Hamiltonian or a control.")
 
