@@ -10,7 +10,7 @@ import hashlib
 import math
 import struct
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -360,7 +360,7 @@ def _stack_probes() -> str:
     return "" if sys.platform == "win32" else '"probe-stack"="inline-asm"'
 
 
-def dot(first: Operand, second: Operand) -> Operand:
+def dot(first: Iterable[Operand], second: Iterable[Operand]) -> Operand:
     """A sum of products, in an order that fuses into multiply-adds."""
     result: Operand = 0.0
     for a, b in zip(first, second):

@@ -128,7 +128,7 @@ def _processor() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), ""
 
 
-def _target_machine() -> Any:
+def _target_machine() -> llvm.TargetMachine:
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     if target.name.startswith("x86"):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ensemble.common.types import KernelArgument, Operand
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
 from pyomo_ensemble.tracing.calculus import pulled_back
 from pyomo_ensemble.tracing.matrices import Matrices
@@ -164,11 +164,11 @@ class MatrixCode(TapeCode):
         return pulled_back(tape, len(shared), moving)([*shared, *by_coefficient])
 
 
-def matrix_arguments(signature: RatesSignature, matrices: Matrices | None) -> dict[str, KernelArgument]:
+def matrix_arguments(signature: RatesSignature, matrices: Matrices | None) -> dict[str, int | np.ndarray]:
     """What `MatrixCode` reads: the entries, sorted by row, by column and by term."""
     if matrices is None:
         return {}
-    arguments: dict[str, KernelArgument] = {
+    arguments: dict[str, int | np.ndarray] = {
         "states": matrices.states + len(signature.tape) - matrices.terms,
         "matrix_rows": matrices.size,
         "tiles": matrices.columns // signature.tile,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.tracing.calculus import jacobian
 from pyomo_ensemble.tracing.roots import Root, newton_step
 from pyomo_ensemble.tracing.tape import Recorder, Tape
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_matrix
 
 _TRIES = (1.0, 0.1, -1.0, 10.0, 300.0)  # starts for Newton's method, where the guess leads nowhere
 
@@ -34,7 +37,7 @@ class Structure:
     undetermined: list[int]  # the spare unknowns, and those that depend on them
 
 
-def _incidence(equations: Tape, unknowns: Sequence[int]) -> Any:
+def _incidence(equations: Tape, unknowns: Sequence[int]) -> coo_matrix:
     from scipy.sparse import coo_matrix
 
     column_of = {position: column for column, position in enumerate(unknowns)}

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression, Given
+from pyomo_ensemble.common.types import Expression
 from pyomo_ensemble.tracing.rules import Signature, Traced
 from pyomo_ensemble.tracing.tape import Tape, apply
 
@@ -60,11 +59,11 @@ class Layout:
         self,
         tape: Tape,
         times: ArrayLike,
-        channels: Any,
-        constants: Any,
+        channels: ArrayLike,
+        constants: Iterable[ArrayLike],
         points: np.ndarray,
-        states: Any,
-        start: Given = (),
+        states: Iterable[ArrayLike],
+        start: Iterable[ArrayLike] = (),
     ) -> np.ndarray:
         """Outputs and states are by (row, time, member), and channels by (time, channel)."""
         columns = np.reshape(channels, (np.size(times), self.channels)).T[:, :, None]

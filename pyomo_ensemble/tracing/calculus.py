@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import casadi
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.tracing.tape import OPERATIONS, Call, Recorder, Tape, apply
@@ -16,7 +17,7 @@ from pyomo_ensemble.tracing.tape import OPERATIONS, Call, Recorder, Tape, apply
 _CASADI_NAMES = {"abs": "FABS", "when": "IF_ELSE_ZERO"}
 _CODES = {name: getattr(casadi, "OP_" + _CASADI_NAMES.get(name, name.upper())) for name in OPERATIONS}
 _NAMES = {code: name for name, code in _CODES.items()} | {casadi.OP_CONSTPOW: "pow"}
-_COMPOSITE: dict[int, Operand] = {
+_COMPOSITE: dict[int, Callable[..., Operand]] = {
     casadi.OP_ASSIGN: lambda a: a,
     casadi.OP_SQ: lambda a: a * a,
     casadi.OP_TWICE: lambda a: 2.0 * a,
@@ -29,7 +30,7 @@ _COMPOSITE: dict[int, Operand] = {
 }
 
 
-def to_casadi(tape: Tape, inputs: Operand) -> Operand:
+def to_casadi(tape: Tape, inputs: casadi.SX) -> casadi.SX:
     """The outputs as an SX column.
 
     A call into CasADi costs some 15 µs, so steps of the same depth and kind go in one call.
@@ -54,7 +55,7 @@ def to_casadi(tape: Tape, inputs: Operand) -> Operand:
     return casadi.vec(values.nz[list(tape.outputs)]) if tape.outputs else casadi.SX.zeros(0)
 
 
-def _from_casadi(inputs: Operand, outputs: Operand) -> Tape:
+def _from_casadi(inputs: casadi.SX, outputs: casadi.SX) -> Tape:
     function = casadi.Function("f", [inputs], [casadi.densify(outputs)])
     recorder = Recorder()
     work: dict[int, Operand] = {}
@@ -130,7 +131,7 @@ def pulled_back(tape: Tape, inputs: int, positions: tuple[int, ...]) -> Tape:
 class Evaluator:
     """An SX function from vectors to the non-zeros of its outputs, without conversions."""
 
-    def __init__(self, inputs: Sequence[Operand], outputs: Sequence[Operand]) -> None:
+    def __init__(self, inputs: Sequence[casadi.SX], outputs: Sequence[casadi.SX]) -> None:
         self._function = casadi.Function("f", list(inputs), list(outputs))
         self._buffer, self._run = self._function.buffer()
         self._inputs = [np.zeros(symbol.nnz()) for symbol in inputs]
@@ -140,7 +141,7 @@ class Evaluator:
         for number, array in enumerate(self._outputs):
             self._buffer.set_res(number, array.data)
 
-    def __call__(self, *arguments: Operand) -> list[np.ndarray]:
+    def __call__(self, *arguments: ArrayLike) -> list[np.ndarray]:
         """The results are overwritten by the next call."""
         for array, argument in zip(self._inputs, arguments):
             array[:] = argument
@@ -148,7 +149,7 @@ class Evaluator:
         return self._outputs
 
 
-def nonzeros(matrix: Operand) -> tuple[np.ndarray, np.ndarray]:
+def nonzeros(matrix: casadi.SX) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of a matrix's non-zeros, in the order of their values."""
     rows, columns = matrix.sparsity().get_triplet()
     return np.array(rows, dtype=int), np.array(columns, dtype=int)

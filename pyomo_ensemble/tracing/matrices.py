@@ -6,11 +6,14 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyomo_ensemble.common.types import Json, Operand
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class Matrices:
         ]
 
     @cached_property
-    def _side_by_side(self) -> Any:
+    def _side_by_side(self) -> csr_array:
         """The matrices as one of SciPy's sparse ones."""
         from scipy.sparse import csr_array
 

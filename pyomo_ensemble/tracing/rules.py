@@ -6,7 +6,6 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -16,7 +15,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpres
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace, is_number, number
-from pyomo_ensemble.common.types import Expression, Given, Operand, UserRule
+from pyomo_ensemble.common.types import Expression, Operand, UserRule
 from pyomo_ensemble.tracing.tape import Recorder, Tape
 from pyomo_ensemble.tracing.walker import Walker
 
@@ -94,12 +93,12 @@ def trace(
     rule: UserRule,
     arguments: Sequence[str],
     signature: Signature,
-    outputs: Callable[[Any], Iterable[Any]] = lambda result: [result],
+    outputs: Callable[..., Iterable[object]] = lambda result: [result],
     shared: Mapping[str, Mapping[str, Expression]] | None = None,
 ) -> Traced:
     """`outputs` takes what the rule returns to a list; `shared` adds Pyomo objects to arguments by name."""
     require_arguments(where, rule, arguments)
-    placeholders: dict[int, Any] = {}
+    placeholders: dict[int, Expression] = {}
 
     def placeholder(position: int, name: str) -> Expression:
         variable = pyo.Var(name=name)
@@ -162,7 +161,7 @@ def require_arguments(where: str, rule: UserRule, arguments: Sequence[str]) -> N
         return
 
 
-def _scalar(where: str, value: Given) -> Expression:
+def _scalar(where: str, value: object) -> Expression:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, NumericValue):
@@ -204,7 +203,7 @@ def _neighbouring_sides(parts: Sequence[Expression]) -> list[tuple[Expression, E
     return [(a, b, len(sides) == 2) for a, b in zip(sides, sides[1:]) if a is not None and b is not None]
 
 
-def relation_sides(where: str, relation: Expression) -> list[tuple[Any, Any, bool]]:
+def relation_sides(where: str, relation: Expression) -> list[tuple[Expression, Expression, bool]]:
     """Each part of a relation as (left, right, is an equality), where left <= right."""
     if isinstance(relation, EqualityExpression):
         return [(relation.args[0], relation.args[1], True)]

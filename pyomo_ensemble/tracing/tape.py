@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,6 +41,12 @@ _NEUTRAL_SECOND = {"add": 0.0, "sub": 0.0, "mul": 1.0, "div": 1.0, "pow": 1.0}
 _NO_NUMBER = float("nan")  # which equals none
 
 Step = tuple[Any, ...]  # ("input", position), ("const", value), or an operation or a Call with its steps
+
+
+class Inputs(Protocol):
+    """A tape's inputs by position. Only those that it reads need exist."""
+
+    def __getitem__(self, position: int, /) -> Operand: ...
 
 
 class Function(ABC):
@@ -227,7 +233,7 @@ class Tape:
         recorder = Recorder()
         return recorder.finish(function([recorder.input(n) for n in range(inputs)]))
 
-    def __deepcopy__(self, memo: dict[int, Operand]) -> Tape:
+    def __deepcopy__(self, memo: dict[int, object]) -> Tape:
         return self
 
     def __len__(self) -> int:
@@ -235,7 +241,7 @@ class Tape:
 
     def __call__(
         self,
-        inputs: Operand,
+        inputs: Inputs,
         operate: Callable[..., Operand] = apply,
         call: Callable[[Function, list[Operand]], list[Operand]] = Function.__call__,
     ) -> list[Operand]:
@@ -307,7 +313,7 @@ class Tape:
     def select(self, outputs: Iterable[int]) -> Tape:
         return _pruned(self.steps, [self.outputs[number] for number in outputs])
 
-    def to_data(self) -> dict[str, Operand]:
+    def to_data(self) -> Json:
         functions = list(dict.fromkeys(step[0].function for step in self.calls))
         steps = [
             ["call", functions.index(first.function), first.result, *rest]
@@ -319,10 +325,10 @@ class Tape:
         return {"steps": steps, "outputs": list(self.outputs)} | ({"functions": listed} if listed else {})
 
     @staticmethod
-    def from_data(data: dict[str, Operand], inputs: int) -> Tape:
+    def from_data(data: Json, inputs: int) -> Tape:
         """Read a tape from a file. Only known operations on earlier steps pass, as it may be compiled."""
 
-        def below(number: Operand, limit: int) -> int:
+        def below(number: object, limit: int) -> int:
             if type(number) is not int or not 0 <= number < limit:
                 raise ValueError(f"a traced function refers to {number!r}, which it does not have")
             return number

@@ -13,7 +13,7 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression, Given, UserRule
+from pyomo_ensemble.common.types import Expression, Operand, UserRule
 from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import ARITHMETIC, Function, Tape, apply, choose, total
 
@@ -51,12 +51,12 @@ def in_a_rule(tape: Tape, inputs: Mapping[int, Expression]) -> list[Expression]:
     return outputs
 
 
-def _unary(node: Expression, value: Given) -> Expression:
+def _unary(node: Expression, value: Operand) -> Operand:
     name = node.getname()
     return apply("log", value) * (1 / math.log(10)) if name == "log10" else apply(name, value)
 
 
-def _compare(strict: bool, low: Any, high: Any) -> Expression:
+def _compare(strict: bool, low: Operand, high: Operand) -> Operand:
     return apply("lt" if strict else "le", low, high)
 
 
@@ -104,24 +104,26 @@ class Walker(StreamBasedExpressionVisitor):
 
     def __init__(
         self,
-        leaf: Callable[[Any], Any],
-        named: Callable[[Any], Any] = lambda node: None,
+        leaf: Callable[[Expression], Operand],
+        named: Callable[[Expression], Operand | None] = lambda node: None,
         takes_tapes: bool = True,
     ) -> None:
         super().__init__()
         self._leaf = leaf
         self._named = named
         self._takes_tapes = takes_tapes
-        self._seen: dict[int, tuple[Any, Any]] = {}
+        self._seen: dict[int, tuple[Expression, Operand]] = {}
 
     def __call__(self, expression: Expression) -> Expression:
         require_time()
         return self.walk_expression(expression)
 
-    def initializeWalker(self, expression: Expression) -> tuple[bool, Any]:
+    def initializeWalker(self, expression: Expression) -> tuple[bool, Operand | None]:
         return self.beforeChild(None, expression, 0)
 
-    def beforeChild(self, parent: Expression, child: Expression, position: int) -> tuple[bool, Any]:
+    def beforeChild(
+        self, parent: Expression, child: Expression, position: int
+    ) -> tuple[bool, Operand | None]:
         if child is None:
             raise ModelError(f"{parent.name} has no value. Give it one before it is used.")
         if child.__class__ in native_types:
@@ -159,7 +161,7 @@ _PYOMO: dict[str, UserRule] = {
 }
 
 
-def _operate(operation: str, *arguments: Any) -> Expression:
+def _operate(operation: str, *arguments: Expression) -> Expression:
     if operation in ARITHMETIC:
         return ARITHMETIC[operation](*arguments)
     if all(argument.__class__ is float for argument in arguments):
