@@ -6,15 +6,15 @@ import keyword
 import math
 import numbers
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import TypeGuard
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_ensemble.common.errors import ModelError, unknown_name
-from pyomo_ensemble.common.types import Given
+from pyomo_ensemble.common.types import Bounds, Expression, UserRule
 
 
 class UnknownName(ModelError, AttributeError):
@@ -45,7 +45,7 @@ def with_vectors(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 class Namespace:
     """The `x`, `u` or `s` of a rule: values by attribute or by name, in order when iterated."""
 
-    def __init__(self, where: str, kind: str, values: Mapping[str, Any]) -> None:
+    def __init__(self, where: str, kind: str, values: Mapping[str, Expression]) -> None:
         self.__dict__.update(values, __where__=where, __kind__=kind, __values__=dict(values))
         for vector, entries in vectors_in(values).items():
             array = np.empty(len(entries), dtype=object)
@@ -53,18 +53,18 @@ class Namespace:
             for rank, name in enumerate(entries):
                 array[rank] = values[name]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Expression:
         if name.startswith("__"):
             raise AttributeError(name)
         raise UnknownName(unknown_name(self.__where__, self.__kind__, name, self.__values__))
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Expression:
         return self.__dict__[name] if name in self.__dict__ else self.__getattr__(str(name))
 
     def __contains__(self, name: object) -> bool:
         return name in self.__values__
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Expression]:
         return iter(self.__values__.values())
 
     def __len__(self) -> int:
@@ -92,7 +92,7 @@ def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
     return tuple(name if isinstance(name, Label) else str(name) for name in listed)
 
 
-def entries(where: str, given: Given) -> tuple[str, ...]:
+def entries(where: str, given: Iterable[str] | Mapping[str, int]) -> tuple[str, ...]:
     """As `names`, or from sizes by name: {"c": 2, "T": 1} gives c[0], c[1] and T."""
     # Any other mapping, such as a start, gives its keys as any iterable would.
     if not (
@@ -106,7 +106,9 @@ def entries(where: str, given: Given) -> tuple[str, ...]:
     )
 
 
-def by_name(where: str, kind: str, given: Given, known: Iterable[str], pairs: bool = False) -> dict[str, Any]:
+def by_name(
+    where: str, kind: str, given: object, known: Iterable[str], pairs: bool = False
+) -> dict[str, object]:
     """A dictionary whose keys are all known names. A vector's name stands for each of its entries."""
     allowed = dict.fromkeys(known)
     if given is None:
@@ -114,7 +116,7 @@ def by_name(where: str, kind: str, given: Given, known: Iterable[str], pairs: bo
     if not isinstance(given, Mapping):
         raise ModelError(f"{where} is {given!r}. Give a dictionary with a {kind}'s name as each key.")
     vectors = vectors_in(allowed)
-    found = dict[str, Given]()
+    found = dict[str, object]()
     for name, value in given.items():
         if name in vectors:
             found |= dict(zip(vectors[name], _by_entry(f"{where}: {name}", value, len(vectors[name]), pairs)))
@@ -123,10 +125,15 @@ def by_name(where: str, kind: str, given: Given, known: Iterable[str], pairs: bo
     return found | {name: value for name, value in given.items() if name not in vectors}
 
 
-def _by_entry(where: str, value: Given, count: int, pairs: bool) -> list[Given]:
+def _is_list(value: object) -> TypeGuard[Collection[object]]:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _by_entry(where: str, value: object, count: int, pairs: bool) -> list[object]:
     """One value for all of a vector's entries, or one for each. If `pairs`, a value is (low, high)."""
-    listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
-    if not listed or (pairs and not all(isinstance(entry, list | tuple | np.ndarray) for entry in value)):
+    if not _is_list(value) or (
+        pairs and not all(isinstance(entry, list | tuple | np.ndarray) for entry in value)
+    ):
         return [value] * count
     if len(value) != count:
         raise ModelError(
@@ -135,20 +142,20 @@ def _by_entry(where: str, value: Given, count: int, pairs: bool) -> list[Given]:
     return list(value)
 
 
-def is_pyomo(value: Given) -> bool:
+def is_pyomo(value: object) -> bool:
     return isinstance(value, NumericValue) and not value.is_constant()
 
 
-def is_function(value: Given) -> bool:
+def is_function(value: object) -> TypeGuard[UserRule]:
     """Pyomo's values can be called too."""
     return callable(value) and not isinstance(value, NumericValue)
 
 
-def is_number(value: Given) -> bool:
+def is_number(value: object) -> TypeGuard[float | np.ndarray]:
     return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.size == 1)
 
 
-def number(where: str, value: Given) -> float:
+def number(where: str, value: object) -> float:
     """A finite float."""
     if isinstance(value, NumericValue) and value.is_constant():
         value = pyo.value(value)
@@ -161,12 +168,12 @@ def number(where: str, value: Given) -> float:
     return result
 
 
-def amount(where: str, value: Given) -> Any:
+def amount(where: str, value: object) -> float | Expression:
     """A finite float, or a Pyomo expression as it is."""
     return value if is_pyomo(value) else number(where, value)
 
 
-def positive(where: str, value: Given) -> Any:
+def positive(where: str, value: object) -> float | Expression:
     result = amount(where, value)
     now = pyo.value(result, exception=False)
     if now is not None and not now > 0:
@@ -174,18 +181,18 @@ def positive(where: str, value: Given) -> Any:
     return result
 
 
-def whole(where: str, value: Given, least: int = 1) -> int:
+def whole(where: str, value: object, least: int = 1) -> int:
     result = number(where, value)
     if result != int(result) or result < least or isinstance(value, bool):
         raise ModelError(f"{where} is {value!r}. Give a whole number of at least {least}.")
     return int(result)
 
 
-def optional_whole(where: str, value: Given, least: int = 1) -> int | None:
+def optional_whole(where: str, value: object, least: int = 1) -> int | None:
     return None if value is None else whole(where, value, least)
 
 
-def limits(where: str, pair: Given) -> tuple[Any, Any]:
+def limits(where: str, pair: object) -> Bounds:
     """(low, high), with None for an open side."""
     if (
         not isinstance(pair, tuple | list | np.ndarray)

@@ -10,7 +10,6 @@ import pyomo.environ as pyo
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.waveform import Waveform
 
 ControlFunction = Callable[[np.ndarray], np.ndarray]  # from times in [0, 1] to values by (time, channel)
@@ -75,10 +74,10 @@ class ControlGuess:
         return controls
 
 
-def guessed(where: str, guess: Given, fractions: np.ndarray, times: np.ndarray) -> np.ndarray:
+def guessed(where: str, guess: object, fractions: np.ndarray, times: np.ndarray) -> np.ndarray:
     """By time, from a number, a function of time, or values on equal steps."""
 
-    def now(value: Given) -> float:
+    def now(value: object) -> float:
         return inputs.number(where, pyo.value(value) if inputs.is_pyomo(value) else value)
 
     if inputs.is_function(guess):

@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError, unknown_name
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.spectral.curves import Curve
 
 
@@ -34,7 +32,9 @@ class Waveform:
         self.duration = float(sum(part.duration for part in parts))
 
     @staticmethod
-    def from_steps(values: Any, duration: Given, names: Sequence[str] = ("u", "v")) -> Waveform:
+    def from_steps(
+        values: ArrayLike, duration: float | Sequence[float] | np.ndarray, names: Sequence[str] = ("u", "v")
+    ) -> Waveform:
         """Constant steps by (step, control). `duration` is the whole's, or a list with each step's."""
         listed = inputs.names("Waveform: names", names)
         steps = np.array(values, dtype=float)
@@ -43,7 +43,8 @@ class Waveform:
             raise ModelError(
                 f"Waveform: give finite values with a row for each step and {len(listed)} columns."
             )
-        widths = np.array(duration, dtype=float) / (len(steps) if np.ndim(duration) == 0 else 1)
+        durations = np.array(duration, dtype=float)
+        widths = durations / (len(steps) if durations.ndim == 0 else 1)
         if (
             widths.shape not in ((), (len(steps),))
             or not (np.isfinite(widths) & (widths >= 0)).all()
@@ -52,7 +53,7 @@ class Waveform:
             raise ModelError("Waveform: give a positive duration, or one for each step.")
         widths = np.broadcast_to(widths, len(steps))
         ends = np.append(0.0, np.cumsum(widths[widths > 0]))
-        whole = float(duration if np.ndim(duration) == 0 else ends[-1])
+        whole = float(durations if durations.ndim == 0 else ends[-1])
         return Waveform([Part("steps", listed, whole, Curve(ends / ends[-1], steps[widths > 0, None]))])
 
     def stage(self, name: str) -> Waveform:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError, unknown_name
@@ -88,7 +89,9 @@ def interpolation_over(domain: Domain, members: Rule, points: np.ndarray) -> np.
     return matrix
 
 
-def broadcast_points(where: str, domain: Domain, parameters: dict[str, Any], *more: Any) -> list[np.ndarray]:
+def broadcast_points(
+    where: str, domain: Domain, parameters: Mapping[str, ArrayLike], *more: ArrayLike
+) -> list[np.ndarray]:
     """Points by (point, parameter) from values by name, then `more` in the shape that all broadcast to."""
     given = inputs.by_name(where, "parameter", parameters, domain.names)
     for axis in domain.varying:

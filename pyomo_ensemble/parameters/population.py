@@ -11,12 +11,14 @@ import numpy as np
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.types import Expression
 from pyomo_ensemble.parameters.distributions.base import Distribution
 from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.parameters.grids import Factors, Sobol, SparseGrid, TensorGrid, nominal_size
 from pyomo_ensemble.parameters.panels import DESIGN_NODES, Panels
 from pyomo_ensemble.spectral.quadrature import Rule, tensor
 
+Grid = TensorGrid | SparseGrid | Sobol
 _FIRST_ORDER = 4  # until a stage's dynamics say more
 
 
@@ -67,10 +69,10 @@ def _domain_of(factors: list[tuple[tuple[str, ...], Distribution]]) -> Domain:
 class Population:
     """An ensemble's parameters, and the members that stand for them at present."""
 
-    def __init__(self, factors: list[tuple[tuple[str, ...], Distribution]], grid: Any = None) -> None:
+    def __init__(self, factors: list[tuple[tuple[str, ...], Distribution]], grid: Grid | None = None) -> None:
         self.factors = factors
-        self.grid = grid
-        self.shared: dict[str, Any] = {}
+        self.grid: Any = grid
+        self.shared: dict[str, Expression] = {}
         self.domain = _domain_of(factors)
         names = self.domain.names
         self.given = {name: part.order for group, part in factors for name in group if part.order is not None}
@@ -100,7 +102,7 @@ class Population:
         rule = tensor([*(part.rule for part in panels.values()), rest])
         return Rule(rule.points[:, [names.index(name) for name in self.domain.names]], rule.weights)
 
-    def _grid_for(self, orders: Mapping[str, int]) -> Any:
+    def _grid_for(self, orders: Mapping[str, int]) -> Grid:
         if self.grid is not None:
             return self.grid
         many = len(self.domain.varying) > 3 and nominal_size(self._with(orders)) > _LARGEST_DEFAULT_TENSOR

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
+from typing import TypeAlias
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
-from pyomo_ensemble.common.types import Expression, Given
+from pyomo_ensemble.common.types import Expression
+
+# A number or Pyomo expression, a parameter's name, or a function of (t, s).
+Coefficient: TypeAlias = float | Expression | str | Callable[[Expression, Namespace], Expression]
 
 
 class DefaultParameter(str):
@@ -21,8 +26,7 @@ class DefaultParameter(str):
         return usual
 
 
-def evaluate(given: Given, t: Expression, s: Namespace) -> Expression:
-    """A number or Pyomo expression, a parameter's name, or a function of (t, s)."""
+def evaluate(given: Coefficient, t: Expression, s: Namespace) -> Expression:
     if isinstance(given, str):
         return given.value if isinstance(given, DefaultParameter) and given not in s else s[given]
     if not inputs.is_function(given) or hasattr(given, "full"):
@@ -36,7 +40,7 @@ def evaluate(given: Given, t: Expression, s: Namespace) -> Expression:
     return given(t, s)
 
 
-def require_usual_names(s: Namespace, *coefficients: Given) -> None:
+def require_usual_names(s: Namespace, *coefficients: Coefficient) -> None:
     """A default must not hide a misspelt parameter."""
     names = {name.lower(): name for name in s.__values__}
     for usual in (c for c in coefficients if isinstance(c, DefaultParameter) and c not in s):

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given, UserRule
+from pyomo_ensemble.common.types import UserRule
 from pyomo_ensemble.systems.kets import hermitian
 from pyomo_ensemble.systems.matrix_system import MatrixSystem, require_room_for
 from pyomo_ensemble.systems.terms import (
+    Matrix,
+    Operator,
     SparseMatrix,
     Terms,
     checked,
@@ -88,14 +90,14 @@ class Lindblad(MatrixSystem):
         self._basis = HermitianBasis(self.levels)
         super().__init__(self._basis.names, *self._basis.generators("lindblad", drift, controls, collapse))
 
-    def state(self, state: Given) -> dict[str, float]:
+    def state(self, state: Matrix) -> dict[str, float]:
         """The states' values for a ket, a density matrix, or any Hermitian operator such as a deviation."""
         array = np.array(dense(state), dtype=complex)
         if array.size == self.levels:
             array = np.outer(array, array.conj())
         return self.named(self._basis.coordinates(hermitian("The state", array, self.levels).toarray()))
 
-    def expectation(self, operator: Given) -> UserRule:
+    def expectation(self, operator: Matrix) -> UserRule:
         """A rule of (x, s): tr(operator ρ)."""
         matrix = hermitian("The observable", operator, self.levels).toarray()
         rule = self.linear_rule(self._basis.coordinates(matrix) * self._basis.norms)
@@ -106,7 +108,7 @@ class Lindblad(MatrixSystem):
         return self._basis.matrices(self.stacked(values))
 
 
-def lindblad(hamiltonian: Given, controls: Mapping[str, Given], collapse: Given = ()) -> Lindblad:
+def lindblad(hamiltonian: Operator, controls: Mapping[str, Operator], collapse: Operator = ()) -> Lindblad:
     """ρ' = -i (H ρ - ρ H†) + Σ γ (L ρ L† - {L†L, ρ}/2) with H = H_0 + Σ u_k H_k.
 
     H_0 and each H_k is a dense, sparse or QuTiP matrix, a pair (matrix, coefficient), or a list of those.

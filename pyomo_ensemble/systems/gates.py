@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given, UserRule
+from pyomo_ensemble.common.types import UserRule
 from pyomo_ensemble.systems.densities import HermitianBasis
 from pyomo_ensemble.systems.kets import flat, overlap_rule, real_generators
 from pyomo_ensemble.systems.matrix_system import MatrixSystem, require_room_for
-from pyomo_ensemble.systems.terms import Terms, control_terms, size_of, sparse, terms_of
+from pyomo_ensemble.systems.terms import Matrix, Operator, Terms, control_terms, size_of, sparse, terms_of
 
 
-def _subspace(given: Given, levels: int) -> list[int]:
+def _subspace(given: Sequence[int] | None, levels: int) -> list[int]:
     if given is None:
         return list(range(levels))
     chosen = [inputs.whole("gate: a level of the subspace", level, 0) for level in np.ravel(given).tolist()]
@@ -26,7 +26,7 @@ def _subspace(given: Given, levels: int) -> list[int]:
     return chosen
 
 
-def _target(given: Given, subspace: list[int], levels: int) -> np.ndarray:
+def _target(given: Matrix, subspace: list[int], levels: int) -> np.ndarray:
     """The images of the subspace's levels, by (level, column)."""
     where = "The target" if len(subspace) == levels else f"The target on a subspace of {len(subspace)} levels"
     matrix = sparse(where, given, len(subspace)).toarray()
@@ -40,7 +40,7 @@ def _target(given: Given, subspace: list[int], levels: int) -> np.ndarray:
 class Gate(MatrixSystem):
     """The propagator's entries as states `re0_0`, `im0_0`, ..., by row and column."""
 
-    def __init__(self, drift: Terms, controls: Mapping[str, Terms], subspace: Given) -> None:
+    def __init__(self, drift: Terms, controls: Mapping[str, Terms], subspace: Sequence[int] | None) -> None:
         levels = size_of("gate", drift, controls)
         self.levels = levels
         self.subspace = _subspace(subspace, levels)
@@ -57,7 +57,7 @@ class Gate(MatrixSystem):
     def identity(self) -> dict[str, float]:
         return self.named(flat(np.eye(self.levels)[:, self.subspace]))
 
-    def fidelity(self, target: Given, *, phase: bool = False) -> UserRule:
+    def fidelity(self, target: Matrix, *, phase: bool = False) -> UserRule:
         """A rule of (x, s): |tr(target† U)/n|², or Re tr(target† U)/n where the global phase counts."""
         return overlap_rule(self, _target(target, self.subspace, self.levels) / len(self.subspace), phase)
 
@@ -77,7 +77,9 @@ class Gate(MatrixSystem):
 class OpenGate(MatrixSystem):
     """What becomes of each of the subspace's Hermitian basis operators, as states such as `re0_1_from_p0`."""
 
-    def __init__(self, drift: Terms, controls: Mapping[str, Terms], subspace: Given, collapse: Terms) -> None:
+    def __init__(
+        self, drift: Terms, controls: Mapping[str, Terms], subspace: Sequence[int] | None, collapse: Terms
+    ) -> None:
         self.levels = size_of("gate", drift, controls, collapse)
         self.subspace = _subspace(subspace, self.levels)
         require_room_for("gate", (self.levels * len(self.subspace)) ** 2)
@@ -95,7 +97,7 @@ class OpenGate(MatrixSystem):
     def identity(self) -> dict[str, float]:
         return self.named(self._images(np.eye(self.levels)[:, self.subspace]).ravel())
 
-    def fidelity(self, target: Given) -> UserRule:
+    def fidelity(self, target: Matrix) -> UserRule:
         """A rule of (x, s): the process fidelity, which without dissipation is |tr(target† U)/n|²."""
         images = self._images(_target(target, self.subspace, self.levels))
         weights = images * self._outer.norms / self._inner.norms[:, None] / len(self.subspace) ** 2
@@ -110,11 +112,11 @@ class OpenGate(MatrixSystem):
 
 
 def gate(
-    hamiltonian: Given,
-    controls: Mapping[str, Given],
+    hamiltonian: Operator,
+    controls: Mapping[str, Operator],
     *,
     subspace: Sequence[int] | None = None,
-    collapse: Given = (),
+    collapse: Operator = (),
 ) -> Gate | OpenGate:
     """U' = -i (H + Σ u_k H_k) U, with operators as for `lindblad`. Start it at `.identity`.
 

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given, UserRule
+from pyomo_ensemble.common.types import UserRule
 from pyomo_ensemble.systems.matrix_system import MatrixSystem, require_room_for
 from pyomo_ensemble.systems.terms import (
+    Matrix,
+    Operator,
     SparseMatrix,
     Terms,
     checked,
@@ -47,7 +49,7 @@ def overlap_rule(system: MatrixSystem, target: np.ndarray, phase: bool) -> UserR
     return lambda x, s=None: real(x) if phase else real(x) ** 2 + imaginary(x) ** 2
 
 
-def hermitian(where: str, given: Given, levels: int) -> SparseMatrix:
+def hermitian(where: str, given: Matrix, levels: int) -> SparseMatrix:
     matrix = sparse(where, given, levels)
     if abs(matrix - matrix.conj().T).max() > 1e-10 * abs(matrix).max():
         raise ModelError(f"{where} is not Hermitian. Give it with its conjugate added.")
@@ -63,7 +65,7 @@ class Schrodinger(MatrixSystem):
         names = [f"{part}{level}" for part in ("re", "im") for level in range(self.levels)]
         super().__init__(names, *real_generators("schrodinger", drift, controls, self.levels))
 
-    def _column(self, where: str, ket: Given) -> np.ndarray:
+    def _column(self, where: str, ket: Matrix) -> np.ndarray:
         try:
             column = np.array(dense(ket), dtype=complex)
         except (TypeError, ValueError):
@@ -76,15 +78,15 @@ class Schrodinger(MatrixSystem):
             raise ModelError(f"{where} has the norm {norm:.8g}. Divide it by that.")
         return column.reshape(-1, 1) / norm
 
-    def state(self, ket: Given) -> dict[str, float]:
+    def state(self, ket: Matrix) -> dict[str, float]:
         """The states' values for a ket."""
         return self.named(flat(self._column("The state", ket)))
 
-    def fidelity(self, ket: Given, *, phase: bool = False) -> UserRule:
+    def fidelity(self, ket: Matrix, *, phase: bool = False) -> UserRule:
         """A rule of (x, s): |⟨ket|ψ⟩|², or Re ⟨ket|ψ⟩ where the global phase counts."""
         return overlap_rule(self, self._column("The target", ket), phase)
 
-    def expectation(self, operator: Given) -> UserRule:
+    def expectation(self, operator: Matrix) -> UserRule:
         """A rule of (x, s): ⟨ψ|operator|ψ⟩."""
         from scipy.sparse import block_array, triu
 
@@ -103,7 +105,7 @@ class Schrodinger(MatrixSystem):
         return parts[..., : self.levels] + 1j * parts[..., self.levels :]
 
 
-def schrodinger(hamiltonian: Given, controls: Mapping[str, Given]) -> Schrodinger:
+def schrodinger(hamiltonian: Operator, controls: Mapping[str, Operator]) -> Schrodinger:
     """ψ' = -i (H + Σ u_k H_k) ψ, with Hamiltonians as for `lindblad`. They need not be Hermitian."""
     return Schrodinger(
         terms_of("schrodinger: hamiltonian", hamiltonian), control_terms("schrodinger", controls)

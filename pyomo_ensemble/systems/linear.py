@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
-from pyomo_ensemble.common.types import Expression, Given, UserRule
+from pyomo_ensemble.common.types import Expression, UserRule
 from pyomo_ensemble.systems.coefficients import evaluate
 from pyomo_ensemble.systems.matrix_system import MatrixSystem
 from pyomo_ensemble.systems.system import System
 from pyomo_ensemble.systems.terms import (
+    Operator,
     SparseMatrix,
     Terms,
     checked,
@@ -30,7 +30,7 @@ def _symbolic_dynamics(states: Sequence[str], drift: Terms, controls: Mapping[st
     """For matrices that are functions, or that hold Pyomo expressions."""
 
     def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:
-        entries: dict[tuple[int, int], Any] = {}
+        entries: dict[tuple[int, int], Expression] = {}
         for name, terms in [(None, drift), *controls.items()]:
             for given, coefficient in terms:
                 matrix = np.array(dense(evaluate(given, t, s)), dtype=object)
@@ -54,11 +54,13 @@ def _symbolic_dynamics(states: Sequence[str], drift: Terms, controls: Mapping[st
     return dynamics
 
 
-def _holds_numbers(matrix: Given) -> bool:
+def _holds_numbers(matrix: object) -> bool:
     if hasattr(matrix, "full") or hasattr(matrix, "toarray"):
         return True
     if isinstance(matrix, np.ndarray) and matrix.dtype != object:
         return True
+    if not isinstance(matrix, list | tuple | np.ndarray):
+        return False
     return is_matrix(matrix) and all(isinstance(entry, numbers.Number) for row in matrix for entry in row)
 
 
@@ -90,7 +92,9 @@ def _from_numbers(drift: Terms, controls: Mapping[str, Terms], states: Sequence[
     return MatrixSystem(states or [f"x{n + 1}" for n in range(size)], groups.pop(""), groups)
 
 
-def bilinear(drift: Given, controls: Mapping[str, Any], states: Sequence[str] | None = None) -> System:
+def bilinear(
+    drift: Operator, controls: Mapping[str, Operator], states: Sequence[str] | None = None
+) -> System:
     """x' = (A + Σ u_k B_k) x, with states x1, x2, ... unless they are named.
 
     A and each B_k is a matrix, a pair (matrix, coefficient), a list of those to add up, or a function of

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given
+from pyomo_ensemble.common.types import Expression
 from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import Tape
 from pyomo_ensemble.tracing.walker import TapeExpression, to_pyomo
 
 
-def _axis(given: Given, number: int | None) -> np.ndarray:
+def _axis(given: object, number: int | None) -> np.ndarray:
     where = "Lookup: the points" + ("" if number is None else f" of axis {number + 1}")
     try:
         points = np.array(given, dtype=float)
@@ -46,9 +46,11 @@ class Lookup:
     by its `name`.
     """
 
-    def __init__(self, points: Given, values: ArrayLike, *, name: str | None = None) -> None:
-        is_pair = isinstance(points, tuple | list) and len(points) == 2 and np.ndim(points[0]) > 0
-        axes = [_axis(axis, n) for n, axis in enumerate(points)] if is_pair else [_axis(points, None)]
+    def __init__(self, points: ArrayLike, values: ArrayLike, *, name: str | None = None) -> None:
+        if isinstance(points, tuple | list) and len(points) == 2 and np.ndim(points[0]) > 0:
+            axes = [_axis(axis, n) for n, axis in enumerate(points)]
+        else:
+            axes = [_axis(points, None)]
         try:
             table = np.array(values, dtype=float)
         except (TypeError, ValueError):
@@ -65,12 +67,12 @@ class Lookup:
         table = table[np.ix_(*map(np.argsort, axes))]
         axes = [np.sort(axis) for axis in axes]
         coefficients = _pieces(axes[0], table)
-        if is_pair:
+        if len(axes) == 2:
             coefficients = _pieces(axes[1], np.moveaxis(coefficients, 2, 0)).transpose(2, 0, 3, 1)
         self.name = name or f"Lookup of {' × '.join(map(str, shape))} values"
         self._table = Tabulated(self.name, axes, np.ascontiguousarray(coefficients))
 
-    def __call__(self, *arguments: Given) -> Given:
+    def __call__(self, *arguments: float | np.ndarray | Expression) -> float | np.ndarray | Expression:
         table = self._table
         if len(arguments) != table.arguments:
             raise ModelError(

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import pyomo.environ as pyo
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
-from pyomo_ensemble.common.types import Expression, Given
-from pyomo_ensemble.systems.coefficients import DefaultParameter, evaluate, require_usual_names
+from pyomo_ensemble.common.types import Expression
+from pyomo_ensemble.systems.coefficients import Coefficient, DefaultParameter, evaluate, require_usual_names
 from pyomo_ensemble.systems.system import System
 
 _OMEGA = DefaultParameter("omega", 1.0)
 
 
 def neuron(
-    response: Callable[[Any], Any] = pyo.sin, *, frequency: Given = _OMEGA, gain: Given = 1.0
+    response: Callable[[Expression], Expression] = pyo.sin,
+    *,
+    frequency: Coefficient = _OMEGA,
+    gain: Coefficient = 1.0,
 ) -> System:
     """theta' = frequency + gain × response(theta) × I, with a spike at each multiple of 2π.
 

@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
-from pyomo_ensemble.common.types import Expression, Given
-from pyomo_ensemble.systems.coefficients import DefaultParameter, evaluate, require_usual_names
+from pyomo_ensemble.common.types import Expression, UserRule
+from pyomo_ensemble.systems.coefficients import Coefficient, DefaultParameter, evaluate, require_usual_names
 from pyomo_ensemble.systems.system import System
 
+Direction = str | Sequence[float] | np.ndarray  # as "-y", or three numbers
 _OMEGA = DefaultParameter("omega", 0.0)
 _EPS = DefaultParameter("eps", 1.0)
 
 
-def direction(where: str, given: Given) -> np.ndarray:
+def direction(where: str, given: Direction) -> np.ndarray:
     """A unit vector from "x", "-y", "+z" and the like, or from three numbers."""
+    parts: object = given
     if isinstance(given, str):
         name = given.strip().lower()
         if name.lstrip("+-") in ("x", "y", "z") and len(name) < 3:
             return np.eye(3)["xyz".index(name[-1])] * (-1 if name[0] == "-" else 1) + 0.0
-        given = name.split(",")
+        parts = name.split(",")
     try:
-        vector = np.array(given, dtype=float)
+        vector = np.array(parts, dtype=float)
     except (TypeError, ValueError):
         vector = np.zeros(0)
     if vector.shape != (3,) or not 0 < np.linalg.norm(vector) < np.inf:
@@ -33,7 +37,13 @@ def direction(where: str, given: Given) -> np.ndarray:
     return vector / np.linalg.norm(vector)
 
 
-def bloch(*, T1: Given = None, T2: Given = None, offset: Given = _OMEGA, scale: Given = _EPS) -> System:
+def bloch(
+    *,
+    T1: Coefficient | None = None,
+    T2: Coefficient | None = None,
+    offset: Coefficient = _OMEGA,
+    scale: Coefficient = _EPS,
+) -> System:
     """The Bloch equations: states Mx, My, Mz and controls u, v.
 
     Each argument is a number, a parameter's name, or a function of (t, s). By default the offset is the
@@ -66,7 +76,7 @@ class Rotation(System):
     def identity(self) -> dict[str, float]:
         return {"q0": 1.0, "qx": 0.0, "qy": 0.0, "qz": 0.0}
 
-    def fidelity(self, axis: Given, angle: float, *, phase: bool = True) -> Expression:
+    def fidelity(self, axis: Direction, angle: float, *, phase: bool = True) -> UserRule:
         """A rule of (x, s): Re tr(U_target† U)/2, or its square, which takes U and -U alike.
 
         `angle` is in radians.
@@ -83,7 +93,7 @@ class Rotation(System):
         return rule
 
 
-def rotation(*, offset: Given = _OMEGA, scale: Given = _EPS) -> Rotation:
+def rotation(*, offset: Coefficient = _OMEGA, scale: Coefficient = _EPS) -> Rotation:
     """The propagator of `bloch()` without relaxation, for universal rotations. Start it at `.identity`."""
 
     def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:

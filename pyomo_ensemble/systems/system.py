@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression, Given, UserRule
+from pyomo_ensemble.common.types import Expression, UserRule
 
 
 class System:
@@ -25,7 +24,7 @@ class System:
         self,
         states: Iterable[str],
         controls: Iterable[str],
-        dynamics: Callable[..., Mapping[str, Any]],
+        dynamics: Callable[..., Mapping[str, Expression]],
         algebraic: Iterable[str] = (),
         equations: UserRule | None = None,
     ) -> None:
@@ -56,7 +55,7 @@ class System:
         return f"{type(self).__name__}(states={self.states}, controls={self.controls})"
 
 
-def ordered_rates(where: str, system: System, returned: Given) -> list[Expression]:
+def ordered_rates(where: str, system: System, returned: object) -> list[Expression]:
     rates = inputs.by_name(where, "state", {} if returned is None else returned, system.states)
     if missing := [name for name in system.states if name not in rates]:
         raise ModelError(

@@ -2,21 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given
+from pyomo_ensemble.common.inputs import Namespace
+from pyomo_ensemble.common.types import Expression
+from pyomo_ensemble.systems.coefficients import Coefficient
 
-Terms = list[tuple[Given, Given]]  # (matrix, coefficient)
+
+class QutipMatrix(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def full(self) -> np.ndarray: ...
+
+    def to(self, layout: str, /) -> QutipMatrix: ...
+
+    def data_as(self, layout: str, /) -> ScipyMatrix: ...
+
+
+class ScipyMatrix(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def toarray(self) -> np.ndarray: ...
+
+
+Dense: TypeAlias = np.ndarray | Sequence[complex] | Sequence[Sequence[complex | Expression]]
+Matrix: TypeAlias = Dense | ScipyMatrix | QutipMatrix  # or a ket
+Term: TypeAlias = Matrix | Callable[[Expression, Namespace], Matrix] | tuple[Matrix, Coefficient]
+Operator: TypeAlias = Term | Sequence[Term] | None  # their sum
 SparseMatrix: TypeAlias = Any  # SciPy's, which is slow to import and so loads on use
+Terms = list[tuple[SparseMatrix, Coefficient]]  # until `checked`, with each matrix as it was given
 _ROUNDING = 1e-14  # of the largest entry; such errors would spoil the sparsity
 
 
-def is_matrix(value: Given) -> bool:
-    if hasattr(value, "full") or hasattr(value, "toarray") or isinstance(value, np.ndarray):
+def _is_array(value: object) -> TypeGuard[np.ndarray | ScipyMatrix | QutipMatrix]:
+    return hasattr(value, "full") or hasattr(value, "toarray") or isinstance(value, np.ndarray)
+
+
+def _is_qutip(value: object) -> TypeGuard[QutipMatrix]:
+    return hasattr(value, "data_as")
+
+
+def is_matrix(value: object) -> bool:
+    if _is_array(value):
         return len(value.shape) == 2
     if not isinstance(value, list | tuple) or not value:
         return False
@@ -27,7 +60,7 @@ def is_matrix(value: Given) -> bool:
     )
 
 
-def terms_of(where: str, given: Given) -> Terms:
+def terms_of(where: str, given: object) -> Terms:
     """From a matrix, a pair (matrix, coefficient), or a list of those; None has no terms."""
     if given is None:
         return []
@@ -46,26 +79,26 @@ def terms_of(where: str, given: Given) -> Terms:
     )
 
 
-def control_terms(where: str, controls: Given) -> dict[str, Terms]:
+def control_terms(where: str, controls: object) -> dict[str, Terms]:
     if not isinstance(controls, Mapping):
         raise ModelError(f"{where}: give the controls by name, as in {{'u': B1, 'v': B2}}.")
     return {name: terms_of(f"{where}: {name}", given) for name, given in controls.items()}
 
 
-def dense(matrix: Given) -> Given:
+def dense(matrix: Matrix) -> Dense:
     if hasattr(matrix, "full"):
         return matrix.full()
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
-def sparse(where: str, given: Given, size: int | None) -> SparseMatrix:
+def sparse(where: str, given: Matrix, size: int | None) -> SparseMatrix:
     """A finite, square, complex matrix of this size, from a dense, SciPy or QuTiP one."""
     from scipy.sparse import csr_array, issparse
 
-    if hasattr(given, "data_as"):
+    if _is_qutip(given):
         given = given.to("csr").data_as("csr_matrix")
     try:
-        matrix = given if issparse(given) else np.array(dense(given), dtype=complex)
+        matrix: SparseMatrix = given if issparse(given) else np.array(dense(given), dtype=complex)
     except (TypeError, ValueError):
         raise ModelError(
             f"{where} is not a matrix of numbers. Give what varies as (matrix, coefficient)."

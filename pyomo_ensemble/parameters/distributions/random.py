@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
@@ -14,10 +15,24 @@ from pyomo_ensemble.parameters.distributions.base import TAIL, Distribution, wit
 from pyomo_ensemble.spectral.quadrature import Rule, gauss_from_samples
 
 
+class ScipyDistribution(Protocol):
+    """A frozen continuous one of `scipy.stats`."""
+
+    def pdf(self, values: ArrayLike, /) -> np.ndarray: ...
+
+    def ppf(self, levels: ArrayLike, /) -> np.ndarray: ...
+
+    def isf(self, levels: ArrayLike, /) -> np.ndarray: ...
+
+    def support(self) -> tuple[float, float]: ...
+
+    def var(self) -> float: ...
+
+
 class Random(Distribution):
     """A frozen continuous `scipy.stats` distribution, on the `order + 1` nodes of its Gauss rule."""
 
-    def __init__(self, distribution: Any, order: int | None = None) -> None:
+    def __init__(self, distribution: ScipyDistribution, order: int | None = None) -> None:
         if not (hasattr(distribution, "ppf") and hasattr(distribution, "pdf")):
             raise ModelError(f"Random: {distribution!r} is not a continuous scipy.stats distribution.")
         self.distribution = distribution

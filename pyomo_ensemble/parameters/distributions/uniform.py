@@ -8,7 +8,6 @@ import numpy as np
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.parameters.distributions.base import PiecewiseUniform
 from pyomo_ensemble.spectral.lgl import lobatto
 from pyomo_ensemble.spectral.quadrature import Rule, gauss_legendre
@@ -51,6 +50,6 @@ class Uniform(PiecewiseUniform):
         return f"Uniform({self.low:g}, {self.high:g})"
 
 
-def fixed_at(where: str, given: Given, order: int | None) -> Uniform:
+def fixed_at(where: str, given: object, order: int | None) -> Uniform:
     value = inputs.number(where, given)
     return Uniform(value, value, order)
