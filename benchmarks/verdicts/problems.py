@@ -1,15 +1,23 @@
 """Random problems as plain data. All are stated with sizes near 1; `scales` are the units of the model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import numpy as np
+from pyomo.core.expr.numvalue import NumericValue
 from scipy import stats
+from scipy.stats.distributions import rv_frozen
 
 FAMILIES = ("linear", "pendulum", "van der Pol", "reactor") * 2 + ("stiff",)
 MEASURES = ("mean", "mean", "max", "cvar", "variance")
 LEVEL = 0.8  # of CVaR
 PRICE = 0.02  # of effort and of time
+
+Value = float | np.ndarray | NumericValue  # the judge computes with NumPy, and the model with Pyomo
+Law = rv_frozen | np.ndarray  # a distribution, or equally likely values
+_Choice = TypeVar("_Choice")
 
 
 @dataclass
@@ -18,7 +26,7 @@ class Problem:
 
     family: str
     numbers: np.ndarray
-    laws: list[Any]  # frozen distributions, or arrays of equally likely values
+    laws: list[Law]
     resonance: tuple[float, float] | None  # the centre and width of a peak over the first parameter
     kick: tuple[float, float] | None  # the same, of a disturbance in time
     feature_in: str  # "rates", "cost" or "limit"
@@ -30,14 +38,16 @@ class Problem:
     control: str
     scales: np.ndarray  # of the two states, the control and time
 
-    def peak(self, f: Any, t: Any, p: Any, where: str) -> Any:
+    def peak(self, f: ModuleType, t: Value, p: Sequence[Value], where: str) -> Value:
         """Up to 1 at the narrow feature, and 0 elsewhere. `f` is NumPy or Pyomo."""
         if where != self.feature_in or not (self.resonance or self.kick):
             return 0
         (centre, width), value = (self.resonance, p[0]) if self.resonance else (self.kick, t)
         return f.exp(-(((value - centre) / width) ** 2))
 
-    def rates(self, f: Any, t: Any, x: Any, y: Any, u: Any, p: Any) -> tuple[Any, Any]:
+    def rates(
+        self, f: ModuleType, t: Value, x: Value, y: Value, u: Value, p: Sequence[Value]
+    ) -> tuple[Value, Value]:
         gain, stiffness, damping = [*p, 1, 1][:3]
         a, b, c = self.numbers.tolist()
         peak = self.peak(f, t, p, "rates")
@@ -52,10 +62,10 @@ class Problem:
             return a * stiffness * y * f.exp(0.3 * x) / (1 + x**2) - c * damping * x, push - b * y
         return y - c * damping * x - 0.3 * stiffness * x**3, 10 ** (3 * a + 1.5) * (push - y)
 
-    def miss(self, f: Any, t: Any, x: Any, y: Any, p: Any) -> Any:
+    def miss(self, f: ModuleType, t: Value, x: Value, y: Value, p: Sequence[Value]) -> Value:
         return (x - 1) ** 2 * (1 + 3 * self.peak(f, t, p, "cost")) + 0.1 * y**2
 
-    def limited(self, f: Any, t: Any, x: Any, p: Any) -> Any:
+    def limited(self, f: ModuleType, t: Value, x: Value, p: Sequence[Value]) -> Value:
         """Must be at most `CEILING`, which it is under no control."""
         return x * (1 + 0.5 * self.peak(f, t, p, "limit"))
 
@@ -65,7 +75,7 @@ MOST_ENERGY = 0.6  # where the limit is on energy
 MOST_CONTROL = 2.0  # in size, in every problem
 
 
-def _law(random: np.random.Generator, bounded: bool) -> Any:
+def _law(random: np.random.Generator, bounded: bool) -> Law:
     spread = random.uniform(0.05, 0.3)
     laws = [
         stats.uniform(1 - spread, 2 * spread),
@@ -81,7 +91,7 @@ def _law(random: np.random.Generator, bounded: bool) -> Any:
 def draw(seed: int) -> Problem:
     random = np.random.default_rng(seed)
 
-    def pick(*choices: Any) -> Any:
+    def pick(*choices: _Choice) -> _Choice:
         return choices[random.integers(len(choices))]
 
     feature = pick(None, None, "parameter", "time")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from argparse import ArgumentParser
-from typing import Any
 
 from pyomo_ensemble.common.defaults import HOPS, STARTS, TOLERANCE
 
@@ -76,7 +75,7 @@ def add_commands(root: ArgumentParser) -> None:
     """Each command names its function as `run`, so that nothing heavy loads before it is chosen."""
     commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(name: str, run: str, summary: str, replaces: bool = False) -> Any:
+    def command(name: str, run: str, summary: str, replaces: bool = False) -> ArgumentParser:
         parser = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         parser.set_defaults(run=run, parser=parser)
         # So that -5kHz and -z are values, not options.

@@ -16,10 +16,10 @@ from pyomo_ensemble.blocks.stage import Stage
 from pyomo_ensemble.blocks.understood import require_understood
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Label, Namespace
-from pyomo_ensemble.common.types import Component, Expression, Given, Model
+from pyomo_ensemble.common.types import Component, Expression, Model, Options
 from pyomo_ensemble.dae.copying import copy_with_rules
 from pyomo_ensemble.dae.description import BOUNDS, Description, Statement
-from pyomo_ensemble.dae.places import Address, Places, home_for
+from pyomo_ensemble.dae.places import Address, Named, Places, home_for
 from pyomo_ensemble.dae.reading import Slot, joined
 from pyomo_ensemble.dae.start import Start, fixing
 from pyomo_ensemble.dae.structure import Roles
@@ -33,7 +33,7 @@ _UNDERSTOOD = (ContinuousSet, DerivativeVar, Integral)
 _Guess = float | Callable[[float], float]
 
 
-def _copied(model: Model, given: Iterable[Given]) -> tuple[Model, list[Given]]:
+def _copied(model: Model, given: Iterable[Named]) -> tuple[Model, list[Named]]:
     """A copy of the model, and the same components in it."""
     if not hasattr(model, "clone") or not model.is_constructed():
         raise ModelError(
@@ -41,7 +41,7 @@ def _copied(model: Model, given: Iterable[Given]) -> tuple[Model, list[Given]]:
         )
     copy, memo = copy_with_rules(model)
 
-    def in_copy(item: Given) -> Given:
+    def in_copy(item: Named) -> Named:
         if isinstance(item, IndexedComponent_slice):
             return pyo.Reference([in_copy(entry) for entry in item])
         if isinstance(item, str) or not hasattr(item, "ctype"):
@@ -59,14 +59,14 @@ def _copied(model: Model, given: Iterable[Given]) -> tuple[Model, list[Given]]:
 
 class _Conversion:
     def __init__(
-        self, model: Model, controls: Sequence[Given], uncertain: Sequence[tuple[Given, Given]]
+        self, model: Model, controls: Sequence[Named], uncertain: Sequence[tuple[Named, object]]
     ) -> None:
         copy, items = _copied(model, [*controls, *(item for item, _ in uncertain)])
         self.places = Places(copy)
         require_understood(copy, False, _UNDERSTOOD)
         self.new = pyo.ConcreteModel(name=model.name)
         self.names = dict[str, str]()
-        self.distributions: dict[str, Given] = {}
+        self.distributions: dict[str, object] = {}
         marks = self._mark_uncertain(zip(items[len(controls) :], (law for _, law in uncertain)))
         listed = [name for item in items[: len(controls)] for name in self._control_names(item)]
         description = Description(self.places, listed, marks)
@@ -77,7 +77,7 @@ class _Conversion:
         self.start = Start(description, self.roles, self._typical)
         self.rules = Rules(self.reader, self._design_variable, self.names, description.times[0])
 
-    def _control_names(self, item: Given) -> Iterator[str]:
+    def _control_names(self, item: Named) -> Iterator[str]:
         for shown, entries in self.places.entries("from_dae: a control", item).items():
             place = self.places(entries[0])
             if not entries[0].is_variable_type():
@@ -90,7 +90,7 @@ class _Conversion:
             self.names[place.name] = shown if len(entries) > 1 else place.name
             yield place.name
 
-    def _mark_uncertain(self, given: Iterable[tuple[Given, Given]]) -> dict[int | str, Label]:
+    def _mark_uncertain(self, given: Iterable[tuple[Named, object]]) -> dict[int | str, Label]:
         marks: dict[int | str, Label] = {}
         for item, distribution in given:
             groups = self.places.entries("from_dae: an uncertain value", item)
@@ -250,7 +250,7 @@ class _Conversion:
                     others.append(fixing(self.description, entry))
         return final, others
 
-    def build(self, measure: Measure, settings: dict[str, Given]) -> Model:
+    def build(self, measure: Measure, settings: Options) -> Model:
         """The new model: an ensemble, a stage, and the limits and the objective under the user's names."""
         description = self.description
         start = self.start
@@ -267,7 +267,7 @@ class _Conversion:
 
         def initial(s: Namespace) -> dict[str, Expression]:
             return dict(
-                zip(map(self._shown, start.known), outputs(start.values, None, (), (), s))
+                zip(map(self._shown, start.known), outputs(start.values, None, {}, {}, s))
             ) | dict.fromkeys(integrals, 0.0)
 
         if self.ensemble is not None:
@@ -303,11 +303,11 @@ def _by_component(statements: Iterable[Statement]) -> dict[Address, list[Stateme
 
 def from_dae(
     model: Model,
-    controls: Iterable[Given] = (),
-    uncertain: Given = None,
+    controls: Named | Iterable[Named] = (),
+    uncertain: Mapping[Named, object] | Iterable[tuple[Named, object]] | None = None,
     *,
     measure: Measure = Mean(),
-    **settings: Given,
+    **settings: object,
 ) -> pyo.ConcreteModel:
     """A new model, ready for `solve`, from an undiscretised Pyomo.DAE model, which is left untouched.
 
@@ -322,5 +322,8 @@ def from_dae(
             f"from_dae: measure is {measure!r}. Give Mean(), Max(), Min(), CVaR(a) or Variance()."
         )
     is_single = isinstance(controls, str | IndexedComponent_slice) or hasattr(controls, "ctype")
-    pairs = list(uncertain.items() if hasattr(uncertain, "items") else uncertain or ())
+    if uncertain is not None and hasattr(uncertain, "items"):
+        pairs = list(uncertain.items())
+    else:
+        pairs = list(uncertain or ())
     return _Conversion(model, [controls] if is_single else list(controls), pairs).build(measure, settings)

@@ -10,9 +10,10 @@ import contextlib
 import copy
 from collections.abc import Sequence
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import overload
 
 from pyomo_ensemble.blocks.deferred.private import replace_rules
-from pyomo_ensemble.common.types import Given, Model
+from pyomo_ensemble.common.types import Model
 
 _DEEPEST = 4  # helpers and containers, between a rule and a component that it names
 
@@ -30,10 +31,19 @@ def _is_component(item: object) -> bool:
 class _Rebinder:
     """Gives the counterpart of anything that a rule can reach; itself, if it holds no component."""
 
-    def __init__(self, copies: dict[int, Given]) -> None:
+    def __init__(self, copies: dict[int, object]) -> None:
         self.copies = copies
 
-    def __call__(self, item: Given, depth: int = 0) -> Given:
+    @overload
+    def __call__(self, item: tuple[object, ...] | None, depth: int) -> tuple[object, ...] | None: ...
+
+    @overload
+    def __call__(self, item: dict[str, object], depth: int) -> dict[str, object]: ...
+
+    @overload
+    def __call__(self, item: object, depth: int = 0) -> object: ...
+
+    def __call__(self, item: object, depth: int = 0) -> object:
         if _is_component(item):
             return self.copies.get(id(item), item)
         if depth > _DEEPEST or isinstance(item, type | ModuleType):
@@ -67,7 +77,7 @@ class _Rebinder:
 
     def _function(self, function: FunctionType, depth: int) -> FunctionType:
         names = _global_names(function.__code__) & set(function.__globals__)
-        held: dict[str | int, Given] = {name: function.__globals__[name] for name in names}
+        held: dict[str | int, object] = {name: function.__globals__[name] for name in names}
         for number, cell in enumerate(function.__closure__ or ()):
             with contextlib.suppress(ValueError):  # a cell that was never filled
                 held[number] = cell.cell_contents
@@ -85,9 +95,9 @@ class _Rebinder:
         return rebound
 
 
-def copy_with_rules(model: Model) -> tuple[Model, dict[int, Given]]:
+def copy_with_rules(model: Model) -> tuple[Model, dict[int, object]]:
     """The copy, and each of its parts by the `id` of the original."""
-    copies: dict[int, Given] = {}
+    copies: dict[int, object] = {}
     copied = model.clone(copies)
     rebinder = _Rebinder(copies)
     for part in list(copies.values()):

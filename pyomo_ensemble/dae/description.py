@@ -6,7 +6,6 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -24,6 +23,7 @@ from pyomo_ensemble.tracing.tape import Tape
 
 BOUNDS = "bounds on "  # begins the name of a statement that is a variable's bound
 _PROBES = 3  # random points at which two tapes must agree to be the same
+_Entries = dict[Key, dict[float | None, Tape]]  # by time, or under None if they have none
 
 
 @dataclass
@@ -86,7 +86,7 @@ class Description:
                 series[place.name][place.time] = variable
         return series
 
-    def _equalities_at_start(self, own: dict[Key, dict[Any, Tape]]) -> set[str]:
+    def _equalities_at_start(self, own: _Entries) -> set[str]:
         return {name for (name, kind), tapes in own.items() if kind == "==" and self.times[0] in tapes}
 
     def _statement(self, key: Key, tape: Tape) -> Statement:
@@ -149,9 +149,9 @@ class Description:
             )
         return (objectives[0], self.reader.tape([objectives[0].expr], None)) if objectives else None
 
-    def _read_new_entries(self) -> dict[Key, dict[Any, Tape]]:
-        """Constraints and bounds by time, or under None if they have none."""
-        found: dict[Key, dict[Any, Tape]] = defaultdict(dict)
+    def _read_new_entries(self) -> _Entries:
+        """Constraints and bounds."""
+        found: _Entries = defaultdict(dict)
         rows = self.model.component_data_objects(pyo.Constraint, active=True)
         for entry in (
             entry for entry in itertools.chain(rows, self.variables()) if id(entry) not in self._seen
@@ -176,7 +176,7 @@ class Description:
                 found[name, kind][place.time] = self.reader.tape(pair, place.time)
         return found
 
-    def _sample(self, times: list[float]) -> dict[Key, dict[float, Tape]]:
+    def _sample(self, times: list[float]) -> _Entries:
         for time in times:
             self.places.time.add(time)
         self.places.time.set_changed(True)
@@ -215,9 +215,7 @@ class Description:
                         f"({error}). Have it read the model through its first argument, and at its own time."
                     ) from error
 
-    def _bounds_set_by_hand(
-        self, own: dict[Key, dict[Any, Tape]], always: dict[Key, Tape], varying: list[Key]
-    ) -> None:
+    def _bounds_set_by_hand(self, own: _Entries, always: dict[Key, Tape], varying: list[Key]) -> None:
         """What setlb or setub did to all of a variable's times, new times do not inherit."""
         for key in [key for key in {**own, **always} if key[0].startswith(BOUNDS) and key not in varying]:
             tapes = list(own.get(key, {}).values())
@@ -236,7 +234,7 @@ class Description:
         scale = np.abs(np.nan_to_num(ours)).max()
         return bool(np.isclose(ours, theirs, 1e-6, 1e-6 * scale, equal_nan=True).all(axis=(0, 2)).any())
 
-    def _add_exceptions(self, own: dict[Key, dict[Any, Tape]], always: dict[Key, Tape]) -> None:
+    def _add_exceptions(self, own: _Entries, always: dict[Key, Tape]) -> None:
         """Entries at the model's own times that say something else than those around them."""
         for key, tapes in own.items():
             for time, tape in tapes.items():

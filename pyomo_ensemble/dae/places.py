@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import difflib
 from collections import defaultdict
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
@@ -13,8 +13,9 @@ from pyomo.dae import ContinuousSet
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Label
-from pyomo_ensemble.common.types import Block, Component, Given, Index, Model
+from pyomo_ensemble.common.types import Block, Component, Index, Model
 
+Named: TypeAlias = str | Component | IndexedComponent_slice  # a component as the user points at it
 Address = tuple[tuple[str, tuple[Index, ...]], ...]  # from the model down: each local name, with its index
 
 
@@ -62,7 +63,7 @@ class Places:
             self._known[id(entry)] = entry, Place((*path, (component.local_name, index)), time)
         return self._known[id(entry)][1]
 
-    def entries(self, where: str, given: Given) -> dict[Label, list[Component]]:
+    def entries(self, where: str, given: Named) -> dict[Label, list[Component]]:
         """What the user means by a name, a component or a slice: its entries, under the names to show."""
         if isinstance(given, IndexedComponent_slice):
             given = pyo.Reference(given)
@@ -79,7 +80,7 @@ class Places:
             return {Label(shown): listed}
         return groups
 
-    def _named(self, where: str, name: str) -> Given:
+    def _named(self, where: str, name: str) -> Component:
         with contextlib.suppress(OSError, ValueError, KeyError):
             if (found := self.model.find_component(name.replace(":", "*"))) is not None:
                 return found

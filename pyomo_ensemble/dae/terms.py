@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol
 
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.stage import Stage
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
-from pyomo_ensemble.common.types import Component, Expression, Given
+from pyomo_ensemble.common.types import Component, Expression
 from pyomo_ensemble.dae.description import Statement
 from pyomo_ensemble.dae.reading import Reader, Slot, difference, joined
 from pyomo_ensemble.measures.base import Measure
@@ -44,6 +45,14 @@ def additive_terms(tape: Tape) -> list[tuple[float, Tape]]:
     return found
 
 
+class _Values(Protocol):
+    """A rule's argument, by name."""
+
+    def __contains__(self, name: object, /) -> bool: ...
+
+    def __getitem__(self, name: str, /) -> Expression: ...
+
+
 class Rules:
     """From tapes to the rules of a stage. `names` are those under which the user's variables are shown."""
 
@@ -60,7 +69,7 @@ class Rules:
         self.first_time = first_time
 
     def outputs(
-        self, tape: Tape, t: Expression, x: Container[str], u: Container[str], s: Given, start: Given = None
+        self, tape: Tape, t: Expression, x: _Values, u: _Values, s: _Values, start: _Values | None = None
     ) -> list[Expression]:
         def value(slot: Slot) -> Expression:
             name = self.names.get(slot.name, slot.name)
@@ -69,7 +78,7 @@ class Rules:
                 return t if slot.kind == "time" else s[slot.name]
             if slot.kind == "design" and (name not in x or slot.time is not None):
                 return self.design(slot)
-            return u[name] if name in u else source[name]  # type: ignore[index]
+            return u[name] if name in u else source[name]
 
         return in_a_rule(tape, {n: value(self.reader.slots[n]) for n in tape.reads})
 
@@ -171,7 +180,7 @@ class Measures:
         if all(self._is_of_ends(statement.sides) for statement in statements):
             return self.stage.endpoint(
                 lambda x0, xT, s: [
-                    relation(one, self.rules.outputs(one.sides, None, xT, (), s, x0)) for one in statements
+                    relation(one, self.rules.outputs(one.sides, None, xT, {}, s, x0)) for one in statements
                 ]
             )
         rows = []

@@ -52,11 +52,11 @@ class Timeline:
 
     def __init__(
         self,
-        sample: Callable[[list[float]], dict[Key, dict[float, Tape]]],
+        sample: Callable[[list[float]], dict[Key, dict[float | None, Tape]]],
         own_times: Sequence[float],
         entries_per_time: int,
     ) -> None:
-        self._forms: dict[Key, dict[float, tuple[Tape, list[float]]]] = defaultdict(dict)
+        self._forms: dict[Key, dict[float | None, tuple[Tape, list[float]]]] = defaultdict(dict)
         self._length = own_times[-1] - own_times[0]
         count = int(np.clip(_ENTRIES / _SAMPLES / max(entries_per_time, 1), *_CELLS))
         edges = split(np.array(own_times), np.ceil(count * np.diff(own_times) / self._length - 1e-9))

@@ -14,7 +14,6 @@ from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike, refuse_to_replace, write_atomically
 from pyomo_ensemble.common.prefixes import with_prefix
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.channels import Channels, rf_channels
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses import units as lab
@@ -40,7 +39,11 @@ def peak_of(waveform: Waveform, names: Sequence[str]) -> float:
 
 
 def _reference(
-    solution: Solution, waveform: Waveform, channels: Channels, duration: Given, rf_max: Given
+    solution: Solution,
+    waveform: Waveform,
+    channels: Channels,
+    duration: lab.Quantity | None,
+    rf_max: lab.Quantity | None,
 ) -> float | None:
     """Hz for each unit of the model's frequency."""
     if duration is not None and rf_max is not None:
@@ -56,7 +59,7 @@ def _reference(
 
 
 def _count(
-    waveform: Waveform, format: str, seconds: float | None, points: Given, raster: Given
+    waveform: Waveform, format: str, seconds: float | None, points: int | None, raster: lab.Quantity | None
 ) -> tuple[int, float]:
     """The number of steps, and the factor by which a raster changes the duration."""
     if points is not None and raster is not None and format != "pulseq":
@@ -136,17 +139,22 @@ def _channels(
 
 
 def _scanner(
-    format: str, raster: Given, dead_time: Given, ringdown: Given, gradients: Collection[str]
+    format: str,
+    raster: lab.Quantity | None,
+    dead_time: lab.Quantity | None,
+    ringdown: lab.Quantity | None,
+    gradients: Collection[str],
 ) -> Scanner:
     if format != "pulseq" and (dead_time is not None or ringdown is not None or gradients):
         raise ModelError("--dead-time, --ringdown and --gradient are for --format pulseq.")
-    times = {"raster": raster, "dead_time": dead_time, "ringdown": ringdown}
-    known: dict[str, Given] = {
-        name: lab.seconds(time, "--" + name.replace("_", "-"))
-        for name, time in times.items()
-        if time is not None
-    }
-    return Scanner(**known)
+    scanner = Scanner()
+    if raster is not None:
+        scanner.raster = lab.seconds(raster, "--raster")
+    if dead_time is not None:
+        scanner.dead_time = lab.seconds(dead_time, "--dead-time")
+    if ringdown is not None:
+        scanner.ringdown = lab.seconds(ringdown, "--ringdown")
+    return scanner
 
 
 def _warn_of_hardware(result: Export, format: str, scanner: Scanner, stretch: float) -> None:
@@ -193,17 +201,17 @@ def export(
     format: str,
     *,
     points: int | None = None,
-    raster: Given = None,
+    raster: lab.Quantity | None = None,
     stage: str | None = None,
-    duration: Given = None,
-    rf_max: Given = None,
+    duration: lab.Quantity | None = None,
+    rf_max: lab.Quantity | None = None,
     title: str | None = None,
     conjugate: bool = False,
     overwrite: bool = False,
     channels: Mapping[str, Sequence[str]] | None = None,
-    gradients: Mapping[str, Given] | None = None,
-    dead_time: Given = None,
-    ringdown: Given = None,
+    gradients: Mapping[str, lab.Quantity] | None = None,
+    dead_time: lab.Quantity | None = None,
+    ringdown: lab.Quantity | None = None,
 ) -> Export:
     """Writes the chain of stages joined, or one `stage`, in equal steps, and simulates what it wrote.
 

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.channels import gradient_axis
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses import units as lab
@@ -19,7 +18,7 @@ _AXES = ("x", "y", "z")
 class Gradients:
     """`given` has the gradient for each unit of a control, or a constant one under its axis."""
 
-    def __init__(self, waveform: Waveform, given: Mapping[str, Given], seconds: float) -> None:
+    def __init__(self, waveform: Waveform, given: Mapping[str, lab.Quantity], seconds: float) -> None:
         self.times = GRADIENT_RASTER * np.arange(np.ceil(seconds / GRADIENT_RASTER - 1e-6) + 1)
         self.by_axis: dict[str, np.ndarray] = {}  # T/m, at those times
         self._controls: dict[str, np.ndarray] = {}

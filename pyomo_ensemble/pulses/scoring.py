@@ -6,13 +6,13 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.common.prefixes import with_prefix
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.channels import rf_channels
 from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.pulses import units as lab
@@ -48,14 +48,13 @@ class Profile:
     delay: float | None = None  # seconds of free precession that give the same phases, if those are linear
 
 
-def _open(path: PathLike, **how: Given) -> Shape | Solution:
+def _is_solution_file(path: PathLike) -> bool:
     with open(path, "rb") as stream:
-        is_json = re.match(rb"[\xef\xbb\xbf\xff\xfe\0\s]*\{", stream.read(256))
-    return load(path) if is_json else read_shape(path, **how)
+        return bool(re.match(rb"[\xef\xbb\xbf\xff\xfe\0\s]*\{", stream.read(256)))
 
 
 def _from_solution(
-    solution: Solution, stage: str | None, duration: Given, rf_max: Given
+    solution: Solution, stage: str | None, duration: lab.Quantity | None, rf_max: lab.Quantity | None
 ) -> tuple[Curve, float, float, float]:
     """The control over its limit, the seconds, the limit in Hz, and the peak over the limit."""
     waveform = solution.waveform if stage is None else solution.waveform_of(stage).stage(stage)
@@ -72,7 +71,11 @@ def _from_solution(
 
 
 def _scale_of(
-    solution: Solution, limit: float, model_duration: float, duration: Given, rf_max: Given
+    solution: Solution,
+    limit: float,
+    model_duration: float,
+    duration: lab.Quantity | None,
+    rf_max: lab.Quantity | None,
 ) -> tuple[float, float]:
     """The seconds, and the amplitude limit in Hz. Arguments beat the solution's units."""
     cycles = limit * model_duration / (2 * math.pi)
@@ -178,15 +181,15 @@ def _reading_of(shape: Shape, hertz: float) -> str:
 def profile(
     pulse: PathLike | Shape | Solution,
     *,
-    duration: Given = None,
-    rf_max: Given = None,
+    duration: lab.Quantity | None = None,
+    rf_max: lab.Quantity | None = None,
     stage: str | None = None,
     conjugate: bool = False,
     format: str | None = None,
     columns: str | Sequence[str] | None = None,
     nucleus: str | None = None,
     number: int | None = None,
-    **specification: Given,
+    **specification: Any,
 ) -> Profile:
     """Simulates a pulse over the band of a `Specification`'s other arguments.
 
@@ -194,8 +197,18 @@ def profile(
     amplitude limit. `format`, `columns` and `nucleus` are as for `read_shape`, and `number` is its `pulse`.
     """
     if not isinstance(pulse, Shape | Solution):
-        how = {"format": format, "columns": columns, "nucleus": nucleus, "pulse": number}
-        pulse = _open(pulse, conjugate=conjugate, spectrometer=specification.get("spectrometer"), **how)
+        if _is_solution_file(pulse):
+            pulse = load(pulse)
+        else:
+            pulse = read_shape(
+                pulse,
+                format,
+                conjugate=conjugate,
+                columns=columns,
+                nucleus=nucleus,
+                spectrometer=specification.get("spectrometer"),
+                pulse=number,
+            )
     if isinstance(pulse, Solution):
         curve, seconds, hertz, share = _from_solution(pulse, stage, duration, rf_max)
         own = Waveform([Part("pulse", ("u", "v"), 2 * math.pi * hertz * seconds, curve)])

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses import units as lab
 
@@ -40,7 +39,9 @@ class Shape:
         """Phases from 0 to 360, rounded so that none prints as 360."""
         return np.degrees(np.angle(self.values)).round(4) % 360 + 0.0
 
-    def scale(self, duration: Given = None, rf_max: Given = None) -> tuple[float, float]:
+    def scale(
+        self, duration: lab.Quantity | None = None, rf_max: lab.Quantity | None = None
+    ) -> tuple[float, float]:
         """The seconds and the peak in Hz. Arguments beat the header."""
         seconds = self.duration if duration is None else lab.positive(lab.seconds, duration, "The duration")
         peak = self.peak if rf_max is None else lab.positive(lab.hertz, rf_max, "The peak RF")
@@ -58,7 +59,9 @@ class Shape:
             )
         return seconds, peak
 
-    def waveform(self, units: lab.Units, duration: Given = None, rf_max: Given = None) -> Waveform:
+    def waveform(
+        self, units: lab.Units, duration: lab.Quantity | None = None, rf_max: lab.Quantity | None = None
+    ) -> Waveform:
         """The controls u and v in a model's units, for `guess=` or `control=`. Arguments beat the header."""
         seconds, peak = self.scale(duration, rf_max)
         field_ = self.values * peak / units.reference_hz

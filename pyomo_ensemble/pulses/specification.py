@@ -6,16 +6,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.files import PathLike
-from pyomo_ensemble.common.types import Given, Model
+from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.parameters.distributions.table import Table
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.model_file import Pulse, model_file
-from pyomo_ensemble.systems.spins import direction
+from pyomo_ensemble.systems.spins import Direction, direction
 
 TARGETS = ("inversion", "excitation", "transfer", "rotation", "refocusing", "saturation")
 PHASES = ("fixed", "linear", "free")
@@ -34,26 +33,26 @@ class Specification:
     """
 
     target: str
-    bandwidth: Given
-    rf_max: Given
-    duration: Given
-    rf_spread: Given = None
-    centre: Given = None
-    spectrometer: Given = None
-    start: Given = None
-    end: Given = None
-    axis: Given = None
-    angle: Given = None
-    stop_bands: Sequence[tuple[Any, Any]] = ()
+    bandwidth: lab.Quantity
+    rf_max: lab.Quantity
+    duration: lab.Quantity
+    rf_spread: lab.Quantity | None = None
+    centre: lab.Quantity | None = None
+    spectrometer: lab.Quantity | None = None
+    start: Direction | None = None
+    end: Direction | None = None
+    axis: Direction | None = None
+    angle: lab.Quantity | None = None
+    stop_bands: Sequence[tuple[lab.Quantity, lab.Quantity]] = ()
     rf_table: PathLike | None = None
-    t1: Given = None
-    t2: Given = None
+    t1: lab.Quantity | None = None
+    t2: lab.Quantity | None = None
     worst_case: bool = False
     constant_amplitude: bool = False
     smooth_ends: bool = False
-    stop_outside: Given = None
-    rf_rms: Given = None
-    flip: Given = None
+    stop_outside: lab.Quantity | None = None
+    rf_rms: lab.Quantity | None = None
+    flip: lab.Quantity | None = None
     phase: str | None = None
 
     def __post_init__(self) -> None:
@@ -95,7 +94,7 @@ class Specification:
     def units(self) -> lab.Units:
         return lab.Units(self.rf_max, self.spectrometer)
 
-    def _offset(self, given: Given, flag: str) -> float:
+    def _offset(self, given: lab.Quantity, flag: str) -> float:
         return lab.hertz(given, flag, self.spectrometer)
 
     def _bands(self) -> list[tuple[float, float]]:

@@ -4,11 +4,31 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+import numpy as np
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given, Json
+from pyomo_ensemble.common.types import Json
+
+if TYPE_CHECKING:
+    import pint
+
+
+class PintQuantity(Protocol):
+    """A quantity of any registry. Pint is slow to import, and so loads on use."""
+
+    @property
+    def magnitude(self) -> float: ...
+
+    @property
+    def units(self) -> object: ...
+
+
+Quantity = str | PintQuantity  # a number with its unit, as "25 kHz"
+_Numbers = TypeVar("_Numbers", float, np.ndarray)
 
 _AMOUNT = re.compile(
     r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\W\d]+(?:\s*/\s*[^\W\d]+)?|%|°)?\s*"
@@ -36,13 +56,13 @@ GYROMAGNETIC = {
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> pint.UnitRegistry:
     import pint
 
     return pint.UnitRegistry()
 
 
-def _parse(what: str, given: Given, example: str) -> tuple[Any, dict[str, float]]:
+def _parse(what: str, given: Quantity, example: str) -> tuple[pint.Quantity, dict[str, float]]:
     """The quantity, and the powers of its root units, in which Pint still tells radians from cycles."""
     import pint
 
@@ -62,18 +82,18 @@ def _parse(what: str, given: Given, example: str) -> tuple[Any, dict[str, float]
         ) from None
 
 
-def _wrong(what: str, given: Given, kind: str, example: str) -> ModelError:
+def _wrong(what: str, given: Quantity, kind: str, example: str) -> ModelError:
     return ModelError(f"{what} is {given}, which is not {kind}. Give one such as {example}.")
 
 
-def seconds(given: Given, what: str = "The time") -> float:
+def seconds(given: Quantity, what: str = "The time") -> float:
     quantity, roots = _parse(what, given, "125us")
     if roots != {"second": 1} or quantity.magnitude < 0:
         raise _wrong(what, given, "a length of time", "125us")
     return float(f"{quantity.m_as('s'):.15g}")
 
 
-def hertz(given: Given, what: str = "The frequency", spectrometer: Given = None) -> float:
+def hertz(given: Quantity, what: str = "The frequency", spectrometer: Quantity | None = None) -> float:
     """Cycles per second. rad/s is divided by 2π, and ppm needs the `spectrometer` frequency."""
     quantity, roots = _parse(what, given, "25kHz")
     if str(quantity.units) == "ppm":
@@ -85,21 +105,21 @@ def hertz(given: Given, what: str = "The frequency", spectrometer: Given = None)
     return float(f"{quantity.to_root_units().magnitude / (2 * math.pi if 'radian' in roots else 1):.15g}")
 
 
-def fraction(given: Given, what: str = "The fraction") -> float:
+def fraction(given: Quantity, what: str = "The fraction") -> float:
     quantity, roots = _parse(what, given, "5%")
     if roots or str(quantity.units) not in ("percent", "permille", "ppm"):
         raise _wrong(what, given, "a percentage", "5%")
     return float(f"{quantity.m_as(''):.15g}")
 
 
-def radians(given: Given, what: str = "The angle") -> float:
+def radians(given: Quantity, what: str = "The angle") -> float:
     quantity, roots = _parse(what, given, "90deg")
     if roots != {"radian": 1}:
         raise _wrong(what, given, "an angle", "90deg")
     return float(quantity.m_as("rad"))
 
 
-def tesla_per_metre(given: Given, what: str = "The gradient") -> float:
+def tesla_per_metre(given: Quantity, what: str = "The gradient") -> float:
     quantity, _ = _parse(what, given, "14.1mT/m")
     if not quantity.check("T/m"):
         raise _wrong(what, given, "a field over a length", "14.1mT/m")
@@ -120,7 +140,7 @@ def hertz_per_tesla(nucleus: str) -> float:
     raise ModelError(f"--nucleus is {nucleus!r}. Give one of {', '.join(GYROMAGNETIC)}.")
 
 
-def positive(convert: Any, given: Given, what: str) -> float:
+def positive(convert: Callable[[Quantity, str], float], given: Quantity, what: str) -> float:
     value = convert(given, what)
     if value <= 0:
         raise ModelError(f"{what} is {given}. Give a positive one.")
@@ -135,7 +155,7 @@ class Units:
     """
 
     def __init__(
-        self, reference: Given, spectrometer: Given = None, offsets: tuple[str, ...] = ("omega",)
+        self, reference: Quantity, spectrometer: Quantity | None = None, offsets: tuple[str, ...] = ("omega",)
     ) -> None:
         self._reference_hz = positive(hertz, reference, "The reference frequency")
         self._spectrometer = spectrometer
@@ -145,27 +165,27 @@ class Units:
     def reference_hz(self) -> float:
         return self._reference_hz
 
-    def frequency(self, given: Given) -> float:
+    def frequency(self, given: Quantity) -> float:
         """An offset or an RF amplitude, from Hz, kHz, rad/s or ppm."""
         return hertz(given, spectrometer=self._spectrometer) / self.reference_hz
 
-    def time(self, given: Given) -> float:
+    def time(self, given: Quantity) -> float:
         return 2 * math.pi * self.reference_hz * seconds(given)
 
     @staticmethod
-    def fraction(given: Given) -> float:
+    def fraction(given: Quantity) -> float:
         """From percent."""
         return fraction(given)
 
     @staticmethod
-    def angle(given: Given) -> float:
+    def angle(given: Quantity) -> float:
         """In radians."""
         return radians(given)
 
-    def to_hertz(self, frequency: Given) -> Any:
+    def to_hertz(self, frequency: _Numbers) -> _Numbers:
         return frequency * self.reference_hz
 
-    def to_seconds(self, time: Any) -> Any:
+    def to_seconds(self, time: _Numbers) -> _Numbers:
         return time / (2 * math.pi * self.reference_hz)
 
     def to_data(self) -> Json:

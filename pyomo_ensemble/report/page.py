@@ -6,7 +6,6 @@ import base64
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -27,8 +26,8 @@ th, td { padding: 0.25rem 1.4rem 0.25rem 0; border-bottom: 1px solid #e6eaee; te
 """
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    def row(tag: str, cells: Sequence[Any]) -> str:
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def row(tag: str, cells: Sequence[object]) -> str:
         return (
             "<tr>"
             + "".join(f'<{tag} style="text-align: left">{escape(str(cell))}</{tag}>' for cell in cells)

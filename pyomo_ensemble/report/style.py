@@ -6,7 +6,6 @@ import io
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,6 +16,7 @@ from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike, write_atomically
 from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.results.design import Design
+from pyomo_ensemble.simulation.records import StageRecord
 
 
 class Picture(Figure):
@@ -98,7 +98,7 @@ def parameter_axis(solution: Design, name: str, box: np.ndarray) -> Axis:
     return Axis("RF scale" if solution.units and name == "eps" else plain(name))
 
 
-def mark_joints(axes: Axes, chain: list[Any], time: Axis, named: bool) -> None:
+def mark_joints(axes: Axes, chain: list[StageRecord], time: Axis, named: bool) -> None:
     for stage in chain[1:]:
         axes.axvline(stage.start_time * time.factor, color="0.5", linewidth=0.8, linestyle=":")
     for stage in chain if named and len(chain) > 1 else []:

@@ -9,7 +9,6 @@ from typing import Protocol
 
 from pyomo_ensemble.common.errors import FileFormatError, ModelError, unknown_name
 from pyomo_ensemble.common.files import PathLike, read_text
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.formats import bruker, pulseq, siemens, simpson, spreadsheet, varian
 from pyomo_ensemble.pulses.formats.text import Hints, Purpose, content, is_row
@@ -108,7 +107,7 @@ def read_shape(
     conjugate: bool = False,
     columns: str | Sequence[str] | None = None,
     nucleus: str | None = None,
-    spectrometer: Given = None,
+    spectrometer: lab.Quantity | None = None,
     pulse: int | None = None,
 ) -> Shape:
     """Reads a shape, whose format its header, its headings or its name must show. `conjugate` negates phases.

@@ -8,7 +8,6 @@ import time
 import numpy as np
 
 from pyomo_ensemble.common.files import PathLike
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -70,14 +69,16 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     duration = float(length[0]) * 1e-6 if length and float(length[0]) > 0 else None
     # Our own files state the peak here.
     peak = re.search(rf"Peak RF \[Hz\] ({common.NUMBER})", header.get("$SHAPE_PARAMETERS", ""), re.I)
-    known: dict[str, Given] = {
-        "duration": duration,
-        "peak": peak and float(peak[1]),
-        "title": header.get("TITLE", ""),
-        "header": header,
-        "reading": "amplitude and phase in degrees",
-    }
-    return common.shape_from(path, amplitudes, np.radians(degrees), **known)
+    return common.shape_from(
+        path,
+        amplitudes,
+        np.radians(degrees),
+        duration=duration,
+        peak=float(peak[1]) if peak else None,
+        title=header.get("TITLE", ""),
+        header=header,
+        reading="amplitude and phase in degrees",
+    )
 
 
 def write(shape: Shape, purpose: common.Purpose) -> str:

@@ -9,16 +9,19 @@ import re
 import tempfile
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from pyomo_ensemble.common.errors import FileFormatError
 from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.common.prefixes import with_prefix
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
+
+if TYPE_CHECKING:
+    import pypulseq
 
 RASTER = 1e-6  # seconds; Pulseq's usual one for RF
 GRADIENT_RASTER = 10e-6  # seconds; Pulseq's usual one for gradients
@@ -37,6 +40,29 @@ _DEFINITIONS = (
 
 def recognises(path: PathLike, text: str) -> bool:
     return bool(re.search(r"^[ \t]*\[(VERSION|BLOCKS)\]|^# Pulseq", text, re.I | re.M))
+
+
+class _Rf(Protocol):
+    """What is read of pypulseq's RF event, in seconds, Hz and radians."""
+
+    t: np.ndarray
+    signal: np.ndarray
+    shape_dur: float
+    delay: float
+    freq_offset: float
+    freq_ppm: float
+    phase_offset: float
+    phase_ppm: float
+    use: str
+
+
+class _Block(Protocol):
+    """Of pypulseq. A gradient's attributes depend on its `type`."""
+
+    rf: _Rf
+    gx: SimpleNamespace | None
+    gy: SimpleNamespace | None
+    gz: SimpleNamespace | None
 
 
 class _PackedShape(NamedTuple):
@@ -129,7 +155,7 @@ def _unpacked(values: list[float]) -> int:
     return count
 
 
-def _blocks_with_rf(path: PathLike, text: str) -> tuple[Given, list[Given]]:
+def _blocks_with_rf(path: PathLike, text: str) -> tuple[pypulseq.Sequence, list[_Block]]:
     """The sequence, and a block for each way in which it plays RF."""
     import pypulseq
 
@@ -156,7 +182,7 @@ def _blocks_with_rf(path: PathLike, text: str) -> tuple[Given, list[Given]]:
             ) from None
 
 
-def _steps(rf: Given, raster: float) -> tuple[np.ndarray, np.ndarray]:
+def _steps(rf: _Rf, raster: float) -> tuple[np.ndarray, np.ndarray]:
     """The middles of equal steps, and the field in Hz."""
     if rf.t[0] != 0 and np.allclose(np.diff(rf.t), 2 * rf.t[0], rtol=1e-6, atol=0):
         return rf.t, rf.signal
@@ -166,7 +192,7 @@ def _steps(rf: Given, raster: float) -> tuple[np.ndarray, np.ndarray]:
     return middles, np.interp(middles, rf.t, rf.signal)
 
 
-def _gradient(block: Given, times: np.ndarray) -> np.ndarray | None:
+def _gradient(block: _Block, times: np.ndarray) -> np.ndarray | None:
     """At these times of the block, along its one direction; None if it is constant, NaN if it turns."""
     rows = []
     for event in filter(None, (block.gx, block.gy, block.gz)):
@@ -185,7 +211,7 @@ def _gradient(block: Given, times: np.ndarray) -> np.ndarray | None:
     return directions[0] * np.sign(directions[0].sum() or 1.0)
 
 
-def _describe(rf: Given) -> str:
+def _describe(rf: _Rf) -> str:
     offsets = [
         f"{value:+g} {unit}" for value, unit in ((rf.freq_offset, "Hz"), (rf.freq_ppm, "ppm")) if value
     ]
@@ -199,9 +225,9 @@ def _describe(rf: Given) -> str:
     return ", ".join(parts)
 
 
-def _chosen(path: PathLike, blocks: list[Given], number: int | None) -> tuple[Given, str]:
+def _chosen(path: PathLike, blocks: list[_Block], number: int | None) -> tuple[_Block, str]:
     """The pulse's first block, and words on it. Pulses that differ only in their phase are one."""
-    groups: dict[tuple[object, ...], list[Given]] = {}
+    groups: dict[tuple[object, ...], list[_Block]] = {}
     for block in blocks:
         rf = block.rf
         groups.setdefault((rf.signal.tobytes(), rf.t.tobytes(), rf.freq_offset, rf.freq_ppm), []).append(

@@ -7,7 +7,6 @@ import re
 import numpy as np
 
 from pyomo_ensemble.common.files import PathLike
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -75,9 +74,6 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
         common.require_count(path, line_of["COMMENT"], int(count[1]), len(rows), "COMMENT")
     _require_sums(path, header, line_of, amplitudes, rows[-1][0])
     settings = re.search(rf"duration ({common.NUMBER}) us, peak ({common.NUMBER}) Hz", comment, re.I)
-    known: dict[str, Given] = (
-        {"duration": float(settings[1]) * 1e-6, "peak": float(settings[2])} if settings else {}
-    )
     return common.shape_from(
         path,
         amplitudes,
@@ -85,7 +81,8 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
         title=header.get("PULSENAME", ""),
         header=header,
         reading="amplitude and phase in radians",
-        **known,
+        duration=float(settings[1]) * 1e-6 if settings else None,
+        peak=float(settings[2]) if settings else None,
     )
 
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from pyomo_ensemble.common.errors import FileFormatError
 from pyomo_ensemble.common.files import PathLike
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.pulses.shape import Shape
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
@@ -137,17 +136,32 @@ def shape_from(
     amplitudes: np.ndarray,
     radians: np.ndarray,
     widths: np.ndarray | None = None,
-    **known: Given,
+    *,
+    duration: float | None = None,
+    peak: float | None = None,
+    title: str = "",
+    header: dict[str, str] | None = None,
+    reading: str = "",
+    gradient: np.ndarray | None = None,
 ) -> Shape:
     widths = np.ones(len(amplitudes)) if widths is None else widths
-    if known.get("gradient") is not None:
-        known["gradient"] = known["gradient"][widths > 0]
+    if gradient is not None:
+        gradient = gradient[widths > 0]
     values = (amplitudes * np.exp(1j * radians))[widths > 0]
     widths = widths[widths > 0]
     if not values.any():
         raise FileFormatError(f"{path} holds no pulse: no step has both a duration and an amplitude.")
     widths = widths / widths.max()
-    return Shape(values / np.abs(values).max(), widths / widths.sum(), **known)
+    return Shape(
+        values / np.abs(values).max(),
+        widths / widths.sum(),
+        duration,
+        peak,
+        title,
+        header=header or {},
+        reading=reading,
+        gradient=gradient,
+    )
 
 
 def off_resonance(path: PathLike, shape: Shape, hertz: np.ndarray | float) -> Shape:
