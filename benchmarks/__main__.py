@@ -16,6 +16,7 @@ SUITES = {
     "pulses": "commands:pulses",
     "classics": "classics.suite:suite",
     "verdicts": "verdicts.suite:suite",
+    "releases": "releases:suite",
 }
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from statistics import median
 
 import pyomo_ensemble as pe
 from benchmarks.harness import PYOMO, ROOT, Row, timed, work
-from pyomo_ensemble.solving import refinement
+from pyomo_ensemble.solving import runner
 
 SOLVERS = ("ensemble", "ipopt", "pounce")
 # In full space these have over 150,000 variables.
@@ -47,7 +47,7 @@ def _solve(name: str, solver: str) -> list[str]:
 
 def checking() -> Row:
     """The seconds that the main job spends in the check."""
-    audit = refinement.audit
+    audit = runner.audit
     spent = []
 
     def timed_audit(*arguments):
@@ -56,7 +56,7 @@ def checking() -> Row:
         spent.append(time.perf_counter() - began)
         return found
 
-    refinement.audit = timed_audit
+    runner.audit = timed_audit
     pe.solve(runpy.run_path(str(ROOT / "models" / "robust_inversion.py"))["model"])
     return {"seconds": sum(spent)}
 

@@ -82,7 +82,7 @@ def chain(length: int) -> Row:
     model = ours.build(p | {"duration": 5.0}, 8) if p else _by_hand()
     active = ActiveComponents(model)
     problem = SearchProblem(active, [], 1)
-    matrices = active.stages[0].matrices
+    matrices = active.stages[0].definition.matrices
 
     def gradient() -> None:
         problem.move_to(problem.start)

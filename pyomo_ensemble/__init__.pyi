@@ -26,6 +26,7 @@ from .parameters.distributions.table import Table as Table
 from .parameters.distributions.uniform import Uniform as Uniform
 from .parameters.grids import Sobol as Sobol
 from .parameters.grids import SparseGrid as SparseGrid
+from .results.outcome import Ending as Ending
 from .solution import Solution as Solution
 from .solution import load as load
 from .solving.jobs import check as check

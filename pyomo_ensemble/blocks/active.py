@@ -8,13 +8,14 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity, stage_of, visit_user_expressions
-from pyomo_ensemble.blocks.regridding import is_scaled_copy, stages_of
 from pyomo_ensemble.blocks.rows.relations import RelationRows
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.stages import is_scaled_copy, stages_of
 from pyomo_ensemble.blocks.understood import (
     require_live_sources,
     require_live_stage,
+    require_positive_duration,
     require_single_start,
     require_understood,
 )
@@ -43,7 +44,7 @@ class ActiveComponents:
     def quantities(self) -> list[Quantity]:
         return [quantity for stage in self.stages for quantity in stage.quantities]
 
-    def relations(self, stage: DiscreteStage) -> list[RelationRows]:
+    def relations(self, stage: StageParts) -> list[RelationRows]:
         """The stage's path and endpoint constraints that are in force as they were made."""
         return [
             rows
@@ -51,16 +52,18 @@ class ActiveComponents:
             if isinstance(rows, RelationRows) and rows.relation.stage is stage and rows.intact()
         ]
 
-    def limits_states_of(self, stage: DiscreteStage) -> bool:
+    def limits_states_of(self, stage: StageParts) -> bool:
         """Whether something limits its states along the path."""
-        bounded = not set(stage.arguments.bounds).isdisjoint(stage.signature.states)
+        bounded = not set(stage.definition.arguments.bounds).isdisjoint(stage.definition.signature.states)
         return bounded or any(
             rows.relation.on_path and rows.relation.per_member for rows in self.relations(stage)
         )
 
     @property
     def state_values(self) -> int:
-        return sum(p.mesh.size * p.population.rule.size * len(p.signature.states) for p in self.stages)
+        return sum(
+            p.grid.mesh.size * p.grid.members.size * len(p.definition.signature.states) for p in self.stages
+        )
 
     @cached_property
     def mentioned(self) -> list[tuple[Component, Expression]]:
@@ -98,10 +101,7 @@ class ActiveComponents:
             require_single_start(stage)
             for quantity in stage.quantities:
                 quantity.follow_time()
-            if not stage.clock_values()[1] > 0:
-                raise ModelError(
-                    f"{stage.where}: duration is {stage.clock_values()[1]:g}. It must be positive."
-                )
+            require_positive_duration(stage.definition)
             for rows in stage.relations:
                 if not rows.is_constructed():
                     call = "path" if rows.relation.on_path else "endpoint"

@@ -128,7 +128,7 @@ class StageArguments:
         """Also finds the owner of a shared control, and puts the guess in order."""
         control = self.control = getattr(self.control, "waveform", self.control)
         if isinstance(control, BlockData):
-            other = _stage_of(f"{where}: control", control).arguments
+            other = _arguments_of(f"{where}: control", control)
             if other.system.controls != self.system.controls or not (
                 other.designed or other.owner is not None
             ):
@@ -166,7 +166,7 @@ class StageArguments:
     def _validate_duration(self, where: str) -> None:
         """Leaves a positive amount, or (low, high) for one that is free."""
         if self.owner is not None:
-            shared = self.owner._discrete.arguments.duration
+            shared = self.owner._arguments.duration
             same = not inputs.is_pyomo(shared) and np.array_equal(self.duration, shared)
             if not (self.duration is None or self.duration is self.control.duration or same):
                 raise ModelError(
@@ -264,7 +264,7 @@ class StageArguments:
                 )
             return
         self.previous = self.initial.stage if isinstance(self.initial, Jump) else self.initial
-        other = _stage_of(f"{where}: initial", self.previous).arguments
+        other = _arguments_of(f"{where}: initial", self.previous)
         both = f"{where} follows Stage {self.previous.name!r}"
         if other.ensemble is not self.ensemble:
             ours, theirs = ("none" if e is None else repr(e.name) for e in (self.ensemble, other.ensemble))
@@ -294,9 +294,9 @@ class StageArguments:
             )
 
 
-def _stage_of(where: str, block: Block) -> Expression:
+def _arguments_of(where: str, block: Block) -> StageArguments:
     if not hasattr(block, "_arguments"):
         raise ModelError(f"{where} is the block {block.name!r}, which is not a Stage.")
     if not block.is_constructed():
         raise ModelError(f"{where} is a Stage that is not on a model. Add it first: m.first = pe.Stage(...).")
-    return block._discrete
+    return block._arguments

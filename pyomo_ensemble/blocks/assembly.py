@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,47 +12,41 @@ import pyomo.environ as pyo
 from pyomo_ensemble.blocks.arguments import StageArguments
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions, LazyRows
 from pyomo_ensemble.blocks.deferred.views import add_array, add_scalar
-from pyomo_ensemble.blocks.first_grid import first_mesh, fit_ensemble_to
-from pyomo_ensemble.blocks.first_values import control_guess, first_states, try_out
+from pyomo_ensemble.blocks.definition import Definition
+from pyomo_ensemble.blocks.first_grid import first_grid
+from pyomo_ensemble.blocks.first_values import first_states, guessed_coefficients
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows import collocation, hardware, relations
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.sizing import typical_ends
+from pyomo_ensemble.blocks.understood import require_positive_duration
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Block, Expression
-from pyomo_ensemble.controls.guesses import as_phase
-from pyomo_ensemble.resolution.scales import scale_for
+from pyomo_ensemble.common.types import Block, Expression, IndexedRows
 
 
-def assemble(block: Block, arguments: StageArguments) -> DiscreteStage:
+def assemble(block: Block, arguments: StageArguments) -> StageParts:
     """Fills a stage's block with its sets, variables and rows, on a first grid."""
     where = f"Stage {block.name!r}"
     arguments.validate(where)
     _add_duration(where, block, arguments)
-    stage = DiscreteStage(block, arguments)
-    if not stage.clock_values()[1] > 0:
-        raise ModelError(f"{where}: duration is {stage.clock_values()[1]:g} at present. It must be positive.")
-    _require_ends_within_bounds(stage)
-    stage.trial = try_out(stage)
-    fit_ensemble_to(stage)
-    stage.mesh, control_edges = first_mesh(stage)
-    block.state_names = pyo.Set(initialize=stage.signature.states)
-    block.control_names = pyo.Set(initialize=stage.signature.controls)
-    block.nodes = pyo.Set(initialize=range(stage.mesh.size))
-    if arguments.designed:
-        _add_coefficients(stage, control_edges)
-    stage.states = ArrayVar(
-        block.state_names,
-        block.nodes,
-        *([] if arguments.ensemble is None else [arguments.ensemble.members]),
-        scales=np.array([scale_for(size) for size in stage.trial.state_sizes]),
-        limits=partial(relations.state_limits, stage),
-        first_values=partial(first_states, stage),
-        per_member=True,
-    )
-    add_array(block, "x", stage.states)
+    previous = None if arguments.previous is None else arguments.previous._parts
+    definition = Definition(block, arguments, typical_ends(previous))
+    require_positive_duration(definition)
+    _require_ends_within_bounds(definition)
+    stage = StageParts(definition)
+    stage.grid = first_grid(stage)
+    block.state_names = pyo.Set(initialize=definition.signature.states)
+    block.control_names = pyo.Set(initialize=definition.signature.controls)
+    block.nodes = pyo.Set(initialize=range(stage.grid.mesh.size))
+    coefficients = _add_coefficients(stage)
+    stage.hold(_add_states(stage), coefficients)
+    if coefficients is not None:
+        coefficients.read()
     block.time = LazyExpressions(block.nodes, body_of=partial(_time_at, stage))
     block.u = LazyExpressions(block.control_names, block.nodes, body_of=partial(_control_at, stage))
-    _add_constraints(stage)
+    _add_dynamics(stage)
+    _add_control_limits(stage)
+    _add_path_bounds(stage)
     return stage
 
 
@@ -72,97 +66,117 @@ def _add_duration(where: str, block: Block, arguments: StageArguments) -> None:
         block.duration = pyo.Param(initialize=duration, mutable=True, within=pyo.PositiveReals)
 
 
-def _require_ends_within_bounds(stage: DiscreteStage) -> None:
-    points = stage.population.rule.points
-    points = points[stage.population.domain.covers(points, None)]
+def _require_ends_within_bounds(definition: Definition) -> None:
+    population = definition.population
+    points = population.rule.points[population.domain.covers(population.rule.points, None)]
     for argument, states, traced in (
-        ("initial", stage.started, stage.initial),
-        ("final", stage.ended, stage.final),
+        ("initial", definition.started, definition.initial),
+        ("final", definition.ended, definition.final),
     ):
-        for state, values in zip(states, [] if traced.externals else stage.values_of(traced, points)):
-            name = stage.signature.states[state]
-            if name not in stage.arguments.bounds and np.isfinite(values).all():
-                continue
-            low, high = (
-                pyo.value(b) if b is not None else None
-                for b in stage.arguments.bounds.get(name, (None, None))
-            )
-            for value in values[~np.isclose(np.clip(values, low, high), values, rtol=1e-9, atol=0)][:1]:
-                fault = f"lies outside its bounds ({low}, {high})" if np.isfinite(value) else "is not finite"
-                raise ModelError(
-                    f"{stage.where}: the {argument} value {value:g} of {name} {fault}, so the problem is "
-                    "infeasible. Change one of them."
-                )
+        if not traced.externals:  # else it may still change
+            for state, values in zip(states, definition.values_of(traced, points)):
+                _require_within_bounds(definition, argument, definition.signature.states[state], values)
 
 
-def guessed_coefficients(stage: DiscreteStage, seed: int = 0) -> np.ndarray:
-    shape = control_guess(stage).function(stage.trial.control_sizes, seed, stage.trial.drift / (2 * np.pi))
-    basis: Any = stage.basis
-    # Values at the anchors keep a guess within its limits; interpolation recovers an earlier spline.
-    fit = basis.fit if seed == 0 and stage.arguments.guess else lambda function: function(basis.anchors)
-    coefficients = fit(as_phase(shape) if stage.polar else shape).T
-    if stage.arguments.zero_ends:
-        coefficients[:, [0, -1]] = 0
-    return coefficients
+def _require_within_bounds(definition: Definition, argument: str, name: str, values: np.ndarray) -> None:
+    sides = definition.arguments.bounds.get(name, (None, None))
+    low, high = (None if side is None else pyo.value(side) for side in sides)
+    is_within = np.isfinite(values) & np.isclose(np.clip(values, low, high), values, rtol=1e-9, atol=0)
+    if not is_within.all():
+        value = values[~is_within][0]
+        fault = f"lies outside its bounds ({low}, {high})" if np.isfinite(value) else "is not finite"
+        raise ModelError(
+            f"{definition.where}: the {argument} value {value:g} of {name} {fault}, so the problem is "
+            "infeasible. Change one of them."
+        )
 
 
-def _add_coefficients(stage: DiscreteStage, edges: np.ndarray) -> None:
+def _add_coefficients(stage: StageParts) -> ArrayVar | None:
     block = stage.block
-    stage.own_basis = basis = stage.arguments.control.basis(edges, stage.mesh.order)
-    block.channels = pyo.Set(initialize=("phase",) if stage.polar else stage.signature.controls)
-    block.functions = pyo.Set(initialize=range(basis.size))
-    stage.own_coefficients = ArrayVar(
+    if stage.grid.basis is None:
+        return None
+    block.channels = pyo.Set(
+        initialize=("phase",) if stage.definition.polar else stage.definition.signature.controls
+    )
+    block.functions = pyo.Set(initialize=range(stage.grid.basis.size))
+    coefficients = ArrayVar(
         block.channels,
         block.functions,
-        scales=np.array([1.0] if stage.polar else [scale_for(size) for size in stage.trial.control_sizes]),
+        scales=stage.grid.channel_scales,
         limits=partial(hardware.coefficient_limits, stage),
         first_values=partial(guessed_coefficients, stage),
     )
-    add_array(block, "coefficient", stage.own_coefficients)
-    stage.own_coefficients.read()
+    add_array(block, "coefficient", coefficients)
+    return coefficients
 
 
-def _time_at(stage: DiscreteStage, node: int) -> Expression:
-    return stage.start_time + float(stage.mesh.nodes[node]) * stage.block.duration
-
-
-def _control_at(stage: DiscreteStage, index: tuple[str, int]) -> Expression:
-    segment = min(index[1] // stage.mesh.order, stage.mesh.segments - 1)
-    return hardware.controls_at(stage, segment, index[1] - segment * stage.mesh.order)[index[0]]
-
-
-def _add_constraints(stage: DiscreteStage) -> None:
-    """Those that the arguments ask for. Their rows are made on demand."""
+def _add_states(stage: StageParts) -> ArrayVar:
     block = stage.block
-    arguments = stage.arguments
-    if arguments.relaxed:
+    ensemble = stage.definition.arguments.ensemble
+    states = ArrayVar(
+        block.state_names,
+        block.nodes,
+        *([] if ensemble is None else [ensemble.members]),
+        scales=stage.grid.state_scales,
+        limits=partial(relations.state_limits, stage),
+        first_values=partial(first_states, stage),
+        per_member=True,
+    )
+    add_array(block, "x", states)
+    return states
+
+
+def _time_at(stage: StageParts, node: int) -> Expression:
+    return stage.definition.start_time + float(stage.grid.mesh.nodes[node]) * stage.block.duration
+
+
+def _control_at(stage: StageParts, index: tuple[str, int]) -> Expression:
+    segment = min(index[1] // stage.grid.mesh.order, stage.grid.mesh.segments - 1)
+    return hardware.controls_at(stage, segment, index[1] - segment * stage.grid.mesh.order)[index[0]]
+
+
+def _add_rows(stage: StageParts, name: str, rows: Callable[[StageParts], IndexedRows]) -> None:
+    """They are made on demand."""
+    stage.block.add_component(name, LazyRows(partial(rows, stage)))
+
+
+def _add_dynamics(stage: StageParts) -> None:
+    block = stage.block
+    definition = stage.definition
+    is_relaxed = definition.arguments.relaxed
+    if is_relaxed:
         block.residual = pyo.Var(pyo.Any, dense=False, initialize=0.0)
-    if stage.algebraic is not None:
+    if definition.algebraic is not None:
         block.algebraic_scaled = pyo.Var(pyo.Any, dense=False)
-        block.equations = LazyRows(partial(collocation.algebraic_rows, stage))
-    has_variables = stage.basis is not None
-    wanted: dict[str, Expression] = {
-        "collocation": collocation.relaxed_rows if arguments.relaxed else collocation.collocation_rows,
-        "start": collocation.start_rows,
-        "final": stage.ended and relations.final_rows,
-        "amplitude_limit": arguments.amplitude is not None
-        and has_variables
-        and not stage.polar
-        and hardware.amplitude_rows,
-        "slew_limit": arguments.slew and has_variables and hardware.slew_rows,
-        "zero_ends": arguments.zero_ends and has_variables and hardware.zero_end_rows,
-        "periodicity": arguments.periodic and has_variables and hardware.periodic_rows,
-        "continuity": arguments.continuous and hardware.continuity_rows,
-    }
-    for name, rows in wanted.items():
-        if rows:
-            block.add_component(name, LazyRows(partial(rows, stage)))
-    for name, sides in arguments.path_bounds.items():
+        _add_rows(stage, "equations", collocation.algebraic_rows)
+    _add_rows(stage, "collocation", collocation.relaxed_rows if is_relaxed else collocation.collocation_rows)
+    _add_rows(stage, "start", collocation.start_rows)
+    if definition.ended:
+        _add_rows(stage, "final", relations.final_rows)
+
+
+def _add_control_limits(stage: StageParts) -> None:
+    arguments = stage.definition.arguments
+    if stage.basis is not None:
+        if arguments.amplitude is not None and not stage.definition.polar:
+            _add_rows(stage, "amplitude_limit", hardware.amplitude_rows)
+        if arguments.slew:
+            _add_rows(stage, "slew_limit", hardware.slew_rows)
+        if arguments.zero_ends:
+            _add_rows(stage, "zero_ends", hardware.zero_end_rows)
+        if arguments.periodic:
+            _add_rows(stage, "periodicity", hardware.periodic_rows)
+    if arguments.continuous:
+        _add_rows(stage, "continuity", hardware.continuity_rows)
+
+
+def _add_path_bounds(stage: StageParts) -> None:
+    """Those that no variable's own bounds can carry."""
+    definition = stage.definition
+    for name, sides in definition.arguments.path_bounds.items():
         if any(side is not None for side in sides):
-            block.add_component(
-                f"bound_on_{name}", relations.RelationRows(relations.bound_relation(stage, name, *sides))
-            )
-    if has_variables and (stage.polar or not arguments.designed):
-        # Here the coefficients' own bounds cannot carry them.
-        for number, relation in enumerate(relations.bound_relations(stage, stage.signature.controls)):
-            block.add_component(f"control_bound_{number}", relations.RelationRows(relation))
+            relation = relations.bound_relation(stage, name, *sides)
+            stage.block.add_component(f"bound_on_{name}", relations.RelationRows(relation))
+    if stage.basis is not None and (definition.polar or not definition.arguments.designed):
+        for number, relation in enumerate(relations.bound_relations(stage, definition.signature.controls)):
+            stage.block.add_component(f"control_bound_{number}", relations.RelationRows(relation))

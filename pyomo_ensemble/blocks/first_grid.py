@@ -1,4 +1,4 @@
-"""The mesh and the members that a stage starts with."""
+"""The grid that a stage starts with."""
 
 from __future__ import annotations
 
@@ -6,57 +6,86 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_ensemble.blocks.ensemble import publish
+from pyomo_ensemble.blocks.evaluation import channel_curve, resolving_edges
+from pyomo_ensemble.blocks.parts import Grid, StageParts
 from pyomo_ensemble.blocks.pins import Pins
 from pyomo_ensemble.blocks.quantities import root_of
-from pyomo_ensemble.blocks.regridding import regrid, require_room, stages_of
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.regridding import Change, regrid, require_room
+from pyomo_ensemble.blocks.sizing import given_numbers, note_needed_orders, scales_of, try_out
+from pyomo_ensemble.blocks.stages import stages_of
 from pyomo_ensemble.resolution.layers import with_initial_layer, with_layers_after
+from pyomo_ensemble.resolution.trial import TrialSimulation
 from pyomo_ensemble.spectral.mesh import Mesh, merge, split, uniform_edges
 
+# Of a control that is played: a higher degree is met by more segments. A phase's expansion is mostly zeros.
+_HIGHEST_DEGREE = 8
+_HIGHEST_DEGREE_OF_A_PHASE = 3
 
-def first_mesh(stage: DiscreteStage) -> tuple[Mesh, np.ndarray]:
-    """The mesh, and the edges of the control, which are always among the mesh's."""
-    arguments = stage.arguments
-    trial = stage.trial
-    segments = arguments.segments
+
+def first_grid(stage: StageParts) -> Grid:
+    """From a trial simulation of the guess. The ensemble gets the members that this calls for."""
+    arguments = stage.definition.arguments
+    population = stage.definition.population
+    trial = try_out(stage)
+    _fit_ensemble(stage, trial)
     pieces = getattr(arguments.control, "segments", None) if arguments.designed else None
-    require_room(stage, max(segments or 1, pieces or 1), arguments.order or 1, stage.population.rule.size)
+    require_room(stage, max(arguments.segments or 1, pieces or 1), arguments.order or 1, population.rule.size)
+    knots, degree = _control_pieces(stage, trial)
+    mesh = _first_mesh(stage, trial, knots, degree)
+    require_room(stage, mesh.segments, mesh.order, population.rule.size)
+    basis = arguments.control.basis(knots, mesh.order) if arguments.designed else None
+    return Grid(
+        mesh,
+        basis,
+        population.sampling,
+        population.rule,
+        *scales_of(stage, trial),
+        trial,
+        given_numbers(stage),
+    )
+
+
+def _control_pieces(stage: StageParts, trial: TrialSimulation) -> tuple[np.ndarray, int]:
+    """Their edges, which are always among the mesh's, and their degree."""
+    arguments = stage.definition.arguments
     if arguments.designed:
-        edges = uniform_edges(pieces or segments or trial.segments())
-        degree = arguments.control.degree
-    else:
-        curve = stage.channel_curve()
-        edges = curve.edges
-        degree = min(curve.degree, 3 if stage.polar else 8)
-    if segments:
-        mesh_edges = merge(edges, uniform_edges(segments))
-    else:
-        mesh_edges = split(edges, np.ceil(np.diff(edges) * trial.segments() - 1e-9))
-    order = arguments.order or trial.order(round(1 / np.diff(mesh_edges).max()), degree)
-    if not segments:
-        mesh_edges = with_initial_layer(mesh_edges, trial.decay)
-        if degree == 0:
-            mesh_edges = with_layers_after(edges, mesh_edges, trial.decay)
-        mesh_edges = stage.resolving(mesh_edges, order)
-    require_room(stage, len(mesh_edges) - 1, order, stage.population.rule.size)
-    return Mesh(mesh_edges, order), edges
+        count = arguments.control.segments or arguments.segments or trial.segments()
+        return uniform_edges(count), arguments.control.degree
+    curve = channel_curve(stage)
+    highest = _HIGHEST_DEGREE_OF_A_PHASE if stage.definition.polar else _HIGHEST_DEGREE
+    return curve.edges, min(curve.degree, highest)
 
 
-def fit_ensemble_to(stage: DiscreteStage) -> None:
+def _first_mesh(stage: StageParts, trial: TrialSimulation, knots: np.ndarray, degree: int) -> Mesh:
+    arguments = stage.definition.arguments
+    if arguments.segments:
+        edges = merge(knots, uniform_edges(arguments.segments))
+    else:
+        edges = split(knots, np.ceil(np.diff(knots) * trial.segments() - 1e-9))
+    order = arguments.order or trial.order(round(1 / np.diff(edges).max()), degree)
+    if arguments.segments:
+        return Mesh(edges, order)
+    edges = with_initial_layer(edges, trial.decay)
+    if degree == 0:
+        edges = with_layers_after(knots, edges, trial.decay)
+    return Mesh(resolving_edges(stage, edges, order), order)
+
+
+def _fit_ensemble(stage: StageParts, trial: TrialSimulation) -> None:
     """Raises the orders that the user left out to what the stages so far call for."""
-    population = stage.population
-    ensemble = stage.arguments.ensemble
-    names = population.domain.names
-    varying = population.domain.varying
-    first = not any(population.needed.values())
-    for axis in varying:
-        needed = stage.trial.parameter_order(axis, len(varying))
-        population.needed[names[axis]] = max(population.needed[names[axis]], needed)
+    population = stage.definition.population
+    ensemble = stage.definition.arguments.ensemble
+    is_first = not any(population.needed.values())
+    note_needed_orders(population, trial)
     present = population.sampling.orders
-    orders = {
-        name: max(population.needed[name], 0 if first else present[name]) for name in names
-    } | population.given
-    if orders != present:
-        model = root_of(stage.block)
-        if ensemble not in Pins(model).ensembles:
-            regrid(stages_of(model, None), {}, {ensemble: replace(population.sampling, orders=orders)})
+    orders = {name: max(order, 0 if is_first else present[name]) for name, order in population.needed.items()}
+    orders |= population.given
+    model = root_of(stage.block)
+    if orders == present or ensemble in Pins(model).ensembles:
+        return
+    sampling = replace(population.sampling, orders=orders)
+    regrid(stages_of(model, None), Change(samplings={ensemble.name: sampling}))
+    if not sampling.matches(population.sampling):  # no earlier stage has brought the ensemble along
+        population.resample(sampling)
+        publish(ensemble)

@@ -17,8 +17,9 @@ from pyomo_ensemble.blocks.deferred.lazy import (
     LazyRows,
     dormant,
 )
+from pyomo_ensemble.blocks.evaluation import channel_curve, channel_values
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Block, Component, Expression, IndexedRows, Model
 from pyomo_ensemble.measures.base import Measure
@@ -63,12 +64,12 @@ def _is_ours(node: Expression) -> bool:
     )
 
 
-def stage_of(node: Expression) -> DiscreteStage | None:
+def stage_of(node: Expression) -> StageParts | None:
     """The stage whose state, control or measure this is."""
     if not isinstance(node, DeferredData) and not isinstance(node.parent_component(), Lazy):
         return None
     block = node.parent_block()
-    return block._discrete if "_discrete" in block.__dict__ else block._quantity.stage
+    return block._parts if "_parts" in block.__dict__ else block._quantity.stage
 
 
 class Quantity:
@@ -76,7 +77,7 @@ class Quantity:
 
     def __init__(
         self,
-        stage: DiscreteStage,
+        stage: StageParts,
         traced: Traced,
         kind: str,
         measure: Measure,
@@ -97,7 +98,9 @@ class Quantity:
         self._built_at: float | None = None
         if time is not None:
             self.time = trace_values(
-                f"{self.where}: the time", [(time - stage.start_time) / stage.block.duration], Signature()
+                f"{self.where}: the time",
+                [(time - stage.definition.start_time) / stage.block.duration],
+                Signature(),
             )
             self.follow_time()
         self.block = block = ScalarBlock()
@@ -106,7 +109,7 @@ class Quantity:
         stage.quantities.append(self)
         block._quantity = self
         block.of_member = LazyExpressions(
-            stage.states.axes[2] if stage.arguments.ensemble is not None else [0],
+            stage.states.axes[2] if stage.definition.arguments.ensemble is not None else [0],
             body_of=self._of_member,
             kind=DeferredData,
         )
@@ -119,7 +122,9 @@ class Quantity:
             )
             block.rows = _LevelRows(self)
         if self._time_is_free():
-            block.within = pyo.Constraint(expr=(0, (time - stage.start_time) / stage.block.duration, 1))
+            block.within = pyo.Constraint(
+                expr=(0, (time - stage.definition.start_time) / stage.block.duration, 1)
+            )
         if not isinstance(measure, Mean):
             block.measured = DeferredExpression(self._measured)
 
@@ -158,7 +163,7 @@ class Quantity:
         """Builds its expressions again if a change in the model has moved its time."""
         fraction = None if self.time is None or self._time_is_free() else self._fraction_with(0.0)
         if fraction is not None and not abs(fraction - 0.5) <= 0.5 + 1e-9:
-            first, time, last = self.stage.times(np.array([0, fraction, 1]))
+            first, time, last = self.stage.definition.times(np.array([0, fraction, 1]))
             raise ModelError(
                 f"{self.where} covers times from {first:g} to {last:g}, and not {time:g}. Stay within."
             )
@@ -167,11 +172,11 @@ class Quantity:
         self._built_at = fraction
 
     def weights(self) -> np.ndarray:
-        population = self.stage.population
+        population = self.stage.definition.population
         return population.domain.weights(population.rule, self.band)
 
     def covered(self) -> np.ndarray:
-        population = self.stage.population
+        population = self.stage.definition.population
         return population.domain.covers(population.rule.points, self.band)
 
     def reset(self) -> None:
@@ -185,9 +190,9 @@ class Quantity:
     def member_values(self) -> np.ndarray:
         """The NLP's value for each member, without building any expression."""
         stage = self.stage
-        points = self.stage.population.rule.points
-        binding = stage.bind([self.traced])
-        mesh = stage.mesh
+        points = self.stage.grid.members.points
+        binding = stage.definition.bind([self.traced])
+        mesh = stage.grid.mesh
         tape = binding.tape((self.traced, self.is_integral))
         layout = binding.layout
         constants = binding.constants()
@@ -195,10 +200,10 @@ class Quantity:
             time = np.array([self.fraction])
             segment, local = locate(mesh.edges, time)
             states = mesh.rule.interpolation(local) @ stage.states.read()[:, mesh.node_of[segment[0]]]
-            channels = stage.channel_curve()(time) if self.traced.reads("u") else np.zeros(layout.channels)
+            channels = channel_curve(stage)(time) if self.traced.reads("u") else np.zeros(layout.channels)
             return layout.evaluate(tape, time, channels, constants, points, states)[0, 0]
         times = mesh.points.ravel()
-        channels = stage.channel_values()
+        channels = channel_values(stage)
         weights = mesh.weights.ravel()
         if not self.per_member:
             value = weights @ layout.evaluate(tape, times, channels, constants, points[:1], ())[0, :, 0]
@@ -241,7 +246,7 @@ class Quantity:
             return expressions.between_nodes(self._fraction_expression(), member)[0]
         if not self.is_integral:
             return expressions.at_end(member)[0]
-        weights = self.stage.mesh.weights
+        weights = self.stage.grid.mesh.weights
         return sum(
             float(weights[k, j]) * expressions.at(k, j, member)[0] for k, j in np.ndindex(weights.shape)
         )

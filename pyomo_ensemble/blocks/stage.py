@@ -13,9 +13,10 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo_ensemble.blocks.arguments import Jump, StageArguments
 from pyomo_ensemble.blocks.assembly import assemble
 from pyomo_ensemble.blocks.ensemble import Ensemble
+from pyomo_ensemble.blocks.evaluation import rule_values
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.rows.relations import Relation, RelationRows
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import amount, with_vectors
 from pyomo_ensemble.common.types import Expression, Given, UserRule
@@ -84,18 +85,18 @@ class Stage(ScalarBlock):
         if self.is_constructed():
             return
         super().construct(data)
-        self._discrete = assemble(self, self._arguments)
+        self._parts = assemble(self, self._arguments)
         if self._arguments.energy is not None:
             energy = self.integral(lambda t, x, u, s: sum(value**2 for value in u))
             self.energy_limit = pyo.Constraint(expr=energy / self._arguments.energy <= 1)
 
-    def _built(self) -> DiscreteStage:
-        if "_discrete" not in self.__dict__:
+    def _built(self) -> StageParts:
+        if "_parts" not in self.__dict__:
             raise ModelError(
                 "This Stage is not built yet. Add it to a ConcreteModel first (m.pulse = pe.Stage(...)); "
                 "in an AbstractModel, use it inside a rule."
             )
-        return self._discrete
+        return self._parts
 
     def _measure(
         self,
@@ -112,8 +113,10 @@ class Stage(ScalarBlock):
             raise ModelError(
                 f"{where}'s measure is {measure!r}. Give Mean(), Max(), Min(), CVaR(a) or Variance()."
             )
-        stage.population.domain.require_band(where, band)
-        return Quantity(stage, stage.trace(where, rule, arguments), kind, measure, band, time).value
+        stage.definition.population.domain.require_band(where, band)
+        return Quantity(
+            stage, stage.definition.trace(where, rule, arguments), kind, measure, band, time
+        ).value
 
     def terminal(self, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None) -> Expression:
         """An expression: `rule(x, s)` at the end, measured over the ensemble or a band."""
@@ -160,31 +163,33 @@ class Stage(ScalarBlock):
     def state_at(self, times: ArrayLike, /, **parameters: Given) -> dict[str, np.ndarray]:
         """Each state at `times` and parameter values (broadcast together), from the interpolant."""
         stage = self._built()
-        values = stage.states.read()[:, stage.mesh.node_of]
-        names = stage.signature.states
-        if stage.algebraic is not None:
-            values = np.concatenate([values, stage.evaluate(stage.algebraic.solution)])
-        return _interpolate(stage, values, names + stage.arguments.system.algebraic, times, parameters)
+        values = stage.states.read()[:, stage.grid.mesh.node_of]
+        names = stage.definition.signature.states
+        if stage.definition.algebraic is not None:
+            values = np.concatenate([values, rule_values(stage, stage.definition.algebraic.solution)])
+        return _interpolate(
+            stage, values, names + stage.definition.arguments.system.algebraic, times, parameters
+        )
 
     def costate_at(self, times: ArrayLike, /, **parameters: Given) -> dict[str, np.ndarray]:
         """Each costate, the objective's gradient in the state per unit of weight, after `pe.solve`."""
         stage = self._built()
-        if stage.costates is None:
+        if stage.values.costates is None:
             raise ModelError(f"{stage.where} has no costates yet. Solve the model with pe.solve first.")
-        weights = stage.population.rule.weights
-        costates = stage.costates / np.where(weights == 0, np.inf, weights)
-        return _interpolate(stage, costates, stage.signature.states, times, parameters)
+        weights = stage.grid.members.weights
+        costates = stage.values.costates / np.where(weights == 0, np.inf, weights)
+        return _interpolate(stage, costates, stage.definition.signature.states, times, parameters)
 
 
 def _interpolate(
-    stage: DiscreteStage,
+    stage: StageParts,
     values: np.ndarray,
     names: tuple[str, ...],
     times: ArrayLike,
     parameters: dict[str, Expression],
 ) -> dict[str, np.ndarray]:
-    domain = stage.population.domain
-    (start, duration, _) = stage.clock_values()
+    domain = stage.definition.population.domain
+    (start, duration, _) = stage.definition.clock_values()
     points, times = broadcast_points(stage.where, domain, parameters, times)
     fractions = (times.ravel() - start) / duration
     if not ((np.abs(fractions - 0.5) <= 0.5 + 1e-9).all() and domain.covers(points, None).all()):
@@ -193,8 +198,8 @@ def _interpolate(
             f"{stage.where} covers times from {start:g} to {start + duration:g}{ranges}. Stay within."
         )
     distinct, which = np.unique(fractions, return_inverse=True)
-    by_time = stage.mesh.interpolate(values.transpose(1, 2, 0, 3), distinct)
-    across = interpolation_over(domain, stage.population.rule, points)
+    by_time = stage.grid.mesh.interpolate(values.transpose(1, 2, 0, 3), distinct)
+    across = interpolation_over(domain, stage.grid.members, points)
     found = {
         name: np.einsum("qm,qm->q", by_time[which, state], across).reshape(times.shape)[()]
         for state, name in enumerate(names)

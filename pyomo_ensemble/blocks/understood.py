@@ -6,7 +6,8 @@ from collections.abc import Iterable
 
 import pyomo.environ as pyo
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.definition import Definition
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Block, Component, Model
 
@@ -73,7 +74,7 @@ def _fate(block: Block, model: Model) -> str | None:
     return None if block is model else "is no longer on this model"
 
 
-def require_live_stage(user: str, stage: DiscreteStage, model: Model) -> None:
+def require_live_stage(user: str, stage: StageParts, model: Model) -> None:
     if fate := _fate(stage.block, model):
         raise ModelError(
             f"{user} uses {stage.where}, which {fate}, so nothing would tie it to the dynamics. "
@@ -81,41 +82,54 @@ def require_live_stage(user: str, stage: DiscreteStage, model: Model) -> None:
         )
 
 
-def require_live_sources(stage: DiscreteStage, model: Model) -> None:
+def require_positive_duration(definition: Definition) -> None:
+    duration = definition.clock_values()[1]
+    if not duration > 0:
+        raise ModelError(f"{definition.where}: duration is {duration:g} at present. It must be positive.")
+
+
+def _has_a_fixed_end(stage: StageParts) -> bool:
+    last = stage.grid.mesh.size - 1
+    fixed = sum(entry.fixed for index, entry in stage.states.made.items() if index[1] == last)
+    return fixed >= len(stage.definition.signature.states) * stage.grid.members.size
+
+
+def _is_gone(component: Component | None) -> bool:
+    """A component that never was on a model goes by its class's name."""
+    if component is None:
+        return True
+    return component.parent_block() is None and component.name != type(component).__name__
+
+
+def require_live_sources(stage: StageParts, model: Model) -> None:
     """What a stage was built from must still be what the model holds."""
     previous = stage.previous
-    ensemble = stage.arguments.ensemble
-    if previous is not None and _fate(previous.block, model) and stage.block.start.active:
-        ends = [entry for index, entry in previous.states.made.items() if index[1] == previous.mesh.size - 1]
-        if (
-            sum(entry.fixed for entry in ends)
-            < len(previous.signature.states) * previous.population.rule.size
-        ):
-            require_live_stage(f"The start of {stage.where}", previous, model)
+    ensemble = stage.definition.arguments.ensemble
+    is_cut_off = previous is not None and _fate(previous.block, model) and stage.block.start.active
+    if previous is not None and is_cut_off and not _has_a_fixed_end(previous):
+        require_live_stage(f"The start of {stage.where}", previous, model)
     if stage.owner.block.parent_block() is None:
         require_live_stage(f"The control of {stage.where}", stage.owner, model)
-    sources = [
-        node.parent_component() for traced in stage.rules for node in (*traced.externals, *traced.leaves)
-    ]
-    for component in (*sources, *([] if ensemble is None else [ensemble])):
-        # A component that never was on a model goes by its class's name.
-        if component is None or (
-            component.parent_block() is None and component.name != type(component).__name__
-        ):
-            name = "a component" if component is None else component.name
-            raise ModelError(
-                f"{stage.where} was built with {name}, which has been deleted or replaced since. "
-                "Change a component's value with set_value, or build the stage again."
-            )
+    nodes = [node for traced in stage.rules for node in (*traced.externals, *traced.leaves)]
+    sources = [node.parent_component() for node in nodes] + ([] if ensemble is None else [ensemble])
+    for component in filter(_is_gone, sources):
+        name = "a component" if component is None else component.name
+        raise ModelError(
+            f"{stage.where} was built with {name}, which has been deleted or replaced since. "
+            "Change a component's value with set_value, or build the stage again."
+        )
 
 
-def require_single_start(stage: DiscreteStage) -> None:
+def require_single_start(stage: StageParts) -> None:
     """Fixing a start that is already given would leave a redundant or a false equation."""
     start = stage.block.start
     for index, entry in stage.states.made.items():
         if entry.fixed and index[1] == 0 and start.active:
             row = index[0] if len(index) == 2 else (index[0], index[2])
-            given = stage.depth or stage.signature.states.index(index[0]) in stage.started
+            given = (
+                stage.definition.depth
+                or stage.definition.signature.states.index(index[0]) in stage.definition.started
+            )
             if given and (start.pending or (row in start.made and start.made[row].active)):
                 source = "initial" if stage.previous is None else stage.previous.where
                 raise ModelError(

@@ -21,8 +21,8 @@ _OTHERS = {
 
 
 def solvers(arguments: argparse.Namespace) -> None:
-    from pyomo_ensemble.nlp.backends.external import find_executable
     from pyomo_ensemble.nlp.ipopt.library import version
+    from pyomo_ensemble.nlp.methods.executables import find_executable
 
     bundled = f"IPOPT {version()} from the casadi wheel"
     executable = find_executable("ipopt")

@@ -11,13 +11,14 @@ from pyomo_ensemble.cli.solving import deliver, options_from
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import refuse_to_replace, say, write_atomically
 from pyomo_ensemble.common.prefixes import with_prefix
+from pyomo_ensemble.common.tables import Rows
 from pyomo_ensemble.pulses import exporting, scoring
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.review import review
 from pyomo_ensemble.pulses.specification import Specification
 from pyomo_ensemble.solution import load
-from pyomo_ensemble.solving.jobs import Job, run_job
-from pyomo_ensemble.studies.tables import Rows
+from pyomo_ensemble.solving.jobs import run_job, watch_for
+from pyomo_ensemble.solving.request import request_from
 
 
 def _stated(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -34,15 +35,16 @@ def design(arguments: argparse.Namespace) -> int:
             "Give --out FILE.json for the solution, --write-model FILE.py for the model, or both."
         )
     specification = Specification(**_stated(arguments))
-    job = Job.from_options(options_from(arguments))
+    request = request_from(options_from(arguments))
     for path in filter(None, (arguments.out, arguments.write_model)):
         refuse_to_replace(path, arguments.force)
     if arguments.write_model:
         say(f"Wrote {write_atomically(arguments.write_model, specification.source())}")
     if not arguments.out:
         return 0
-    solution = run_job(specification.model(), arguments.solver, job)
-    if solution.check.points and not job.session.interrupted:
+    watch = watch_for(request)
+    solution = run_job(specification.model(), arguments.solver, request, watch)
+    if solution.check.points and not watch.interrupted:
         solution.notes += review(specification, solution)
     say(solution)
     return deliver(solution, arguments.out)

@@ -11,11 +11,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 
-from pyomo_ensemble.blocks.regridding import stages_of
+from pyomo_ensemble.blocks.stages import stages_of
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import say
 from pyomo_ensemble.common.types import Given, Model
-from pyomo_ensemble.nlp.backends.external import outcome_of
+from pyomo_ensemble.nlp.methods.outside import outcome_of
 from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.solving.jobs import check
 

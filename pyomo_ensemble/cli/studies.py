@@ -10,10 +10,11 @@ from typing import Any
 from pyomo_ensemble.cli.solving import deliver, model_in, options_from, run_file
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.files import refuse_to_replace, say
-from pyomo_ensemble.solving.jobs import Job, run_job
+from pyomo_ensemble.common.tables import Rows
+from pyomo_ensemble.solving.jobs import run_job, watch_for
+from pyomo_ensemble.solving.request import request_from
 from pyomo_ensemble.studies import convergence as orders
 from pyomo_ensemble.studies import diagnosis, sweeps
-from pyomo_ensemble.studies.tables import Rows
 
 
 def _values(text: str) -> list[Any]:
@@ -81,5 +82,6 @@ def sweep(arguments: argparse.Namespace) -> int:
 def diagnose(arguments: argparse.Namespace) -> None:
     model = model_in(arguments.model)
     if arguments.solve:
-        say(f"{run_job(model, arguments.solver, Job.from_options(options_from(arguments)))}\n")
+        request = request_from(options_from(arguments))
+        say(f"{run_job(model, arguments.solver, request, watch_for(request))}\n")
     say(diagnosis.diagnose(model))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,6 +18,7 @@ class OutOfTime(Exception):
 
 _NEVER = np.zeros(1, dtype=np.int64)
 _alarm: ContextVar[np.ndarray] = ContextVar("alarm", default=_NEVER)
+_end: ContextVar[float] = ContextVar("end", default=math.inf)
 
 
 def alarm() -> np.ndarray:
@@ -23,8 +26,9 @@ def alarm() -> np.ndarray:
     return _alarm.get()
 
 
-def require_time() -> None:
-    if _alarm.get()[0]:
+def require_time(seconds: float = 0.0) -> None:
+    """With `seconds`, before a step that takes about that long and cannot be cut short."""
+    if _alarm.get()[0] or (seconds and time.monotonic() + seconds > _end.get()):
         raise OutOfTime
 
 
@@ -37,8 +41,10 @@ def time_limit(seconds: float) -> Iterator[None]:
     if 0 < seconds < threading.TIMEOUT_MAX:
         timer.start()
     token = _alarm.set(flag)
+    end_token = _end.set(time.monotonic() + seconds)
     try:
         yield
     finally:
         _alarm.reset(token)
+        _end.reset(end_token)
         timer.cancel()

@@ -15,6 +15,10 @@ class ModelError(EnsembleError, ValueError):
     """A model or a setting is wrong."""
 
 
+class UndefinedError(ModelError):
+    """A rule gives no number at the values that a solve starts from."""
+
+
 class FileFormatError(EnsembleError, ValueError):
     """A file cannot be read as what it should be."""
 

@@ -57,7 +57,7 @@ class _Rebinder:
             return self._sequence(item, depth + 1)
         if type(item) is dict:
             return self._dictionary(item, depth + 1)
-        return self._instance(item, depth + 1)
+        return self._of_instance(item, depth + 1)
 
     def _sequence(self, items: list[object] | tuple[object, ...], depth: int) -> Sequence[object]:
         entries = [self(item, depth) for item in items]
@@ -67,7 +67,7 @@ class _Rebinder:
         changed = {key: new for key, old in items.items() if (new := self(old, depth)) is not old}
         return items | changed if changed else items
 
-    def _instance(self, item: object, depth: int) -> object:
+    def _of_instance(self, item: object, depth: int) -> object:
         """A copy, if a component is among its attributes."""
         attributes = getattr(item, "__dict__", None)
         if type(attributes) is dict and any(map(_is_component, attributes.values())):

@@ -2,35 +2,39 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.collocation import costates_from_duals, duals_from_costates
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Component, Model
 from pyomo_ensemble.nlp.graph import BulkRows
 from pyomo_ensemble.nlp.problem import Problem
 
 
-def import_suffix(model: Model, name: str) -> Any:
+def import_suffix(model: Model, name: str) -> pyo.Suffix | None:
     suffix = model.component(name)
     return suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else None
 
 
-def read_costates(active: ActiveComponents, duals: Any) -> None:
+def read_costates(active: ActiveComponents, duals: Mapping[Component, float]) -> None:
     """From Pyomo's duals of the collocation rows, where all of them have one."""
     for stage in active.stages:
-        stage.costates = None
-        rows = stage.block.collocation.made
-        if not stage.arguments.relaxed and rows and all(row in duals for row in rows.values()):
-            table = np.zeros(stage.states.read().shape)
-            for index, row in rows.items():
-                table[stage.states.position(index)] = -duals[row]
-            stage.costates = costates_from_duals(stage, table[:, 1:])
+        stage.update(costates=_costates_of(stage, duals))
+
+
+def _costates_of(stage: StageParts, duals: Mapping[Component, float]) -> np.ndarray | None:
+    rows = stage.block.collocation.made
+    if stage.definition.arguments.relaxed or not rows or not all(row in duals for row in rows.values()):
+        return None
+    table = np.zeros(stage.states.read().shape)
+    for index, row in rows.items():
+        table[stage.states.position(index)] = -duals[row]
+    return costates_from_duals(stage, table[:, 1:])
 
 
 def load_duals(
@@ -44,7 +48,7 @@ def load_duals(
         read_costates(active, duals)
     with np.errstate(all="ignore"):
         for stage, costates in problem.costates(multipliers).items():
-            stage.costates = active.sense * costates
+            stage.update(costates=active.sense * costates)
     for name, values in zip(("ipopt_zL_out", "ipopt_zU_out"), active.sense * bound_multipliers * [[1], [-1]]):
         if (suffix := import_suffix(active.model, name)) is not None:
             suffix.clear()
@@ -70,9 +74,9 @@ def _add_path_duals(bulk: list[BulkRows], duals: np.ndarray, suffix: Component) 
             )
 
 
-def _add_collocation_duals(stage: DiscreteStage, suffix: Component) -> None:
-    if stage.costates is not None:
-        table = -duals_from_costates(stage, stage.costates)
+def _add_collocation_duals(stage: StageParts, suffix: Component) -> None:
+    if (costates := stage.values.costates) is not None:
+        table = -duals_from_costates(stage, costates)
         for index, row in stage.block.collocation.items():
             state, node, member = stage.states.position(index)
             suffix[row] = float(table[state, node - 1, member])

@@ -11,13 +11,14 @@ import numpy as np
 
 from pyomo_ensemble.blocks.active import ActiveComponents, active_rows
 from pyomo_ensemble.blocks.deferred import private
+from pyomo_ensemble.blocks.evaluation import rule_values
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity, quantity_of
 from pyomo_ensemble.blocks.rows.relations import RelationRows, bounded_states
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Component, Expression, Operand
 from pyomo_ensemble.nlp.outputs import Columns, StageOutputs, coefficient_columns, state_reader
-from pyomo_ensemble.resolution.scales import scale_for
+from pyomo_ensemble.resolution.sizes import is_residue, scale_for
 from pyomo_ensemble.tracing.binding import is_free, present_value
 from pyomo_ensemble.tracing.tape import Recorder
 from pyomo_ensemble.tracing.walker import Walker
@@ -67,13 +68,11 @@ class Graph:
         self.bulk: list[BulkRows] = []
         self.limits_states = any(map(active.limits_states_of, active.stages))
         self._stage_of = {id(stage.states): stage for stage in self.outputs_of}
-        self.picks: dict[DiscreteStage, list[tuple[int, ...]]] = defaultdict(
-            list
-        )  # state, node, member, output
+        self.picks: dict[StageParts, list[tuple[int, ...]]] = defaultdict(list)  # state, node, member, output
         self._algebraic_of = {
-            id(s.block.algebraic_scaled): s for s in self.outputs_of if s.algebraic is not None
+            id(s.block.algebraic_scaled): s for s in self.outputs_of if s.definition.algebraic is not None
         }
-        self._first_algebraic: dict[DiscreteStage, int] = {}
+        self._first_algebraic: dict[StageParts, int] = {}
         self._recorder = Recorder()
         in_bulk = [
             rows
@@ -112,10 +111,10 @@ class Graph:
             if len(table):
                 state, node, member, output = table.T
                 read, function = np.unique(state, return_inverse=True)
-                segment = np.maximum(node - 1, 0) // stage.mesh.order
+                segment = np.maximum(node - 1, 0) // stage.grid.mesh.order
                 function = function + wanted.add_rows(state_reader(stage, read.tolist()))
                 wanted.rows.append(
-                    np.stack([segment, node - segment * stage.mesh.order, function, member, output], 1)
+                    np.stack([segment, node - segment * stage.grid.mesh.order, function, member, output], 1)
                 )
 
     def _new_outputs(self, count: int) -> np.ndarray:
@@ -135,16 +134,18 @@ class Graph:
         return self._recorder.input(2 * self.variables(node))
 
     def _algebraic_output(
-        self, stage: DiscreteStage, number: int, segment: int, rank: int, member: int
+        self, stage: StageParts, number: int, segment: int, rank: int, member: int
     ) -> Operand:
-        assert stage.algebraic is not None
+        assert stage.definition.algebraic is not None
         wanted = self.outputs_of[stage]
         output = int(self._new_outputs(1)[0])
         if stage not in self._first_algebraic:
-            self._first_algebraic[stage] = wanted.add_rows(stage.algebraic.solution)
-        member *= stage.algebraic.solution.reads("x", "s")
+            self._first_algebraic[stage] = wanted.add_rows(stage.definition.algebraic.solution)
+        member *= stage.definition.algebraic.solution.reads("x", "s")
         wanted.rows.append(np.array([[segment, rank, self._first_algebraic[stage] + number, member, output]]))
-        return self._recorder.input(2 * output + 1) * (1 / scale_for(stage.algebraic.sizes[number]))
+        return self._recorder.input(2 * output + 1) * (
+            1 / scale_for(stage.definition.algebraic.sizes[number])
+        )
 
     def _goes_without_variables(self, quantity: Quantity) -> bool:
         is_plain = quantity.time is None and (quantity.is_integral or not quantity.traced.reads("u"))
@@ -189,9 +190,10 @@ class Graph:
         part = places[:, 2]
         outputs = self._new_outputs(len(member))
         wanted.rows.append(np.column_stack([places[:, :2], first + part, member, outputs]))
-        sides = np.abs(np.nan_to_num(relation.stage.evaluate(relation.traced))).max(axis=(1, 2, 3))
+        sides = np.abs(np.nan_to_num(rule_values(relation.stage, relation.traced))).max(axis=(1, 2, 3))
         lower = np.where(np.array(relation.equalities)[part], 0.0, -np.inf)
-        scale = 1 / scale_for(sides[sides > 0].min() if sides.any() else 1.0)
+        telling = sides[~is_residue(sides, sides.max())]
+        scale = 1 / scale_for(telling.min() if len(telling) else 1.0)
         self.bulk.append(
             BulkRows(
                 outputs,
@@ -203,11 +205,11 @@ class Graph:
             )
         )
 
-    def _add_state_limits(self, stage: DiscreteStage) -> np.ndarray:
+    def _add_state_limits(self, stage: StageParts) -> np.ndarray:
         """The picks that they need."""
         picks = [np.zeros((0, 4), dtype=int)]
         limits = list(bounded_states(stage).items())
-        if self.space is Space.REDUCED and stage.population.rule.size > 1:
+        if self.space is Space.REDUCED and stage.grid.members.size > 1:
             # Each side is a limit of its own, so that the working set can leave out one that is idle.
             limits = [(state, side) for state, sides in limits for side in _sides_apart(*sides)]
         for state, (lower, upper) in limits:

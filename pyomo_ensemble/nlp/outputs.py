@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Variable
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.tape import Tape
@@ -32,9 +32,11 @@ class Columns:
         return len(self.variables)
 
 
-def state_reader(stage: DiscreteStage, states: Sequence[int]) -> Traced:
-    span = stage.signature.span("x")
-    return Traced(Tape.record(lambda v: [v[span[state]] for state in states], span.stop), stage.signature, [])
+def state_reader(stage: StageParts, states: Sequence[int]) -> Traced:
+    span = stage.definition.signature.span("x")
+    return Traced(
+        Tape.record(lambda v: [v[span[state]] for state in states], span.stop), stage.definition.signature, []
+    )
 
 
 @dataclass
@@ -63,19 +65,19 @@ class StageOutputs:
         self.functions.append(traced)
         return sum(map(len, self.functions[:-1]))
 
-    def readings(self, stage: DiscreteStage) -> list[Reading]:
+    def readings(self, stage: StageParts) -> list[Reading]:
         found = [self._of_quantity(stage, quantity) for quantity in {**self.means, **self.members}]
         table = np.vstack([np.zeros((0, 5), dtype=int), *self.rows])
         if len(table):
             places, point = np.unique(table[:, :2], axis=0, return_inverse=True)
-            members = stage.population.rule.size if any(f.reads("x", "s") for f in self.functions) else 1
+            members = stage.grid.members.size if any(f.reads("x", "s") for f in self.functions) else 1
             terms = np.column_stack([table[:, 4], table[:, 2], point.ravel(), table[:, 3]])
             parts = [(function, False) for function in self.functions]
             found.append(Reading(parts, places[:, 0], places[:, 1], members, terms, np.ones(len(terms))))
         return found
 
-    def _of_quantity(self, stage: DiscreteStage, quantity: Quantity) -> Reading:
-        mesh = stage.mesh
+    def _of_quantity(self, stage: StageParts, quantity: Quantity) -> Reading:
+        mesh = stage.grid.mesh
         over_members = quantity.weights() if quantity.per_member else np.ones(1)
         segments, ranks = np.indices(mesh.points.shape).reshape(2, -1)
         over_time = mesh.weights.ravel()
@@ -94,7 +96,7 @@ class StageOutputs:
         return Reading(parts, segments, ranks, len(over_members), terms, weight * over_time[point])
 
 
-def coefficient_columns(stage: DiscreteStage, columns: Columns) -> np.ndarray:
+def coefficient_columns(stage: StageParts, columns: Columns) -> np.ndarray:
     """By (function, channel)."""
     variable = stage.coefficients
     names = list(variable.axes[0])

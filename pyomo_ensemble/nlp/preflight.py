@@ -7,8 +7,9 @@ import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents, active_rows
 from pyomo_ensemble.blocks.deferred.lazy import Lazy
+from pyomo_ensemble.blocks.evaluation import rule_values
 from pyomo_ensemble.blocks.quantities import Quantity, quantity_of, visit_user_expressions
-from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.errors import ModelError, UndefinedError
 from pyomo_ensemble.common.types import Component, Expression
 from pyomo_ensemble.parameters.domain import describe_place
 from pyomo_ensemble.tracing.binding import is_free, present_value
@@ -18,9 +19,14 @@ from pyomo_ensemble.tracing.walker import Walker
 def require_valid_guess(active: ActiveComponents) -> None:
     """Names the first rule, time and member at which the present values give no number."""
     for stage in active.stages:
-        labels = [f"the rate of {name}" for name in stage.signature.states]
+        labels = [f"the rate of {name}" for name in stage.definition.signature.states]
         rules = [
-            (stage.dynamics, labels if stage.matrices is None else ["a coefficient"] * len(stage.dynamics))
+            (
+                stage.definition.dynamics,
+                labels
+                if stage.definition.matrices is None
+                else ["a coefficient"] * len(stage.definition.dynamics),
+            )
         ]
         rules += [
             (q.traced, [f"the rule of {q.block.name}"])
@@ -33,13 +39,13 @@ def require_valid_guess(active: ActiveComponents) -> None:
             if r.relation.on_path
         ]
         for traced, labels in rules:
-            faults = np.argwhere(~np.isfinite(stage.evaluate(traced)).transpose(1, 2, 0, 3))
+            faults = np.argwhere(~np.isfinite(rule_values(stage, traced)).transpose(1, 2, 0, 3))
             for segment, rank, output, member in faults[:1]:
-                population = stage.population
+                population = stage.definition.population
                 place = describe_place(population.domain.place(population.rule.points[member]))
-                raise ModelError(
+                raise UndefinedError(
                     f"{stage.where}: {labels[output]} is not a number at the first guess, at "
-                    f"t = {stage.times(stage.mesh.points[segment, rank]):.6g}"
+                    f"t = {stage.definition.times(stage.grid.mesh.points[segment, rank]):.6g}"
                     f"{f' for member {member} ({place})' if place else ''}. Look for a division by zero, "
                     "or a root or logarithm of a negative number; change initial, "
                     "bounds or guess to avoid it."

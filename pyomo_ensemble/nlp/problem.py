@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import math
 from abc import ABC, abstractmethod
 
 import casadi
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.common.deadline import OutOfTime, time_limit
 from pyomo_ensemble.common.types import Component, Operand, Variable
 from pyomo_ensemble.nlp.graph import Graph
 from pyomo_ensemble.tracing.binding import present_value
@@ -39,6 +42,10 @@ class Problem(ABC):
         self.lowest = np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0])
         self.highest = np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1])
 
+    @property
+    def has_freedom(self) -> bool:
+        return bool((self.highest > self.lowest).any())
+
     def _symbolic(self) -> tuple[Operand, Operand, Operand]:
         """In CasADi: the variables followed by the outputs, a weight for each function, and the functions."""
         size = len(self.variables)
@@ -54,11 +61,11 @@ class Problem(ABC):
     def move_to(self, z: np.ndarray) -> None: ...
 
     @abstractmethod
-    def store_states(self) -> None:
-        """Gives the stages their states at the present point."""
+    def states_of(self, stage: StageParts) -> np.ndarray:
+        """At the present point, which the model's variables and the stages before this one hold."""
 
     @abstractmethod
-    def costates(self, multipliers: np.ndarray) -> dict[DiscreteStage, np.ndarray]:
+    def costates(self, multipliers: np.ndarray) -> dict[StageParts, np.ndarray]:
         """Of the minimised objective, by (state, segment, node of the segment, member)."""
 
     def bulk_multipliers(self, multipliers: np.ndarray) -> np.ndarray:
@@ -70,14 +77,21 @@ class Problem(ABC):
         return [*zip(self.variables, itertools.count())], [*zip(self.graph.rows, itertools.count())]
 
     def load(self, z: np.ndarray) -> None:
-        with np.errstate(all="ignore"):
+        """If the time runs out, the variables are loaded, and the states are left to be simulated."""
+        StaleFlagManager.mark_all_as_stale()
+        for variable, value in zip(self.variables, z.tolist()):
+            if not variable.fixed:
+                variable.set_value(value, skip_validation=True)
+        waiting = list(self.graph.outputs_of)
+        with np.errstate(all="ignore"), contextlib.suppress(OutOfTime):
             self.move_to(z)
-            StaleFlagManager.mark_all_as_stale()
-            for variable, value in zip(self.variables, z.tolist()):
-                if not variable.fixed:
-                    variable.set_value(value, skip_validation=True)
-            self.store_states()
-            StaleFlagManager.mark_all_as_stale(delayed=True)
+            while waiting:
+                waiting[0].update(states=self.states_of(waiting[0]), costates=None)
+                del waiting[0]
+        with time_limit(math.inf):
+            for stage in waiting:
+                stage.update(states=None, costates=None)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
 class Nlp(Problem):

@@ -6,11 +6,12 @@ import numpy as np
 
 from pyomo_ensemble.nlp.graph import BulkRows
 
-_FEW_ROWS = 600
+_FEW_ROWS = 600  # that IPOPT handles as fast as a choice among them
+# Each of these is a share of a row's size, past its limit or short of it.
 _BROKEN = 1e-8
 _BINDING = 1e-6
 _NEAR = 0.02
-_VERY_NEAR = 0.005  # of a row's size, from its limit
+_VERY_NEAR = 0.005
 
 
 class WorkingSet:

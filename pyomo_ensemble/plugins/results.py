@@ -11,10 +11,7 @@ from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.common.types import Component, Model
 from pyomo_ensemble.results.findings import Check
 from pyomo_ensemble.results.outcome import Outcome
-
-
-def import_suffixes(model: Model) -> list[Component]:
-    return [suffix for suffix in model.component_objects(pyo.Suffix, active=True) if suffix.import_enabled()]
+from pyomo_ensemble.solving.snapshots import import_suffixes
 
 
 def solution_entry(model: Model, outcome: Outcome, with_values: bool) -> tuple[PyomoSolution, SymbolMap]:

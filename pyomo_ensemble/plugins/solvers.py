@@ -5,6 +5,7 @@ from __future__ import annotations
 import tempfile
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +18,19 @@ from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.blocks.deferred.lazy import dormant
-from pyomo_ensemble.blocks.regridding import is_scaled_copy, stages_of
+from pyomo_ensemble.blocks.sizing import renew_sizes
+from pyomo_ensemble.blocks.stages import is_scaled_copy, stages_of
 from pyomo_ensemble.common.errors import SolverError
 from pyomo_ensemble.common.files import say
 from pyomo_ensemble.common.types import Given, Model, Options, Solver
-from pyomo_ensemble.nlp.backends.bundled import solve_bundled, solve_reduced
-from pyomo_ensemble.nlp.backends.choice import backend_for, solve_once
-from pyomo_ensemble.nlp.backends.external import find_executable, solver_named
 from pyomo_ensemble.nlp.ipopt.library import version
-from pyomo_ensemble.plugins.results import import_suffixes, solution_entry, solver_results
+from pyomo_ensemble.nlp.methods.executables import find_executable, solver_named
+from pyomo_ensemble.nlp.methods.outside import OutsideSolver, method_for
+from pyomo_ensemble.plugins.results import solution_entry, solver_results
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.solution import Solution
-from pyomo_ensemble.solving.jobs import SCALED_COPY, Job, run_job
+from pyomo_ensemble.solving.jobs import SCALED_COPY, run_job, solve_plain, watch_for
+from pyomo_ensemble.solving.request import Request, request_from
 from pyomo_ensemble.solving.snapshots import Snapshot
 
 _FILE_KEYWORDS = {
@@ -66,60 +68,86 @@ class EnsembleSolver(OptSolver):
             options.value() if hasattr(options, "value") and callable(options.value) else options
         )
 
-    def _job(self, keywords: Options) -> Job:
+    def _request(self, keywords: Options) -> tuple[Request, Solver]:
+        """With the solver that makes the last solve: another one, if the option `solver` names it."""
         given = keywords.pop("options", None) or {}
         options = {
             **self.options,
             **(given if isinstance(given, Mapping) else private.options_in(self, given)),
+            **private.options_in(self, keywords.pop("options_string", "")),
         }
-        options |= private.options_in(self, keywords.pop("options_string", ""))
-        own = {name: keywords.pop(name, None) or options.get(name) for name in ("tee", "timelimit")}
-        job = Job.from_options(options | own)
-        job.session.keywords = {name: keywords.pop(name) for name in _FILE_KEYWORDS & set(keywords)}
+        options |= {name: keywords.pop(name, None) or options.get(name) for name in ("tee", "timelimit")}
+        files = {name: keywords.pop(name) for name in _FILE_KEYWORDS & set(keywords)}
         if unknown := set(keywords) - {"warmstart", "suffixes"}:
             raise SolverError(
                 f"solve() has no argument {unknown.pop()!r}. Pass solver options as options={{...}}."
             )
-        return job
-
-    def _last_solver(self, job: Job) -> Solver:
-        """Another one, if the option `solver` names it."""
-        name = job.session.options.pop("solver", self.name)
+        name = options.pop("solver", None) or self.name
+        request = request_from(options, files)
         if name in ("ensemble", "ipopt"):
-            return self if name == self.name else name
-        given = {"executable": self.chosen_executable, "solver_io": self.chosen_interface}
-        return solver_named(name, **{key: value for key, value in given.items() if value is not None})
+            return request, self if name == self.name else name
+        chosen = {"executable": self.chosen_executable, "solver_io": self.chosen_interface}
+        return request, solver_named(
+            name, **{key: value for key, value in chosen.items() if value is not None}
+        )
 
-    def _keep_files(self, model: Model, job: Job) -> None:
+    def _keeping_files(self, model: Model, request: Request) -> Request:
         """The bundled IPOPT needs no files, so these are written to be looked at."""
-        keywords = job.session.keywords
         folder = Path(tempfile.mkdtemp(prefix="pyomo_ensemble_"))
-        say(f"Solver log file: '{keywords.setdefault('logfile', str(folder / 'solver.log'))}'")
+        keywords = {"logfile": str(folder / "solver.log"), **request.settings.keywords}
+        say(f"Solver log file: '{keywords['logfile']}'")
         if self.name == "ipopt":
             labels = {"symbolic_solver_labels": bool(keywords.get("symbolic_solver_labels"))}
             say(f"Solver problem files: ('{model.write(str(folder / 'problem.nl'), io_options=labels)[0]}',)")
+        return replace(request, settings=replace(request.settings, keywords=keywords))
 
-    def _run(self, model: Model, job: Job) -> tuple[Outcome, float | None]:
-        solver = self._last_solver(job)
+    def _run(self, model: Model, solver: Solver, request: Request) -> tuple[Outcome, float | None]:
+        """With the objective."""
         self.solution = None
-        is_bundled = backend_for(solver) in (solve_reduced, solve_bundled)
-        if is_bundled and job.session.keywords.get("keepfiles"):
-            self._keep_files(model, job)
-        self._log_file = job.session.keywords.get("logfile")
+        if request.settings.keywords.get("keepfiles") and not isinstance(method_for(solver), OutsideSolver):
+            request = self._keeping_files(model, request)
+        self._log_file = request.settings.keywords.get("logfile")
         if stages_of(model):
-            self.solution = run_job(model, solver, job)
-            if not job.session.quiet:
+            self.solution = run_job(model, solver, request, watch_for(request))
+            if not request.quiet:
                 say(self.solution)
             return self.solution.solver, self.solution.objective
-        if (
-            is_scaled_copy(model)
-            and not job.session.quiet
-            and any("_discrete" in vars(b) for b in model.block_data_objects())
-        ):
+        had_stages = is_scaled_copy(model) and any("_parts" in vars(b) for b in model.block_data_objects())
+        if had_stages and not request.quiet:
             say(f"NOT CHECKED. {SCALED_COPY}")
-        with job.session.catching_interrupts():
-            active, outcome = solve_once(model, backend_for(solver), job.session, False)
-        return outcome, None if active.objective is None else pyo.value(active.objective, exception=False)
+        outcome = solve_plain(model, solver, request)
+        objective = next(model.component_data_objects(pyo.Objective, active=True), None)
+        return outcome, None if objective is None else pyo.value(objective, exception=False)
+
+    def _results(self, model: Model, solver: Solver, request: Request) -> tuple[SolverResults, Outcome]:
+        outcome, objective = self._run(model, solver, request)
+        check = None if self.solution is None else self.solution.check
+        return solver_results(self.name, model, outcome, objective, check), outcome
+
+    def _solve_and_load(self, model: Model, solver: Solver, request: Request) -> SolverResults:
+        results, outcome = self._results(model, solver, request)
+        if hasattr(model, "solutions"):
+            solution, symbols = solution_entry(model, outcome, with_values=False)
+            model.solutions.__class__ = private.StoredSolutions
+            model.solutions.latest = self.solution
+            with dormant():
+                model.solutions.clear()
+                model.solutions.add_symbol_map(symbols)
+                model.solutions.add_solution(solution, id(symbols))
+        return results
+
+    def _solve_aside(self, model: Model, solver: Solver, request: Request) -> SolverResults:
+        """The results refer to the model's variables, so its grid and scales must stay."""
+        renew_sizes(model)
+        before = Snapshot.of(model)
+        try:
+            results, outcome = self._results(model, solver, replace(request, rounds=0, keeps_scales=True))
+            solution, symbols = solution_entry(model, outcome, with_values=True)
+        finally:
+            before.restore(model)
+        results.solution.insert(solution)
+        private.attach_symbols(results, symbols)
+        return results
 
     def _solve_kernel(self, block: IBlock, load_solutions: bool, keywords: Options) -> SolverResults:
         from pyomo_ensemble.plugins.kernel_models import KernelCopy
@@ -150,29 +178,8 @@ class EnsembleSolver(OptSolver):
             return results
         if is_kernel:
             return self._solve_kernel(model, load_solutions, keywords)
-        job = self._job(keywords)
-        before = None if load_solutions else Snapshot(model)
-        suffixes = [(suffix, list(suffix.items())) for suffix in import_suffixes(model)]
-        if before is not None:  # a model that must not change keeps its grid
-            job.rounds = 0
-        outcome, objective = self._run(model, job)
-        check = None if self.solution is None else self.solution.check
-        results = solver_results(self.name, model, outcome, objective, check)
-        solution, symbols = solution_entry(model, outcome, with_values=before is not None)
-        if before is not None:
-            results.solution.insert(solution)
-            private.attach_symbols(results, symbols)
-            before.restore(model)
-            for suffix, entries in suffixes:
-                suffix.clear()
-                suffix.update(entries)
-        elif hasattr(model, "solutions"):
-            model.solutions.__class__ = private.StoredSolutions
-            model.solutions.latest = self.solution
-            with dormant():
-                model.solutions.clear()
-                model.solutions.add_symbol_map(symbols)
-                model.solutions.add_solution(solution, id(symbols))
+        request, solver = self._request(keywords)
+        results = (self._solve_and_load if load_solutions else self._solve_aside)(model, solver, request)
         results.solver.time = time.perf_counter() - began
         return results
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.inputs import with_vectors
+from pyomo_ensemble.common.tables import Rows
 from pyomo_ensemble.common.types import Given, Json
 from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.parameters.domain import broadcast_points
@@ -34,6 +35,7 @@ class Design:
     units: Json | None = None
     starts: list[float | None] = field(default_factory=list)  # each start's simulated objective
     notes: list[str] = field(default_factory=list)
+    history: Rows = field(default_factory=Rows)  # a row for each attempt
 
     @property
     def stages(self) -> tuple[str, ...]:

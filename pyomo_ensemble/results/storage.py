@@ -12,13 +12,15 @@ import numpy as np
 
 from pyomo_ensemble.common.errors import FileFormatError
 from pyomo_ensemble.common.files import PathLike, read_text, write_atomically
+from pyomo_ensemble.common.tables import Rows
 from pyomo_ensemble.common.types import Given, Json
 from pyomo_ensemble.common.version import __version__
 from pyomo_ensemble.measures.catalogue import measure_from_data, measure_to_data
 from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.results.findings import Check, Finding
-from pyomo_ensemble.results.outcome import Outcome
+from pyomo_ensemble.results.migration import migrated
+from pyomo_ensemble.results.outcome import Ending, Outcome
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh
@@ -30,14 +32,8 @@ from pyomo_ensemble.tracing.tape import Tape
 
 _FUNCTIONS = (Root, Tabulated)  # which a tape in a file may call
 FORMAT = "pyomo_ensemble.solution"
-VERSION = 2
+VERSION = 3
 LARGEST_FILE = 256 * 2**20
-_NEW_IN_VERSION_2: Json = {
-    "matrices": None,
-    "jump": None,
-    "algebraic": [],
-    "algebra": {"steps": [], "outputs": []},
-}  # with what a stage of version 1 means
 _LARGEST_SAMPLE = 20_000
 
 
@@ -56,7 +52,7 @@ def _plain(value: Given) -> Any:
 
 def _stage_to_data(stage: StageRecord) -> Json:
     samples = stage.samples if stage.samples.size <= _LARGEST_SAMPLE else stage.members
-    stored = {entry.name: getattr(stage, entry.name) for entry in fields(stage) if entry.name != "windows"}
+    stored = {entry.name: getattr(stage, entry.name) for entry in fields(stage) if entry.init}
     return stored | {
         "curve": {"edges": stage.curve.edges, "chebyshev": stage.curve.coefficients},
         "mesh": {"edges": stage.mesh.edges, "order": stage.mesh.order},
@@ -74,7 +70,7 @@ def write(solution: Design, path: PathLike) -> Path:
         "written_by": f"pyomo_ensemble {__version__}",
         **{
             name: getattr(solution, name)
-            for name in ("objective", "maximise", "units", "variables", "starts", "notes")
+            for name in ("objective", "maximise", "units", "variables", "starts", "notes", "history")
         },
         "solver": asdict(solution.solver),
         "check": asdict(solution.check),
@@ -251,6 +247,11 @@ def _check_from_data(data: Json) -> Check:
     )
 
 
+def _history_row(data: Json) -> dict[str, object]:
+    row = {name: _typed(value, str, int, float, bool, None) for name, value in data.items()}
+    return row | {"ending": Ending(row["ending"]), "simulated": _number(row["simulated"])}
+
+
 def _from_data(data: Json) -> Design:
     """The design in a file of any version; a damaged one raises an error."""
     stages: dict[str, StageRecord] = {}
@@ -274,6 +275,7 @@ def _from_data(data: Json) -> Design:
             _typed(solver["message"], str),
             _typed(solver["iterations"], int, None),
             float(solver["seconds"]),
+            Ending(solver["ending"]),
         ),
         list(stages.values()),
         None if data["objective_tape"] is None else Tape.from_data(data["objective_tape"], measures),
@@ -282,6 +284,7 @@ def _from_data(data: Json) -> Design:
         units,
         [_number(value) for value in data["starts"]],
         [_typed(note, str) for note in data["notes"]],
+        Rows(map(_history_row, _typed(data["history"], list))),
     )
 
 
@@ -308,9 +311,7 @@ def read(path: PathLike) -> Design:
         )
     try:
         _require(type(version) is int and version >= 1, f"its version is {version!r}")
-        if version == 1:
-            data["stages"] = [_NEW_IN_VERSION_2 | stage for stage in data["stages"]]
-        return _from_data(data)
+        return _from_data(migrated(data))
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
         fault = f"{error} is missing" if isinstance(error, KeyError) else error
         raise FileFormatError(f"{path} is damaged: {fault}. {remedy}") from None

@@ -85,6 +85,7 @@ class StageRecord:
     jump: Tape | None = None  # the start, from the previous stage's (controls, parameters, states) at its end
     algebraic: tuple[str, ...] = ()
     algebra: Tape = Tape((), ())  # gives the algebraic variables
+    control_sizes: np.ndarray | float = field(init=False, default=0.0)  # for the check alone
     windows: Windows | None = field(init=False, default=None)  # for the check alone
     samples: Rule = field(init=False)  # what the check integrated over
 

@@ -1,123 +1,128 @@
-"""Other first guesses, for a small model whose own has failed or may have led to a poor optimum."""
+"""Which other guess to try, where the model's own has failed or may have led to a poor optimum."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import replace
 
-import numpy as np
-
-from pyomo_ensemble.blocks.active import ActiveComponents
-from pyomo_ensemble.blocks.assembly import guessed_coefficients
-from pyomo_ensemble.blocks.regridding import stages_of
-from pyomo_ensemble.blocks.transcription import DiscreteStage
-from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Model
-from pyomo_ensemble.nlp.backends.bundled import obstacle, solve_reduced
-from pyomo_ensemble.solving.refinement import Attempt, Refiner
-from pyomo_ensemble.solving.snapshots import Snapshot
-
-_SMALL_MODEL = 40_000  # state values
-_SECONDS = {False: 8.0, True: 3.0}  # after which no further guess is tried, without and with an optimum
-_DURATIONS = (0.25, 0.5, 0.75)  # between a free duration's limits, on a logarithmic scale
-_SEEDS = (1, 2, 3)
-_BETTER = 1e-3  # of the objective's size; less may be the coarse mesh's doing
-_WEAK = 0.05  # of the guess; not 0, which is often stationary
-_ITERATIONS = 300
+from pyomo_ensemble.solving.history import Attempt, Guess, Kind, Prepare, Purpose, Traits, Trouble, Way
+from pyomo_ensemble.solving.standing import Design, Standing, is_at_users_limit
 
 
-def reseed(model: Model, seed: int) -> None:
-    """New smooth controls and durations, with the states simulated from them. Fixed values stay."""
-    random = np.random.default_rng(seed)
-    for stage in stages_of(model):
-        if isinstance(stage.arguments.duration, tuple) and not stage.block.duration.fixed:
-            low, high = stage.block.duration.bounds
-            stage.block.duration.set_value(low + (high - low) * random.uniform(0.3, 1.0))
-        if stage.arguments.designed:
-            stage.coefficients.store(guessed_coefficients(stage, seed))
-        stage.states.store(stage.simulate())
-
-
-def _free_durations(stages: list[DiscreteStage]) -> list[DiscreteStage]:
-    free = [s for s in stages if isinstance(s.arguments.duration, tuple) and not s.block.duration.fixed]
-    return [s for s in free if isinstance(s.arguments.guess, Mapping) and "duration" not in s.arguments.guess]
-
-
-def _straighten(stages: list[DiscreteStage], level: float | None) -> None:
-    for stage in _free_durations(stages) if level is not None else ():
-        low, high = stage.block.duration.bounds
-        low = max(low, 1e-3 * high)
-        stage.block.duration.set_value(low * (high / low) ** level)
-    for stage in stages:
-        stage.states.store(stage.straight_states())
-
-
-def _weaken(stages: list[DiscreteStage]) -> None:
-    """Doing next to nothing keeps many limits, which a strong guess may have crossed for good."""
-    for stage in stages:
-        if stage.arguments.designed and not stage.polar:
-            limits = stage.arguments.control_limits().T[..., None]
-            stage.coefficients.store(np.clip(_WEAK * stage.coefficients.read(), *limits))
-        stage.states.store(stage.simulate())
-
-
-def first_attempt(refiner: Refiner) -> Attempt:
-    """From the model's values; then from other durations, straight lines and seeded controls, as needed."""
-    model = refiner.model
-    session = refiner.session
-    stages = stages_of(refiner.model)
-    is_ours = refiner.backend is solve_reduced and session.space == "auto" and not session.options
-    is_first = not any(stage.solves for stage in stages)
-    began = time.time()
-    guess = (
-        Snapshot(model)
-        if is_ours and refiner.rounds and ActiveComponents(model).state_values <= _SMALL_MODEL
-        else None
+def _may_guess(standing: Standing) -> bool:
+    """In the opening line alone; several starts are other guesses already."""
+    line = standing.line
+    if not standing.policy.tries_other_guesses or line.purpose is not Purpose.FIRST:
+        return False
+    if line.head is None:
+        return all(a.fault is not None and a.fault.trouble is Trouble.UNDEFINED for a in line.attempts)
+    head = line.head
+    return not (
+        standing.is_good_enough(head) or is_at_users_limit(standing.request, head.attempt.runs[-1].report)
     )
-    best = refiner.attempt(warm=not is_first)
-    is_single = all(stage.population.rule.size == 1 and stage.matrices is None for stage in stages)
-    guesses: list[tuple[str, Callable[[], None]]] = []
-    if is_first and is_single and not any(stage.guessed_states(np.zeros(1)) for stage in stages):
-        guesses += [
-            ("full", partial(_straighten, stages, level)) for level in _DURATIONS if _free_durations(stages)
-        ]
-    looked_around = len(guesses)
-    guesses += [] if is_single else [("auto", partial(_weaken, stages))]
-    guesses += [("full", partial(_straighten, stages, None))]
-    guesses += [("reduced", lambda: None)] if is_single else []  # its own guess again, in the other space
-    guesses += [("auto", partial(reseed, model, seed)) for seed in _SEEDS]
-    kept = None
-    space = session.space
-    for number, (wanted, prepare) in enumerate(guesses):
-        settled = best.outcome.converged and (number >= looked_around or refiner.is_satisfied(best))
-        if (
-            guess is None
-            or settled
-            or session.must_stop
-            or time.time() - began > _SECONDS[best.outcome.converged]
-        ):
-            break
-        if wanted == "reduced" and obstacle(refiner.active):
-            continue
-        kept = kept or Snapshot(model)
-        guess.restore(model)
-        prepare()
-        session.space = wanted
-        session.options = {"max_iter": _ITERATIONS}
-        session.options |= (
-            {"max_wall_time": _SECONDS[False] / 2} if wanted == "full" and not is_single else {}
-        )
-        try:
-            other = refiner.attempt(warm=False)
-        except ModelError:  # a rule is not defined at this guess
-            continue
-        finally:
-            session.options = {}
-        if other.nlp_cost < best.nlp_cost - _BETTER * min(other.audit.objective_size, abs(other.nlp_cost)):
-            best = other
-            kept = Snapshot(model)
-    if kept is not None:
-        kept.restore(model)
-    session.space = space
-    return best
+
+
+def _spent(standing: Standing) -> float:
+    """On the first solve and the guesses, not on finer grids."""
+    counted = [a for a in standing.line.attempts if a.plan.purpose in (Purpose.FIRST, Purpose.GUESS)]
+    return sum(attempt.work + standing.policy.attempt_work for attempt in counted)
+
+
+def _untried(standing: Standing, guesses: list[Guess]) -> Guess | None:
+    tried = {attempt.plan.guess for attempt in standing.line.attempts}
+    return next((guess for guess in guesses if guess not in tried), None)
+
+
+def _prepare(standing: Standing, guess: Guess, reason: str, source: Attempt | None) -> Prepare:
+    opening = standing.line.attempts[0].plan
+    step = Prepare(Purpose.GUESS, reason, opening.line, by_engine=opening.by_engine, guess=guess)
+    return step if source is None else replace(step, source=source.number, rounds=source.plan.rounds)
+
+
+def _unrefined_head(standing: Standing) -> Design | None:
+    head = standing.line.head
+    return head if _may_guess(standing) and head is not None and not head.attempt.plan.rounds else None
+
+
+def sound_scales(standing: Standing) -> Prepare | None:
+    """A residue of rounding can make a state look so small that the solver feels no effect of its control."""
+    head = _unrefined_head(standing)
+    guess = _untried(standing, [Guess(Kind.RESIZED)])
+    if head is None or guess is None or not head.verdict.proposals.sizes or standing.request.keeps_scales:
+        return None
+    step = _prepare(standing, guess, "the scales are too small for the model's figures", head.attempt)
+    return replace(step, sizes=head.verdict.proposals.sizes)
+
+
+def leave_the_guess(standing: Standing) -> Prepare | None:
+    """The zero control is often the worst stationary point there is."""
+    head = _unrefined_head(standing)
+    guess = _untried(standing, [Guess(Kind.DISTURBED)])
+    if head is None or guess is None or head.verdict.has_moved:
+        return None
+    return _prepare(standing, guess, "the solver never left its guess", head.attempt)
+
+
+def _is_one_system(traits: Traits) -> bool:
+    return traits.is_single and not traits.has_matrices
+
+
+def _durations(standing: Standing, traits: Traits) -> list[Guess]:
+    if (
+        not (traits.is_guess and traits.has_free_duration and _is_one_system(traits))
+        or traits.has_guessed_states
+    ):
+        return []
+    return [Guess(Kind.DURATION, level, "full") for level in standing.policy.durations]
+
+
+def look_around(standing: Standing) -> Prepare | None:
+    """One system with a free duration often has several optima, and is quick to solve."""
+    head = _unrefined_head(standing)
+    policy = standing.policy
+    given = standing.given
+    if head is None or not (head.verdict.outcome.converged and head.attempt.plan.by_engine):
+        return None
+    if not standing.request.rounds or given.state_values > policy.small_model:
+        return None
+    guess = _untried(standing, _durations(standing, given))
+    if guess is None or _spent(standing) > policy.look_around_work:
+        return None
+    return _prepare(standing, guess, "a free duration may have a better optimum", None)
+
+
+def _remedies(standing: Standing, traits: Traits) -> list[Guess]:
+    """In the order in which they have helped most."""
+    line = standing.line
+    runs = [run for attempt in line.attempts for run in attempt.runs]
+    can_reduce = line.attempts[0].plan.by_engine and traits.offers[Way.REDUCED].obstacle is None
+    guesses = _durations(standing, traits)
+    if any(run.report.met_the_limits and not run.report.outcome.converged for run in runs):
+        guesses.append(Guess(Kind.CAUTIOUS, space="reduced" if can_reduce else "full"))
+    if not _is_one_system(traits):
+        guesses.append(Guess(Kind.WEAK))
+    if traits.state_values <= standing.policy.small_model:
+        guesses.append(Guess(Kind.STRAIGHT, space="full"))
+    if _is_one_system(traits) and can_reduce:
+        guesses.append(Guess(Kind.SAME, space="reduced"))
+    return guesses + [Guess(Kind.SEEDED, seed) for seed in standing.policy.seeds]
+
+
+def another_guess(standing: Standing) -> Prepare | None:
+    """After a failure, at least one; and more for as long as the work allows."""
+    line = standing.line
+    head = line.head
+    traits = standing.given if head is None else head.traits
+    if not _may_guess(standing) or (head is not None and head.verdict.outcome.converged):
+        return None
+    if line.attempts[0].number or (line.result is not None and line.result.verdict.passed):
+        return None  # the engine has tried them all before this solver, or there is a design to deliver
+    remedies = _remedies(standing, traits)
+    guess = _untried(standing, remedies)
+    if guess is None or (guess != remedies[0] and _spent(standing) > standing.policy.recovery_work):
+        return None
+    reason = (
+        "a rule is not defined at the guess" if head is None else f"the solver {head.verdict.outcome.message}"
+    )
+    # On a finer grid there are only the failed values to go on from.
+    is_own = head is not None and (head.attempt.plan.rounds or guess.kind is Kind.CAUTIOUS)
+    return _prepare(standing, guess, reason, head.attempt if head is not None and is_own else None)

@@ -4,29 +4,33 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import itertools
 import multiprocessing
 import os
 import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 
 from pyomo_ensemble.common.errors import ModelError, SolverError
 from pyomo_ensemble.common.types import UserRule
 from pyomo_ensemble.native.lanes import core_count
-from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.nlp.watch import Watch
 from pyomo_ensemble.solving.clusters import ClusterWatch, dask_executor
 
 _LIBRARIES = {"pyomo", "pyomo_ensemble", "numpy", "scipy", "idaes", "casadi", "__main__", "__mp_main__"}
 _one_at_a_time = threading.Lock()  # Pyomo and CasADi are not safe on threads
 _GRACE_SECONDS = 10.0  # for running jobs to hand in their best, once the time is up
+_MOST_PENDING = 512  # jobs that are handed to an executor at once: more than a cluster has cores
+Key = TypeVar("Key")
+Result = TypeVar("Result")
 
 
 def _is_users(name: str, module: Any) -> bool:
@@ -87,7 +91,7 @@ def _prepare_worker(parent: int) -> None:
 def run_jobs(
     job: UserRule,
     arguments: Mapping[Any, tuple[Any, ...]],
-    session: Session,
+    watch: Watch,
     executor: Executor | str | None,
     workers: int | None,
 ) -> Iterator[tuple[Any, Any]]:
@@ -95,14 +99,14 @@ def run_jobs(
     workers = min(workers or core_count(), len(arguments))
     if isinstance(executor, str):
         with dask_executor(executor) as remote:
-            yield from run_jobs(job, arguments, session, remote, None)
+            yield from run_jobs(job, arguments, watch, remote, None)
     elif executor is not None:
-        yield from _gather(executor, pack(job), arguments, session)
+        yield from _gather(executor, pack(job), arguments, watch)
     elif workers > 1:
-        yield from _on_local_processes(pack(job), dict(arguments), session, workers)
+        yield from _on_local_processes(pack(job), dict(arguments), watch, workers)
     else:
         for key, values in arguments.items():
-            if session.must_stop:
+            if watch.stop:
                 return
             try:
                 yield key, job(*values)
@@ -111,20 +115,20 @@ def run_jobs(
 
 
 def _on_local_processes(
-    payload: bytes, waiting: dict[Any, Any], session: Session, workers: int
+    payload: bytes, waiting: dict[Any, Any], watch: Watch, workers: int
 ) -> Iterator[tuple[Any, Any]]:
     from loky import ProcessPoolExecutor
 
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PYOMO_ENSEMBLE_THREADS"), "1")
     suspects = 0
-    while waiting and not session.must_stop:
+    while waiting and not watch.stop:
         # A job that kills its process takes the pool with it; those that were running then go one by one.
         batch = dict(list(waiting.items())[: 1 if suspects else None])
         pool = ProcessPoolExecutor(
             min(workers, len(batch)), initializer=_prepare_worker, initargs=(os.getpid(),), env=threads
         )
         try:
-            for key, result in _gather(pool, payload, batch, session):
+            for key, result in _until_broken(_gather(pool, payload, batch, watch)):
                 if not isinstance(result, BrokenExecutor) or len(batch) == 1:
                     del waiting[key]
                     yield key, result
@@ -133,32 +137,43 @@ def _on_local_processes(
         suspects = suspects - 1 if suspects else workers
 
 
+def _until_broken(results: Iterator[Result]) -> Iterator[Result]:
+    """A pool that has broken takes no further jobs."""
+    with contextlib.suppress(BrokenExecutor):
+        yield from results
+
+
+def _result_of(future: Future[Result], cluster: ClusterWatch) -> Result | BaseException:
+    if future.cancelled():
+        return SolverError(cluster.fault(now=True) or "The job was cancelled. Run it again.")
+    return future.exception() or future.result()
+
+
+def _cancel(executor: Executor, futures: Iterable[Future[Result]]) -> None:
+    if not type(executor).__module__.startswith("loky"):  # loky's own shutdown drops them
+        for future in futures:
+            with contextlib.suppress(Exception):
+                future.cancel()
+
+
 def _gather(
-    executor: Executor, payload: bytes, arguments: Mapping[Any, Any], session: Session
-) -> Iterator[tuple[Any, Any]]:
+    executor: Executor, payload: bytes, arguments: Mapping[Key, tuple[object, ...]], watch: Watch
+) -> Iterator[tuple[Key, Any]]:
     """Yields each key with its result or its error, until the time is up or the cluster is lost."""
-    futures: dict[Future[Any], Any] = {
-        executor.submit(_run_packed, payload, *v): key for key, v in arguments.items()
-    }
-    watch = ClusterWatch(executor)
+    waiting = iter(arguments.items())
+    futures: dict[Future[object], Key] = {}
+    cluster = ClusterWatch(executor)
     try:
-        while futures and not session.interrupted and session.remaining > -_GRACE_SECONDS:
-            if (fault := watch.fault()) and not any(
-                future.done() and not future.cancelled() for future in futures
-            ):
+        while not watch.interrupted and watch.remaining > -_GRACE_SECONDS:
+            for key, values in itertools.islice(waiting, 0 if watch.stop else _MOST_PENDING - len(futures)):
+                futures[executor.submit(_run_packed, payload, *values)] = key
+            if not futures:
+                return
+            if (fault := cluster.fault()) and not any(f.done() and not f.cancelled() for f in futures):
                 print(fault, file=sys.stderr, flush=True)
-                yield from ((key, SolverError(fault)) for key in futures.values())
+                yield from ((key, SolverError(fault)) for key in [*futures.values(), *dict(waiting)])
                 return
             for future in wait(futures, timeout=0.2, return_when=FIRST_COMPLETED).done:
-                key = futures.pop(future)
-                lost = (
-                    SolverError(watch.fault(now=True) or "The job was cancelled. Run it again.")
-                    if future.cancelled()
-                    else None
-                )
-                yield key, lost or future.exception() or future.result()
+                yield futures.pop(future), _result_of(future, cluster)
     finally:
-        if not type(executor).__module__.startswith("loky"):  # loky's own shutdown drops them
-            for future in futures:
-                with contextlib.suppress(Exception):
-                    future.cancel()
+        _cancel(executor, futures)

@@ -7,30 +7,33 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo_ensemble.blocks.pins import Pins
-from pyomo_ensemble.blocks.regridding import regrid, stages_of
+from pyomo_ensemble.blocks.regridding import Change, regrid
+from pyomo_ensemble.blocks.stages import stages_of
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.tables import Rows
 from pyomo_ensemble.common.types import Model, Solver
 from pyomo_ensemble.parameters.population import Sampling
-from pyomo_ensemble.solving.jobs import Job, active_in, run_job
+from pyomo_ensemble.solving.jobs import active_in, run_job, watch_for
+from pyomo_ensemble.solving.request import request_from
 from pyomo_ensemble.spectral.mesh import Mesh
-from pyomo_ensemble.studies.tables import Rows
 
 
-def _at_orders(model: Model, order: int | None, parameter_order: int | None) -> Any:
+def _at_orders(model: Model, order: int | None, parameter_order: int | None) -> Model:
     copy = model.clone()
-    stages = stages_of(copy)
-    meshes = {stage: Mesh(stage.mesh.edges, order) for stage in stages if order}
-    # The same knots again give a Lagrange control the new order.
-    knots = {stage: stage.own_basis.edges for stage in meshes if stage.own_basis is not None}
-    samplings = {
-        stage.arguments.ensemble: Sampling(
-            {name: parameter_order * (axis in domain.varying) for axis, name in enumerate(domain.names)}
-        )
-        for stage in stages
-        if parameter_order is not None and (domain := stage.population.domain).varying
-    }
-    regrid(stages_of(copy, None), meshes, samplings, knots, keep_states=False)
+    meshes = {}
+    knots = {}
+    samplings = {}
+    for stage in stages_of(copy):
+        domain = stage.definition.population.domain
+        if order:
+            meshes[stage.block.name] = Mesh(stage.grid.mesh.edges, order)
+        if order and stage.grid.basis is not None:  # the same knots give a Lagrange control the new order
+            knots[stage.block.name] = stage.grid.basis.edges
+        if parameter_order is not None and domain.varying:
+            orders = {name: parameter_order * (n in domain.varying) for n, name in enumerate(domain.names)}
+            samplings[stage.definition.arguments.ensemble.name] = Sampling(orders)
+    regrid(stages_of(copy, None), Change(meshes, samplings, knots), keep_states=False)
     return copy
 
 
@@ -49,22 +52,23 @@ def convergence(
     """
     active = active_in(model)
     pins = Pins(model)
-    for reason in [*pins.stages.values(), *pins.ensembles.values()]:
+    for reason in [*pins.controls.values(), *pins.ensembles.values()]:
         raise ModelError(
             f"The model's grid cannot change, since {reason}. Use terminal, path or endpoint instead."
         )
     if active.objective is None:
         raise ModelError("The model has no objective to tabulate. Add one.")
     times: list[Any] = [inputs.whole("convergence: an order", order) for order in orders]
-    varies = any(stage.population.domain.varying for stage in active.stages)
+    varies = any(stage.definition.population.domain.varying for stage in active.stages)
     members: list[Any] = [
         inputs.whole("convergence: a parameter order", order, 0) for order in parameter_orders if varies
     ]
     rows = Rows()
     for order, parameter_order in itertools.product(times or [None], members or [None]):
-        job = Job.from_options({"tolerance": tolerance, **(options or {}), "refine": False})
-        solution = run_job(_at_orders(model, order, parameter_order), solver, job)
-        if job.session.interrupted:
+        request = request_from({"tolerance": tolerance, **(options or {}), "refine": False})
+        watch = watch_for(request)
+        solution = run_job(_at_orders(model, order, parameter_order), solver, request, watch)
+        if watch.interrupted:
             break
         rows.append(
             {

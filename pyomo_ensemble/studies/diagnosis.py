@@ -13,9 +13,9 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.rows.relations import RelationRows
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Component, Model
-from pyomo_ensemble.nlp.backends.bundled import obstacle
+from pyomo_ensemble.nlp.obstacles import obstacle_to_elimination
 from pyomo_ensemble.nlp.preflight import require_valid_guess
-from pyomo_ensemble.nlp.reduced.problem import ReducedNlp
+from pyomo_ensemble.nlp.reduced.problem import PyomoNlp
 from pyomo_ensemble.parameters.domain import describe_place
 from pyomo_ensemble.solving.jobs import active_in
 from pyomo_ensemble.tracing.binding import present_value
@@ -31,7 +31,7 @@ def _described(entry: Component) -> str:
     stage = (
         component.relation.stage
         if isinstance(component, RelationRows)
-        else vars(entry.parent_block()).get("_discrete")
+        else vars(entry.parent_block()).get("_parts")
     )
     if stage is None:
         return entry.name
@@ -41,18 +41,20 @@ def _described(entry: Component) -> str:
     member = None
     if isinstance(component, RelationRows):
         on_path = component.relation.on_path
-        time, member = (stage.mesh.points[index[:2]], index[2]) if on_path else (None, index[0])
-    elif component is stage.states or (component is block.collocation and not stage.arguments.relaxed):
+        time, member = (stage.grid.mesh.points[index[:2]], index[2]) if on_path else (None, index[0])
+    elif component is stage.states or (
+        component is block.collocation and not stage.definition.arguments.relaxed
+    ):
         state = index[0]
-        time = stage.mesh.nodes[index[1]]
+        time = stage.grid.mesh.nodes[index[1]]
         member = index[-1]
     elif component is block.start or component is block.component("final"):
         state = index[0]
         member = index[-1]
     parts = [stage.where, *([f"state {state}"] if state else [])]
-    parts += [] if time is None else [f"t = {stage.times(time):.6g}"]
-    if member is not None and stage.arguments.ensemble is not None:
-        population = stage.population
+    parts += [] if time is None else [f"t = {stage.definition.times(time):.6g}"]
+    if member is not None and stage.definition.arguments.ensemble is not None:
+        population = stage.definition.population
         parts.append(
             f"member {member} with {describe_place(population.domain.place(population.rule.points[member]))}"
         )
@@ -67,7 +69,7 @@ def _listed(lines: Iterable[str], otherwise: str) -> list[str]:
 
 def _freedom(active: ActiveComponents, statistics: Any) -> list[str]:
     model = active.model
-    reason = obstacle(active)
+    reason = obstacle_to_elimination(active)
     freedom = statistics.degrees_of_freedom(model)
     lines = [
         f"Degrees of freedom: {freedom:,}",
@@ -76,10 +78,11 @@ def _freedom(active: ActiveComponents, statistics: Any) -> list[str]:
         f"{statistics.number_activated_inequalities(model):,} inequalities",
     ]
     for stage in active.stages:
-        controls = stage.own_coefficients.read().size if stage.arguments.designed else 0
+        states = ", ".join(stage.definition.signature.states)
+        controls = stage.coefficients.read().size if stage.definition.arguments.designed else 0
         lines.append(
-            f"  {stage.where}: states {', '.join(stage.signature.states)}; {stage.mesh.size:,} nodes × "
-            f"{stage.population.rule.size:,} members; {controls:,} control coefficients"
+            f"  {stage.where}: states {states}; {stage.grid.mesh.size:,} nodes × "
+            f"{stage.grid.members.size:,} members; {controls:,} control coefficients"
         )
     if freedom < 0:
         lines.append(
@@ -91,7 +94,7 @@ def _freedom(active: ActiveComponents, statistics: Any) -> list[str]:
 def _scaling(active: ActiveComponents) -> list[str]:
     lines = ["Scaling (the size by which solvers see each name divided):"]
     for stage in active.stages:
-        variables = [stage.states, *([stage.coefficients] if stage.arguments.designed else [])]
+        variables = [stage.states, *([stage.coefficients] if stage.definition.arguments.designed else [])]
         scales = ", ".join(f"{name} {scale:g}" for v in variables for name, scale in zip(v.axes[0], v.scales))
         lines.append(f"  {stage.where}: {scales}")
     variables = list(active.model.component_data_objects(pyo.Var, active=True))
@@ -100,7 +103,7 @@ def _scaling(active: ActiveComponents) -> list[str]:
         (f"large value {v.value:.3g}: {_described(v)}" for v in large), "No variable is above 1e4."
     )
     with np.errstate(all="ignore"):
-        nlp = ReducedNlp(active, False, 1)
+        nlp = PyomoNlp(active)
         nlp.move_to(nlp.start)
         norms = np.sqrt(np.bincount(nlp.jacobian_pattern[0], nlp.jacobian() ** 2, len(nlp.lower)))
         extreme = [n for n in np.argsort(-np.abs(np.log(norms))) if 0 < norms[n] < 1e-4 or norms[n] > 1e4]

@@ -13,8 +13,9 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_ensemble.blocks.active import ActiveComponents, active_rows
 from pyomo_ensemble.blocks.deferred.lazy import LazyRows
+from pyomo_ensemble.blocks.evaluation import channel_curve
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import stage_of
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Expression, Given, Model, Operand
 from pyomo_ensemble.controls.base import ControlShape
 from pyomo_ensemble.parameters.distributions.samples import Samples
@@ -49,15 +50,15 @@ def _of_argument(value: Given) -> object:
     return (repr(value), getattr(value, "segments", None)) if isinstance(value, ControlShape) else repr(value)
 
 
-def _of_stage(stage: DiscreteStage) -> Iterator[object]:
+def _of_stage(stage: StageParts) -> Iterator[object]:
     """All that decides the stage's result, as objects whose repr is the same in every process."""
-    arguments = stage.arguments
-    population = stage.population
+    arguments = stage.definition.arguments
+    population = stage.definition.population
     yield (
         stage.block.name,
-        stage.signature,
-        stage.started,
-        stage.ended,
+        stage.definition.signature,
+        stage.definition.started,
+        stage.definition.ended,
         stage.previous and stage.previous.block.name,
     )
     yield stage.owner.block.name, arguments.designed and _of_argument(arguments.control)
@@ -76,9 +77,11 @@ def _of_stage(stage: DiscreteStage) -> Iterator[object]:
     yield from map(_of_rule, stage.rules)
     yield [(q.kind, repr(q.measure), q.band) for q in stage.quantities]
     yield [(rows.relation.equalities, rows.relation.on_path, rows.relation.band) for rows in stage.relations]
-    yield stage.matrices and [_rounded(part) for part in stage.matrices.to_data().values()]
-    yield _rounded(stage.channel_curve().coefficients), _rounded(stage.channel_curve().edges)
-    yield [_rounded(values) for values in stage.guessed_states(stage.mesh.nodes).values()]
+    yield stage.definition.matrices and [
+        _rounded(part) for part in stage.definition.matrices.to_data().values()
+    ]
+    yield _rounded(channel_curve(stage).coefficients), _rounded(channel_curve(stage).edges)
+    yield [_rounded(values) for values in stage.definition.guessed_states(stage.grid.mesh.nodes).values()]
     yield (
         population.domain.to_data(),
         population.given,

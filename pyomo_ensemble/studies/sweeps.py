@@ -18,12 +18,14 @@ import numpy as np
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import PathLike, say, write_atomically
+from pyomo_ensemble.common.tables import Rows
 from pyomo_ensemble.common.types import Model, Options, Solver, UserRule
+from pyomo_ensemble.nlp.watch import Watch
 from pyomo_ensemble.solution import Solution, load
-from pyomo_ensemble.solving.jobs import Job, active_in, run_job
+from pyomo_ensemble.solving.jobs import active_in, run_job, watch_for
+from pyomo_ensemble.solving.request import request_from
 from pyomo_ensemble.solving.workers import run_jobs
 from pyomo_ensemble.studies.fingerprints import fingerprint
-from pyomo_ensemble.studies.tables import Rows
 
 Point = Options
 _OF_THE_SWEEP = ("workers", "scheduler", "executor")
@@ -34,23 +36,24 @@ _EARLIER = "earlier"  # the folder for results of a model or options that have c
 
 
 def _key(model: Model, solver: Solver, options: Options) -> str:
-    job = Job.from_options(options)
+    request = request_from(options)
     given = {
         name: str(value)
         for name, value in options.items()
         if name not in (*_OF_THE_RUN, "tolerance", "starts", "seed") and value is not None
     }
     named = solver if isinstance(solver, str) else (solver.name, sorted(map(str, solver.options.items())))
-    return fingerprint(model, (named, job.session.tolerance, job.starts, job.seed, sorted(given.items())))
+    return fingerprint(model, (named, request.tolerance, request.starts, request.seed, sorted(given.items())))
 
 
 def _solve_point(build: UserRule, solver: Solver, options: Options, point: Point) -> tuple[Solution, str]:
     # One thread, so that a point's result is the same wherever it runs.
-    job = Job.from_options({"threads": 1, **options, "quiet": True, "workers": 1})
+    request = request_from({"threads": 1, **options, "quiet": True, "workers": 1})
     model = build(**point)
     key = _key(active_in(model).model, solver, options)
-    solution = run_job(model, solver, job)
-    if job.session.interrupted:
+    watch = watch_for(request)
+    solution = run_job(model, solver, request, watch)
+    if watch.interrupted:
         raise KeyboardInterrupt
     return solution, key
 
@@ -71,8 +74,8 @@ class _Sweep:
     def __init__(self, build: UserRule, folder: PathLike, solver: Solver, options: Options) -> None:
         self.build = build
         self.folder = Path(folder)
-        self.job = Job.from_options(options)
-        self.job.session.deadline = float("inf")  # a time limit is each point's
+        self.request = request_from(options)
+        self.watch = Watch(quiet=self.request.quiet)  # a time limit is each point's
         self.settings = solver, {name: value for name, value in options.items() if name not in _OF_THE_SWEEP}
         self.solve = partial(_solve_point, build, *self.settings)
         self.points: dict[str, Point] = {}
@@ -100,47 +103,50 @@ class _Sweep:
         solution.save(self.folder / name)
         return solution
 
-    def run(self, points: Iterable[Point]) -> None:
-        """Solves those of the points that the folder lacks, and saves each as it finishes."""
-        new = {_file_name(point): point for point in points}
-        for point in list(new.values())[:1]:
-            try:
-                inspect.signature(self.build).bind(**point)
-            except TypeError as error:
-                raise ModelError(
-                    f"The function that builds the model does not take these settings: {error}."
-                ) from None
-        self.points |= new
-        self.folder.mkdir(parents=True, exist_ok=True)
-        changed = [
-            name
-            for name, point in new.items()
-            if (self.folder / name).exists() and not self._resume(name, point)
-        ]
-        if changed and not self.job.session.quiet:
+    def _require_settings(self, point: Point) -> None:
+        try:
+            inspect.signature(self.build).bind(**point)
+        except TypeError as error:
+            raise ModelError(
+                f"The function that builds the model does not take these settings: {error}."
+            ) from None
+
+    def _unsolved(self, points: dict[str, Point]) -> dict[str, Point]:
+        """By file. It takes up the others from the folder, and says so."""
+        saved = [name for name in points if (self.folder / name).exists()]
+        changed = [name for name in saved if not self._resume(name, points[name])]
+        waiting = {name: point for name, point in points.items() if name not in self.results}
+        if changed and not self.request.quiet:
             say(
                 f"{len(changed)} points have another model or other options now; their results move to "
                 f"{self.folder / _EARLIER}."
             )
-        waiting = {name: (point,) for name, point in new.items() if name not in self.results}
-        session = self.job.session
-        if len(waiting) < len(new) and not session.quiet:
+        if len(waiting) < len(points) and not self.request.quiet:
             say(
-                f"{len(new) - len(waiting)} points are already in {self.folder}; "
+                f"{len(points) - len(waiting)} points are already in {self.folder}; "
                 "delete their files to redo them."
             )
+        return waiting
+
+    def run(self, points: Iterable[Point]) -> None:
+        """Solves those of the points that the folder lacks, and saves each as it finishes."""
+        new = {_file_name(point): point for point in points}
+        self._require_settings(next(iter(new.values())))
+        self.points |= new
+        self.folder.mkdir(parents=True, exist_ok=True)
+        waiting = {name: (point,) for name, point in self._unsolved(new).items()}
+        request = self.request
         try:
-            with session.catching_interrupts():
+            with self.watch.catching_interrupts():
                 for name, result in run_jobs(
-                    self.solve, waiting, session, self.job.executor, self.job.workers
+                    self.solve, waiting, self.watch, request.executor, request.workers
                 ):
-                    self.results[name] = (
-                        result if isinstance(result, BaseException) else self._keep(name, *result)
-                    )
+                    is_error = isinstance(result, BaseException)
+                    self.results[name] = result if is_error else self._keep(name, *result)
                     self.rows().save(self.folder / "sweep.csv")
-                    session.progress(f"{len(self.results)} of {len(self.points)} points")
+                    self.watch.progress(f"{len(self.results)} of {len(self.points)} points")
         except KeyboardInterrupt:
-            session.interrupted = True
+            self.watch.interrupt()
         self.rows().save(self.folder / "sweep.csv")
 
     def rows(self) -> Rows:
@@ -255,6 +261,6 @@ def shortest(
             )
         high = min(reached)
         low = max((value for value in tried if value < high), default=high)
-        if high - low <= max(precision, 1e-9) * high or study.job.session.interrupted:
+        if high - low <= max(precision, 1e-9) * high or study.watch.interrupted:
             return high, reached[high]
         trials = [float(f"{low + (high - low) * third / 3:.12g}") for third in (1, 2)]

@@ -30,16 +30,41 @@ _COMPOSITE: dict[int, Callable[..., Operand]] = {
 }
 
 
+def _lengths(tape: Tape) -> set[int]:
+    """The steps that take the root of a sum of squares."""
+    squares: set[int] = set()
+    lengths = set()
+    for number, (operation, *arguments) in enumerate(tape.steps):
+        if operation == "mul":
+            factors = [n for n in arguments if not (tape.steps[n][0] == "const" and tape.steps[n][1] > 0)]
+            is_square = arguments[0] == arguments[1] or squares.issuperset(factors)
+        else:
+            is_square = operation == "add" and squares.issuperset(arguments)
+        is_root = operation == "sqrt" or (operation == "pow" and tape.steps[arguments[1]] == ("const", 0.5))
+        if is_square:
+            squares.add(number)
+        elif is_root and arguments[0] in squares:
+            lengths.add(number)
+    return lengths
+
+
+def _length(square: casadi.SX) -> casadi.SX:
+    """Its slope at zero is 0, as that of abs is, where the chain rule would give 0 times infinity."""
+    is_zero = casadi.eq(square, 0)
+    return casadi.sqrt(square + is_zero) * (1 - is_zero)
+
+
 def to_casadi(tape: Tape, inputs: casadi.SX) -> casadi.SX:
     """The outputs as an SX column.
 
     A call into CasADi costs some 15 µs, so steps of the same depth and kind go in one call.
     """
     depth: list[int] = []
+    lengths = _lengths(tape) if any(step[0] in ("sqrt", "pow") for step in tape.steps) else set()
     groups: dict[tuple[int, str], list[int]] = defaultdict(list)
     for number, step in enumerate(tape.steps):
         depth.append(0 if step[0] in ("input", "const") else 1 + max(depth[step[1]], depth[step[-1]]))
-        groups[depth[-1], step[0]].append(number)
+        groups[depth[-1], "length" if number in lengths else step[0]].append(number)
     values = casadi.SX.zeros(len(tape.steps))
     for (_, operation), numbers in sorted(groups.items()):
         operands = [list(column) for column in zip(*(tape.steps[n][1:] for n in numbers))]
@@ -47,6 +72,8 @@ def to_casadi(tape: Tape, inputs: casadi.SX) -> casadi.SX:
             result = inputs.nz[operands[0]]
         elif operation == "const":
             result = casadi.SX(casadi.DM(operands[0]))
+        elif operation == "length":
+            result = _length(values.nz[operands[0]])
         elif len(operands) == 1:
             result = casadi.SX.unary(_CODES[operation], values.nz[operands[0]])
         else:

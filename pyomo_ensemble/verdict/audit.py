@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.rows.collocation import settle_algebraic
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.deadline import OutOfTime, time_limit
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.results.findings import Check, Finding
@@ -21,7 +21,14 @@ from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.tracing.calculus import jacobian
 from pyomo_ensemble.tracing.tape import Recorder, Tape
 from pyomo_ensemble.tracing.walker import Walker
-from pyomo_ensemble.verdict.causes import causes_of, doubt_cause, solver_cause, table_cause
+from pyomo_ensemble.verdict.causes import (
+    OUT_OF_TIME,
+    Causes,
+    doubt_cause,
+    gap_causes,
+    solver_cause,
+    table_cause,
+)
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
 from pyomo_ensemble.verdict.cubature import AIM, Doubt
 from pyomo_ensemble.verdict.recording import measure_labels, record_stage, relations_in_force
@@ -37,17 +44,40 @@ _STRICTEST = 1e3  # times the tolerance, at which measures are resolved for a mo
 
 @dataclass
 class Audit:
-    check: Check
+    """What simulation says of the model's values, whichever way a solver came by them."""
+
+    tolerance: float
     objective: float | None  # the NLP's
     objective_tape: Tape | None  # of the stages' measures in order
     stages: list[StageRecord]
-    blames: list[Blame]
     objective_size: float = 1.0
+    points: int = 0  # of parameter values; none, if the time limit struck first
+    findings: list[Finding] = field(default_factory=list)
+    blames: list[Blame] = field(default_factory=list)
+    causes: Causes = field(default_factory=Causes)
+
+    @property
+    def simulated(self) -> float | None:
+        return self.findings[0].simulated if self.objective is not None and self.findings else None
+
+    @property
+    def holds(self) -> bool:
+        return self.points > 0 and all(finding.passed for finding in self.findings)
+
+    @property
+    def keeps_limits(self) -> bool:
+        return self.points > 0 and all(f.passed for f in self.findings if f.kind == "constraint")
+
+    def check_after(self, outcome: Outcome) -> Check:
+        """It passes only if the solver has converged, too."""
+        passed = self.holds and outcome.converged
+        causes = self.causes.after(outcome, passed, self.keeps_limits) if self.points else [OUT_OF_TIME]
+        return Check(passed, self.simulated, self.tolerance, self.points, self.findings, causes)
 
 
 class _Auditor:
     def __init__(self, active: ActiveComponents, tolerance: float, threads: int | None) -> None:
-        """Records the stages and the NLP's own figures; nothing is simulated yet."""
+        """Records the stages; nothing is simulated yet."""
         self.active = active
         self.tolerance = tolerance
         self.threads = threads
@@ -61,22 +91,25 @@ class _Auditor:
         self.measures = {
             q: m for stage, record in self.records.items() for q, m in zip(stage.quantities, record.measures)
         }
+        self.nlp: dict[Quantity, float] = {}
+        self.objective: float | None = None
+        self.objective_tape: Tape | None = None
+        self.objective_size = 1.0
+        self.strictness = 1.0
+        self.continua: dict[StageRecord, Continuum] = {}
+        self.broken_variables: list[Finding] = []
+        self._node_states: dict[StageParts, np.ndarray] = {}
+
+    def read_the_nlp(self) -> None:
+        """Its own figures."""
         for stage, record in self.records.items():
             record.windows = windows_for(stage)
             settle_algebraic(stage)
         for quantity in self.measures:
             quantity.settle()
         self.nlp = {quantity: quantity.present_value() for quantity in self.measures}
-        self.objective: float | None = None
-        self.objective_tape: Tape | None = None
-        self.objective_size = 1.0
-        self.strictness = 1.0
-        if active.objective is not None:
+        if self.active.objective is not None:
             self._trace_objective()
-        self.continua: dict[StageRecord, Continuum] = {}
-        self.broken_variables: list[Finding] = []
-        self.left_broken: list[str] = []
-        self._node_states: dict[DiscreteStage, np.ndarray] = {}
 
     def _trace_objective(self) -> None:
         recorder = Recorder()
@@ -90,7 +123,7 @@ class _Auditor:
             measure.pull = self.active.sense * slope
 
     def simulate(self, density: float, strictness: float) -> None:
-        populations = {record: stage.population for stage, record in self.records.items()}
+        populations = {record: stage.definition.population for stage, record in self.records.items()}
         accuracy = float(np.clip(_ACCURACY * self.tolerance / strictness, 1e-13, 1e-8))
         self._node_states.clear()
         for stages in by_ensemble(list(self.records.values())):
@@ -107,7 +140,7 @@ class _Auditor:
     def continuum_of(self, quantity: Quantity) -> Continuum:
         return self.continua[self.records[quantity.stage]]
 
-    def _states_of(self, stage: DiscreteStage) -> np.ndarray:
+    def _states_of(self, stage: StageParts) -> np.ndarray:
         if stage not in self._node_states:
             record = self.records[stage]
             runs = self.continua[record].simulator.run(record.members.points, {record: record.mesh.nodes})
@@ -136,7 +169,7 @@ class _Auditor:
         if not errors:
             return set()
         sizes = {quantity: finding.allowed / self.tolerance for quantity, finding in found.items()}
-        own = Simulated({**self.nlp}, sizes, lambda stage: stage.states.read())
+        own = Simulated(dict(self.nlp.items()), sizes, lambda stage: stage.states.read())
         findings = Statements(self.active, own, self.tolerance).constraint_findings()
         return {f.label for f in findings if f.error > _SOLVERS_SHARE * errors.get(f.label, math.inf)}
 
@@ -167,75 +200,92 @@ class _Auditor:
         unsure = doubt.error > finding.allowed and (doubt.in_tail or not members_fail)
         return doubt_cause(finding.label, doubt) if unsure else None
 
-    def judge(self) -> tuple[list[Finding], list[Blame], list[str]]:
-        """Every finding, the causes of gaps that refinement may mend, and the check's own doubts."""
+    def _judge_figures(self) -> tuple[list[Finding], list[Finding], list[Blame], Causes]:
+        """The findings on the measures, and those on the user's objective, constraints and variables."""
         found = {q: self.continuum_of(q).measure_finding(m, self.nlp[q]) for q, m in self.measures.items()}
         general = self._model_findings(found)
         missed = [finding for finding in general if not finding.error <= MARGIN * finding.allowed]
         # No finer grid would mend these, nor the variables' own limits.
         left_broken = self._broken_in_the_nlp(found, missed)
-        self.left_broken = [f.label for f in missed if f.label in left_broken and not f.passed]
-        missed = [finding for finding in missed if finding.label not in left_broken]
-        general += self.broken_variables
-        blames = self._blame_measures(found, missed)
-        for finding in missed[:1]:
-            blames += [
-                Blame(stage.block.name, finding.label, not finding.passed, 2.0) for stage in self._node_states
-            ]
-        limits: dict[str, Finding] = {}
-        outside: list[str] = []
-        for record, continuum in self.continua.items():
-            if record.windows is not None:
-                joint = limits[record.name] = joint_finding(record, continuum.simulator, self.tolerance)
-                if not joint.error <= MARGIN * joint.allowed:
-                    blames.append(
-                        Blame(
-                            record.name, joint.label, not joint.passed, joint.error / joint.allowed / MARGIN
-                        )
-                    )
-            for limit in record.limits:
-                finding, blame = continuum.check_limit(limit)
-                blames += [blame] if blame and not limit.is_range else []
-                if limit.is_range and finding.passed:
-                    continue
-                outside += [table_cause(limit.label)] if limit.is_range else []
-                worst = limits.setdefault(limit.label, finding)
-                if not finding.error / finding.allowed <= worst.error / worst.allowed:
-                    limits[limit.label] = finding
-        first = 0 if self.objective is None else 1
-        doubts = [cause for q, finding in found.items() if (cause := self._doubt(q, finding))]
-        return (
-            [*general[:first], *found.values(), *limits.values(), *general[first:]],
-            blames,
-            doubts + outside,
+        mendable = [finding for finding in missed if finding.label not in left_broken]
+        blames = self._blame_measures(found, mendable)
+        if mendable:
+            label = mendable[0].label
+            blames += [Blame(s.block.name, label, not mendable[0].passed, 2.0) for s in self._node_states]
+        causes = Causes(
+            doubts=[cause for q, finding in found.items() if (cause := self._doubt(q, finding))],
+            overlooked=[solver_cause(f.label) for f in missed if f.label in left_broken and not f.passed],
         )
+        return [*found.values()], general + self.broken_variables, blames, causes
 
-    def check(self, outcome: Outcome) -> tuple[Check, list[Blame]]:
-        self.simulate(_DENSITY, 1.0)
-        findings, blames, doubts = self.judge()
-        # Among many parameters, where the design's grid is too coarse, the check's may be as well.
-        coarse = any(b.failed and b.parameters and b.members is None for b in blames) and any(
+    def _judge_limits(self, record: StageRecord) -> tuple[list[Finding], list[Blame], list[str]]:
+        """With the tables that the design leaves. One that it keeps to gets no finding."""
+        continuum = self.continua[record]
+        findings = []
+        blames = []
+        doubts = []
+        if record.windows is not None:
+            joint = joint_finding(record, continuum.simulator, self.tolerance)
+            findings.append(joint)
+            if not (excess := joint.error / joint.allowed / MARGIN) <= 1:
+                blames.append(Blame(record.name, joint.label, not joint.passed, excess))
+        for limit in record.limits:
+            finding, blame = continuum.check_limit(limit)
+            if not limit.is_range:
+                findings.append(finding)
+                blames += [blame] if blame else []
+            elif not finding.passed:
+                findings.append(finding)
+                doubts.append(table_cause(limit.label))
+        return findings, blames, doubts
+
+    def judge(self) -> tuple[list[Finding], list[Blame], Causes]:
+        """Every finding, the causes of gaps that refinement may mend, and the others."""
+        measured, general, blames, causes = self._judge_figures()
+        limits: dict[str, Finding] = {}
+        for record in self.continua:
+            findings, more, doubts = self._judge_limits(record)
+            blames += more
+            causes.doubts += doubts
+            for finding in findings:
+                worst = limits.setdefault(finding.label, finding)
+                if not finding.error / finding.allowed <= worst.error / worst.allowed:
+                    limits[finding.label] = finding
+        first = 0 if self.objective is None else 1
+        return [*general[:first], *measured, *limits.values(), *general[first:]], blames, causes
+
+    def _may_be_coarse(self, blames: list[Blame]) -> bool:
+        """Among many parameters, where the design's grid is too coarse, the check's may be as well."""
+        return any(b.failed and b.parameters and b.members is None for b in blames) and any(
             len(c.population.continuous) > len(c.grid.panels)
             and c.rule.size * 2 ** len(c.domain.varying) < _LARGEST_RECHECK
             for c in self.continua.values()
         )
-        if coarse or self.strictness > 1 / AIM:
-            self.simulate(_DENSITY * (1 + coarse), self.strictness)
-            findings, blames, doubts = self.judge()
-        passed = outcome.converged and all(finding.passed for finding in findings)
-        simulated = None if self.objective is None else findings[0].simulated
-        causes = [] if passed else causes_of(self.active, outcome, blames) + doubts
-        causes += [solver_cause(label) for label in self.left_broken if outcome.converged]
-        causes += [feedback_note(record) for record in self.records.values() if record.windows is not None]
-        return Check(passed, simulated, self.tolerance, self.points, findings, causes), blames
+
+    def unchecked(self) -> Audit:
+        return Audit(self.tolerance, self.objective, self.objective_tape, list(self.records.values()))
+
+    def check(self) -> Audit:
+        self.simulate(_DENSITY, 1.0)
+        findings, blames, causes = self.judge()
+        is_coarse = self._may_be_coarse(blames)
+        if is_coarse or self.strictness > 1 / AIM:
+            self.simulate(_DENSITY * (1 + is_coarse), self.strictness)
+            findings, blames, causes = self.judge()
+        causes.gaps = gap_causes(self.active, blames)
+        causes.remarks = [feedback_note(r) for r in self.records.values() if r.windows is not None]
+        return replace(
+            self.unchecked(),
+            objective_size=self.objective_size,
+            points=self.points,
+            findings=findings,
+            blames=blames,
+            causes=causes,
+        )
 
 
 def audit(
-    active: ActiveComponents,
-    outcome: Outcome,
-    tolerance: float,
-    threads: int | None = None,
-    seconds: float = math.inf,
+    active: ActiveComponents, tolerance: float, threads: int | None = None, seconds: float = math.inf
 ) -> Audit:
     """The verdict on the model's values. If it takes more than these seconds, they are left unchecked."""
     with np.errstate(all="ignore"):
@@ -243,14 +293,13 @@ def audit(
             auditor = _Auditor(active, tolerance, threads)
         try:
             with time_limit(seconds):
-                check, blames = auditor.check(outcome)
+                for stage in active.stages:
+                    stage.states.read()  # where no solver has left any, this simulates them
+                with time_limit(math.inf):
+                    auditor.read_the_nlp()
+                found = auditor.check()
         except OutOfTime:
-            cause = (
-                "The time limit struck before the check ended, so no figure is confirmed. Raise timelimit."
-            )
-            check = Check(False, None, tolerance, 0, [], [cause])
-            blames = []
-    records = list(auditor.records.values())
-    for record in records:
+            found = auditor.unchecked()
+    for record in found.stages:
         record.windows = None
-    return Audit(check, auditor.objective, auditor.objective_tape, records, blames, auditor.objective_size)
+    return found

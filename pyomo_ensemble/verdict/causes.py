@@ -3,45 +3,71 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field
 
 from pyomo_ensemble.blocks.active import ActiveComponents
-from pyomo_ensemble.results.outcome import UNMET, Outcome
+from pyomo_ensemble.results.outcome import Ending, Outcome
 from pyomo_ensemble.verdict.continuum import Blame
 from pyomo_ensemble.verdict.cubature import Doubt
 
+OUT_OF_TIME = "The time limit struck before the check ended, so no figure is confirmed. Raise timelimit."
+_REMEDIES = {
+    Ending.INTERRUPTED: "Pass this solution as the guess to go on",
+    Ending.OUT_OF_ITERATIONS: "Raise that limit, or try another guess",
+    Ending.OUT_OF_TIME: "Raise that limit, or try another guess",
+    Ending.UNDEFINED: "Keep the argument of each root, logarithm and division away from zero",
+}
 
-def causes_of(active: ActiveComponents, outcome: Outcome, blames: list[Blame]) -> list[str]:
-    """One sentence for each cause, with its remedy."""
-    causes = []
-    if outcome.status == "infeasible":
-        return [
+
+@dataclass
+class Causes:
+    """Sentences, each with its remedy."""
+
+    gaps: list[str] = field(default_factory=list)  # that a finer grid would close
+    doubts: list[str] = field(default_factory=list)  # that it would not
+    overlooked: list[str] = field(default_factory=list)  # by a solver that says it has converged
+    remarks: list[str] = field(default_factory=list)  # which hold even if the check passes
+
+    def after(self, outcome: Outcome, passed: bool, keeps_limits: bool) -> list[str]:
+        if passed:
+            return self.remarks
+        if outcome.converged:
+            return [*self.gaps, *self.doubts, *self.overlooked, *self.remarks]
+        gaps = [] if outcome.ending is Ending.INFEASIBLE else self.gaps
+        return [_solver_ending(outcome, keeps_limits), *gaps, *self.doubts, *self.remarks]
+
+
+def _solver_ending(outcome: Outcome, keeps_limits: bool) -> str:
+    if outcome.ending is Ending.INFEASIBLE and not keeps_limits:
+        return (
             f"The problem looks infeasible: the solver {outcome.message}. Loosen the limits marked BROKEN, "
             "allow more time or amplitude, or try another guess."
-        ]
-    if not outcome.converged:
-        remedies = {"userInterrupt": "Pass this solution as the guess to go on"}
-        remedies |= dict.fromkeys(("maxIterations", "maxTimeLimit"), "Raise that limit, or try another guess")
-        remedy = remedies.get(outcome.status, "Try another guess, or run `pyomo ensemble diagnose`")
-        if outcome.message == UNMET:
-            remedy = "They may be infeasible: loosen the limits marked BROKEN, or try more starts"
-        causes.append(f"The solver did not converge: it {outcome.message}. {remedy}.")
+        )
+    remedy = _REMEDIES.get(outcome.ending, "Try another guess, or run `pyomo ensemble diagnose`")
+    if outcome.ending is Ending.STALLED and not keeps_limits:
+        remedy = "They may be infeasible: loosen the limits marked BROKEN, or try more starts"
+    return f"The solver did not converge: it {outcome.message}. {remedy}."
+
+
+def gap_causes(active: ActiveComponents, blames: list[Blame]) -> list[str]:
+    causes = []
     stages = {stage.block.name: stage for stage in active.stages}
     for blame in (blame for blame in blames if blame.failed):
         stage = stages[blame.stage]
         if blame.time_excess:
             remedy = "Raise segments or order"
-            if stage.arguments.relaxed:
+            if stage.definition.arguments.relaxed:
                 remedy += ", or tighten Relaxed"
-            elif stage.basis is not None and stage.basis.degree >= stage.mesh.order:
+            elif stage.basis is not None and stage.basis.degree >= stage.grid.mesh.order:
                 remedy = (
                     "The control is as rich as the states, and the optimiser exploits that: "
                     "use Spline() on more segments"
                 )
-            mesh = f"segments={stage.mesh.segments}, order={stage.mesh.order}"
+            mesh = f"segments={stage.grid.mesh.segments}, order={stage.grid.mesh.order}"
             causes.append(f"Time is too coarse in {stage.where} ({mesh}). {remedy}.")
         for name in blame.parameters:
-            order = stage.population.sampling.orders[name]
-            ensemble = stage.arguments.ensemble.name
+            order = stage.grid.sampling.orders[name]
+            ensemble = stage.definition.arguments.ensemble.name
             causes.append(
                 f"The parameter {name!r} of {ensemble!r} is too coarse (order={order}). Raise its order."
             )

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ensemble.measures.extremes import Extreme, Max, Min
 from pyomo_ensemble.parameters.population import Population
+from pyomo_ensemble.resolution.sizes import allowed_excess
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import Checked, LimitRecord, MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Sample, Simulator, limit_excess
@@ -16,7 +17,7 @@ from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.verdict.cubature import Cubature, Doubt
 from pyomo_ensemble.verdict.peaks import Peaks, add_hidden_peaks, climb, grid_peaks
-from pyomo_ensemble.verdict.sizes import allowed_excess, motions, sizing_members
+from pyomo_ensemble.verdict.sizes import motions, sizing_members
 
 MARGIN = 0.7  # refinement aims this far inside the tolerance
 _PEAKS = 24
@@ -198,7 +199,9 @@ class Continuum:
         return name in self.grid.panels and (slow or name in self.grid.uneven or name in sampling.cells)
 
     def _blame_members(self, blame: Blame, peaks: Peaks, level: float) -> Blame:
-        blame.members = peaks.points[peaks.values > level]
+        # A start that is free is interpolated between the weighted members, so one without weight is no help.
+        if all(stage.member_starts is None for stage in self.simulator.stages):
+            blame.members = peaks.points[peaks.values > level]
         apart = np.abs(self.members.points - peaks.points[0]).min(axis=0)
         shares = apart / np.maximum(np.ptp(self.domain.box, axis=1), 1e-300)
         blame.parameters = [

@@ -5,8 +5,9 @@ from __future__ import annotations
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.evaluation import control_curve
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.relations import Relation, stated_relations
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
@@ -14,11 +15,11 @@ from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import Tape
 
 
-def _jump_of(stage: DiscreteStage) -> Tape | None:
-    if stage.jump is None or stage.previous is None:
+def _jump_of(stage: StageParts) -> Tape | None:
+    if stage.definition.jump is None or stage.previous is None:
         return None
-    binding = stage.previous.bind([stage.jump], polar=False)
-    tape = binding.tape((stage.jump, False))
+    binding = stage.previous.definition.bind([stage.definition.jump], polar=False)
+    tape = binding.tape((stage.definition.jump, False))
     layout = binding.layout
     constants = binding.constants().tolist()
     count = layout.channels + layout.parameters + layout.states
@@ -51,19 +52,19 @@ def _table_ranges(record: StageRecord) -> list[LimitRecord]:
 
 
 def record_stage(
-    stage: DiscreteStage, relations: list[Relation], labels: dict[int, str], linked: bool
+    stage: StageParts, relations: list[Relation], labels: dict[int, str], linked: bool
 ) -> StageRecord:
     """The stage as plain data. `linked` says that the stage before it is recorded too."""
     rules = [
-        stage.dynamics,
-        stage.initial,
+        stage.definition.dynamics,
+        stage.definition.initial,
         *(q.traced for q in stage.quantities),
         *(r.traced for r in relations),
-        *([] if stage.algebraic is None else [stage.algebraic.solution]),
+        *([] if stage.definition.algebraic is None else [stage.definition.algebraic.solution]),
     ]
-    binding = stage.bind(rules, polar=False)
-    arguments = stage.arguments
-    (start_time, duration, _) = stage.clock_values()
+    binding = stage.definition.bind(rules, polar=False)
+    arguments = stage.definition.arguments
+    (start_time, duration, _) = stage.definition.clock_values()
     measures = [
         MeasureRecord(
             labels.get(id(q.value), q.block.name),
@@ -82,44 +83,47 @@ def record_stage(
         for part, equal in enumerate(r.equalities)
     ]
     as_given = stage.block.start.active and stage.block.start.intact()
-    started = stage.started if as_given else []
-    known = (linked and as_given) or len(started) == len(stage.signature.states)
-    amplitude = arguments.norm_limits.get(stage.signature.controls)
+    started = stage.definition.started if as_given else []
+    known = (linked and as_given) or len(started) == len(stage.definition.signature.states)
+    amplitude = arguments.norm_limits.get(stage.definition.signature.controls)
     shared = None if arguments.owner is None else f"shared with {arguments.owner.name}"
     record = StageRecord(
         name=stage.block.name,
         ensemble="" if arguments.ensemble is None else arguments.ensemble.name,
         previous=arguments.previous.name if linked else None,
-        states=stage.signature.states,
-        controls=stage.signature.controls,
+        states=stage.definition.signature.states,
+        controls=stage.definition.signature.controls,
         start_time=start_time,
         duration=duration,
-        curve=stage.curve(),
-        mesh=stage.mesh,
-        domain=stage.population.domain,
-        members=stage.population.rule,
+        curve=control_curve(stage),
+        mesh=stage.grid.mesh,
+        domain=stage.definition.population.domain,
+        members=stage.grid.members,
         constants=binding.constants(),
-        sizes=stage.trial.state_sizes,
-        rates=binding.tape((stage.dynamics, True)),
-        matrices=stage.matrices,
+        sizes=stage.grid.trial.state_sizes,
+        rates=binding.tape((stage.definition.dynamics, True)),
+        matrices=stage.definition.matrices,
         jump=_jump_of(stage) if linked else None,
         algebraic=arguments.system.algebraic,
-        algebra=Tape((), ()) if stage.algebraic is None else binding.tape((stage.algebraic.solution, False)),
+        algebra=Tape((), ())
+        if stage.definition.algebraic is None
+        else binding.tape((stage.definition.algebraic.solution, False)),
         started=started,
-        initial=binding.tape((stage.initial, False)).select(range(len(started))),
+        initial=binding.tape((stage.definition.initial, False)).select(range(len(started))),
         member_starts=None if known else stage.states.read()[:, 0].copy(),
         measures=measures,
         limits=limits,
         settings={
-            "segments": stage.mesh.segments,
-            "order": stage.mesh.order,
-            "members": stage.population.rule.size,
-            "parameter_orders": dict(stage.population.sampling.orders),
+            "segments": stage.grid.mesh.segments,
+            "order": stage.grid.mesh.order,
+            "members": stage.grid.members.size,
+            "parameter_orders": dict(stage.grid.sampling.orders),
             "control": shared
             or ("fixed waveform" if isinstance(arguments.control, Waveform) else repr(arguments.control)),
             "amplitude": None if amplitude is None else float(pyo.value(amplitude)),
         },
     )
+    record.control_sizes = stage.grid.trial.control_sizes
     record.limits += _table_ranges(record)
     return record
 
@@ -131,7 +135,7 @@ def measure_labels(model: Model) -> dict[int, str]:
     return {id(entry.expr): entry.name for component in named[::-1] for entry in component.values()}
 
 
-def relations_in_force(active: ActiveComponents, stage: DiscreteStage) -> list[Relation]:
+def relations_in_force(active: ActiveComponents, stage: StageParts) -> list[Relation]:
     prefix = f"{stage.block.name}: " if len(active.stages) > 1 else ""
     variables = [stage.states, *([stage.coefficients] if stage.basis is not None else [])]
     rebounded = {
@@ -143,7 +147,7 @@ def relations_in_force(active: ActiveComponents, stage: DiscreteStage) -> list[R
     for rows in active.relations(stage):
         if not rows.local_name.startswith("control_bound_"):
             bounded = rows.local_name.removeprefix("bound_on_") if rows.parent_block() is stage.block else ""
-            is_bound = bounded in stage.arguments.path_bounds
+            is_bound = bounded in stage.definition.arguments.path_bounds
             rows.relation.label = f"{prefix}bounds on {bounded}" if is_bound else rows.name
             relations.append(rows.relation)
     return relations

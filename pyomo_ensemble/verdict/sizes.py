@@ -6,38 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.parameters.domain import Domain
+from pyomo_ensemble.resolution.sizes import LEAST_SHARE
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Run, Simulator
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.tracing.tape import Tape
 
-LEAST_SHARE = 0.01  # of the range that a rule passes through: a value below this is as good as zero
-_LIMIT_SHARE = 0.1  # the same, for a limit that is not zero
-_MOST_EXCESS = 0.01  # of a limit that is not zero, however small it is
-_ROUNDING = 1e-12  # of a size: a limit below this, such as sin(π), means zero
 _STILL = 1e-4, 1e-3  # of a state's scale: the least motion, for a measure and for a limit
-_NUDGE = 1e-4
-_BEND = 1e-3  # relative steps of first and second differences
-_MEMBERS = 16
+_NUDGE = 1e-4  # the relative step of a first difference
+_BEND = 1e-3  # and of a second
+_MEMBERS = 16  # in each band, whose paths give the sizes
 _TIMES = np.linspace(0, 1, 33)
-
-
-def allowed_excess(tolerance: float, limit: float, span: float, is_equality: bool) -> float:
-    """For a quantity that moves over `span`, and must keep to a `limit` of this magnitude."""
-    if is_equality or limit <= _ROUNDING * span:
-        return tolerance * (max(limit, span) or 1.0)
-    return min(tolerance * max(limit, _LIMIT_SHARE * span), max(_MOST_EXCESS, tolerance) * limit)
-
-
-def reach(tape: Tape, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """By input: how far it moves the tape's one output when it changes by its size.
-
-    Of the tangent and the secant the smaller counts, so that a logarithm near zero is not taken for huge.
-    """
-    steps = np.multiply.outer([_NUDGE**2, 1.0], np.diag(sizes))
-    moved = tape.evaluate(list(np.moveaxis(values + steps, -1, 0))) if len(values) else np.zeros((1, 2, 0))
-    tangent, secant = np.abs(moved[0] - tape.evaluate(list(values))[0]) / [[_NUDGE**2], [1.0]]
-    return np.nan_to_num(np.fmin(tangent, secant), posinf=0.0)
 
 
 class Motion:
@@ -54,11 +33,13 @@ class Motion:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(stage.states) + len(stage.controls)))
         self.directions = np.vstack([np.ones(signs.shape[1]), signs])
 
-    def _values(self, tape: Tape, states: np.ndarray, at_end: bool, factors: ArrayLike = 1.0) -> np.ndarray:
-        """By (output, time, member). `factors` multiply the controls."""
+    def _values(
+        self, tape: Tape, states: np.ndarray, at_end: bool, factors: ArrayLike = 1.0, shifts: ArrayLike = 0.0
+    ) -> np.ndarray:
+        """By (output, time, member). `factors` multiply the controls, and `shifts` are added."""
         stage = self.stage
         times = np.ones(states.shape[1]) if at_end else _TIMES
-        controls = stage.curve(times) * factors
+        controls = stage.curve(times) * factors + shifts
         return stage.layout.evaluate(
             tape, times, controls, stage.constants, self.points, states, self.run.start
         )
@@ -77,7 +58,9 @@ class Motion:
                 tape, states * (1 + _NUDGE * signs), at_end, 1 + _NUDGE * direction[count:]
             )
             sensitivity = np.fmax(sensitivity, np.abs(relative - here) / _NUDGE)
-            floor = np.fmax(floor, np.abs(self._values(tape, states + still * scales * signs, at_end) - here))
+            shifts = still * self.stage.control_sizes * direction[count:]
+            stirred = self._values(tape, states + still * scales * signs, at_end, shifts=shifts)
+            floor = np.fmax(floor, np.abs(stirred - here))
             # A square that the design has brought to zero shows its size only by its curvature.
             step = _BEND * ranges * signs
             bent = (self._values(tape, states + step, at_end) + self._values(tape, states - step, at_end)) / 2

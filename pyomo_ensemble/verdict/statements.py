@@ -11,15 +11,15 @@ import pyomo.environ as pyo
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyRows
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity, quantity_of
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Expression, Operand, Variable
+from pyomo_ensemble.resolution.sizes import LEAST_SHARE, allowed_excess, reach
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.tracing.binding import is_free, present_value
 from pyomo_ensemble.tracing.tape import Recorder
 from pyomo_ensemble.tracing.walker import Walker
-from pyomo_ensemble.verdict.sizes import LEAST_SHARE, allowed_excess, reach
 
 _SOLVERS_ZERO = 1e-7  # how near to zero an interior-point solver takes a variable
 BoundedRow = tuple[float | None, Expression, float | None]  # (lower, body, upper)
@@ -31,7 +31,7 @@ class Simulated:
 
     measures: dict[Quantity | None, float]
     sizes: dict[Quantity, float]
-    states: Callable[[DiscreteStage], np.ndarray]  # by (state, node, member)
+    states: Callable[[StageParts], np.ndarray]  # by (state, node, member)
 
 
 def measure_in(node: Expression) -> Quantity | None:
@@ -158,7 +158,7 @@ def _distance_to_domain(variable: Variable) -> float:
     return float(value not in domain)
 
 
-def slew_findings(stage: DiscreteStage, record: StageRecord, tolerance: float) -> list[Finding]:
+def slew_findings(stage: StageParts, record: StageRecord, tolerance: float) -> list[Finding]:
     """Between nodes; steps have no slope, and their differences are rows of the model."""
     findings = []
     rows = stage.block.component("slew_limit")
@@ -166,7 +166,7 @@ def slew_findings(stage: DiscreteStage, record: StageRecord, tolerance: float) -
         edges = record.curve.edges
         times = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, 8 * record.curve.degree)
         slopes = record.curve.derivative()(times, times.mean(axis=1, keepdims=True)) / record.duration
-        for names, limit in stage.arguments.slew.items():
+        for names, limit in stage.definition.arguments.slew.items():
             steepest = np.linalg.norm(
                 slopes[..., [record.controls.index(name) for name in names]], axis=-1
             ).max()

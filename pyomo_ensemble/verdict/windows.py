@@ -10,14 +10,15 @@ import math
 
 import numpy as np
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.evaluation import rule_values
+from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.resolution.sizes import LEAST_SHARE
 from pyomo_ensemble.resolution.trial import UNSTABLE
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import StageRecord, Windows
 from pyomo_ensemble.simulation.simulator import Simulator
 from pyomo_ensemble.tracing.calculus import jacobian
 from pyomo_ensemble.tracing.rules import Traced
-from pyomo_ensemble.verdict.sizes import LEAST_SHARE
 
 _WINDOW = 2.0  # e-foldings
 _HUGE = 1e100  # whose square is still finite
@@ -34,16 +35,18 @@ def _exponentials(matrices: np.ndarray) -> np.ndarray:
     return result
 
 
-def _growth_by_node(stage: DiscreteStage) -> np.ndarray:
+def _growth_by_node(stage: StageParts) -> np.ndarray:
     """By node: the e-foldings by which an earlier error has grown, beyond the states' own growth."""
-    mesh = stage.mesh
-    count = len(stage.signature.states)
-    members = np.unique(np.linspace(0, stage.population.rule.size - 1, _MEMBERS).astype(int))
-    span = stage.signature.span("x")
-    rates = stage.rates
-    slopes = stage.evaluate(Traced(jacobian(rates.tape, tuple(span)), rates.signature, rates.externals), True)
+    mesh = stage.grid.mesh
+    count = len(stage.definition.signature.states)
+    members = np.unique(np.linspace(0, stage.grid.members.size - 1, _MEMBERS).astype(int))
+    span = stage.definition.signature.span("x")
+    rates = stage.definition.rates
+    slopes = rule_values(
+        stage, Traced(jacobian(rates.tape, tuple(span)), rates.signature, rates.externals), True
+    )
     slopes = np.nan_to_num(slopes[..., members].reshape(count, count, *mesh.points.shape, -1))
-    sizes = stage.trial.state_sizes
+    sizes = stage.grid.trial.state_sizes
     states = np.abs(stage.states.read()[..., members])
     steps = (slopes[:, :, :, 1:] + slopes[:, :, :, :-1]) / 2 * np.diff(mesh.points)[..., None]
     steps = (
@@ -60,9 +63,9 @@ def _growth_by_node(stage: DiscreteStage) -> np.ndarray:
     return (np.array(growth) - own).max(axis=1)
 
 
-def windows_for(stage: DiscreteStage) -> Windows | None:
+def windows_for(stage: StageParts) -> Windows | None:
     """None for a stage that one replay can check."""
-    if stage.matrices is not None or not stage.trial.growth > UNSTABLE / 4:
+    if stage.definition.matrices is not None or not stage.grid.trial.growth > UNSTABLE / 4:
         return None
     growth = _growth_by_node(stage)
     if not growth.max() > UNSTABLE:
@@ -70,7 +73,9 @@ def windows_for(stage: DiscreteStage) -> Windows | None:
     levels = np.floor(np.cumsum(np.diff(growth).clip(0)) / _WINDOW)
     nodes = 1 + np.flatnonzero(np.diff(levels, prepend=0.0)[:-1])
     return (
-        Windows(stage.mesh.nodes[nodes], stage.states.read()[:, nodes].swapaxes(0, 1)) if len(nodes) else None
+        Windows(stage.grid.mesh.nodes[nodes], stage.states.read()[:, nodes].swapaxes(0, 1))
+        if len(nodes)
+        else None
     )
 
 

@@ -9,7 +9,7 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.nlp.full.multipliers import multipliers_at_start
 from pyomo_ensemble.nlp.full.problem import FullNlp
 from pyomo_ensemble.nlp.reduced import chain
-from pyomo_ensemble.nlp.reduced.problem import ReducedNlp
+from pyomo_ensemble.nlp.reduced.problem import PyomoNlp, ReducedNlp
 from pyomo_ensemble.nlp.search.problem import SearchProblem
 
 
@@ -74,8 +74,8 @@ def dense(pattern, values, shape):
 
 
 SPACES = {
-    "reduced": lambda a: ReducedNlp(a, True, 1),
-    "rows": lambda a: ReducedNlp(a, False, 1),
+    "reduced": lambda a: ReducedNlp(a, 1),
+    "rows": PyomoNlp,
     "full": FullNlp,
 }
 
@@ -167,7 +167,7 @@ def test_threads_and_chunks_do_not_change_derivatives(monkeypatch):
     for threads, chunk in [(1, 100), (2, 3)]:
         monkeypatch.setattr(chain, "_WORK_PER_THREAD", 1)
         monkeypatch.setattr(chain, "_CHUNK", chunk)
-        nlp = ReducedNlp(ActiveComponents(model), True, threads)
+        nlp = ReducedNlp(ActiveComponents(model), threads)
         nlp.move_to(nlp.start)
         results.append(np.r_[nlp.objective, nlp.gradient(), nlp.hessian(1.0, np.ones(len(nlp.lower)))])
     assert results[0] == pytest.approx(results[1], abs=1e-13)

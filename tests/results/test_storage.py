@@ -39,7 +39,7 @@ def test_a_file_of_format_version_1_opens_whole():
         (lambda text: "", "truncated"),
         (lambda text: '{"name": "other"}', "not a pyomo_ensemble solution"),
         (lambda text: "##TITLE= a shape", "not a pyomo_ensemble solution"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3, newer.*Upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "version 4, newer.*Upgrade"),
         (lambda text: text.replace('"mul"', '"system"'), "unknown operation"),
     ],
 )

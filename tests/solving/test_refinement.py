@@ -7,7 +7,7 @@ import pytest
 from problems import DECAY, effort, inversion, shipped, solve
 
 import pyomo_ensemble as pe
-from pyomo_ensemble.nlp.session import Session
+from pyomo_ensemble.nlp.watch import Watch
 
 
 def forced(**stage):
@@ -104,11 +104,11 @@ def test_a_time_limit_keeps_the_best_start():
 
 @pytest.mark.skipif(os.name == "nt", reason="sends a signal")
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
-    def interrupt(session, message):
+    def interrupt(watch, message):
         if message.startswith("iteration 8:"):
             os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr(Session, "progress", interrupt)
+    monkeypatch.setattr(Watch, "progress", interrupt)
     m = inversion()
     first = pyo.value(m.cost)
     solution = solve(m)
@@ -149,15 +149,15 @@ def test_a_limit_just_out_of_reach_ends_with_the_nearest_design():
 
 def test_a_grid_too_large_for_memory_keeps_the_last_design(monkeypatch):
     from pyomo_ensemble.common.memory import TooLarge
-    from pyomo_ensemble.solving import refinement
+    from pyomo_ensemble.solving import runner
 
-    def regrid_and_fail(*arguments, regrid=refinement.regrid):
+    def regrid_and_fail(*arguments, regrid=runner.regrid):
         regrid(*arguments)
         raise TooLarge("It would need 99 GB.")
 
     first = solve(inversion(), refine=False)
     m = inversion()
-    monkeypatch.setattr(refinement, "regrid", regrid_and_fail)
+    monkeypatch.setattr(runner, "regrid", regrid_and_fail)
     solution = solve(m)
     assert solution.check.passed and "99 GB" in solution.notes[-1]
     assert [solution.objective, pe.check(m).objective] == pytest.approx([first.objective] * 2, abs=1e-9)

@@ -122,7 +122,7 @@ def test_the_variance_of_an_integral_in_the_full_space():
 
 
 def test_a_time_limit_that_strikes_at_once_leaves_the_result_unchecked(monkeypatch):
-    monkeypatch.setattr("pyomo_ensemble.solving.refinement._CHECK_GRACE", 0.0)
+    monkeypatch.setattr("pyomo_ensemble.solving.runner._CHECK_GRACE", 0.0)
     solution = solve(driven(lambda s: s.a, a=pe.Uniform(0.5, 1.5)), timelimit=1e-6)
     assert not solution.check.passed and "NOT CHECKED" in str(solution) and solution.waveform.duration == 2
 

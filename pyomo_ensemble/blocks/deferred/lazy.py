@@ -80,6 +80,11 @@ class Lazy:
             return super()._create_objects_for_deepcopy(*arguments)  # type: ignore[misc]
 
 
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
+
+
 class ArrayVar(Lazy, IndexedVar):
     """A variable by (name, position, ...), whose values live in an array until entries are made.
 
@@ -113,17 +118,31 @@ class ArrayVar(Lazy, IndexedVar):
         return (self.axes[0].ord(index[0]) - 1, *index[1:], *[0] * (self.per_member and len(index) == 2))
 
     def read(self) -> np.ndarray:
-        """The values in the user's units."""
+        """The values in the user's units. The array never changes; new values make a new one."""
         if self.array is None:
-            self.array = self.first_values()
+            self.array = _frozen(self.first_values())
+        changed = None
         for index, entry in self.made.items():
-            if entry.value is not None:
-                position = self.position(index)
-                self.array[position] = entry.value * self.scales[position[0]]
+            position = self.position(index)
+            value = self.array[position] if entry.value is None else entry.value * self.scales[position[0]]
+            if value != self.array[position]:
+                changed = self.array.copy() if changed is None else changed
+                changed[position] = value
+        if changed is not None:
+            self.array = _frozen(changed)
         return self.array
 
-    def store(self, values: np.ndarray) -> None:
-        self.array = np.array(values, dtype=float)
+    def peek(self) -> np.ndarray | None:
+        """The values; None if nothing has asked for them yet."""
+        return None if self.array is None else self.read()
+
+    def store(self, values: np.ndarray | None) -> None:
+        """None puts the first values back. Entries that exist need them at once."""
+        if values is None and not self.made:
+            self.array = None
+            return
+        values = self.first_values() if values is None else values
+        self.array = _frozen(np.array(values, dtype=float)) if values.flags.writeable else values
         for index, entry in self.made.items():
             if not entry.fixed:
                 position = self.position(index)
@@ -134,8 +153,12 @@ class ArrayVar(Lazy, IndexedVar):
         return [None if side is None else side / scale for side in self.limits(index)]
 
     def edited(self) -> list[Expression]:
-        """The entries that the user has fixed or given other bounds."""
-        return [e for index, e in self.made.items() if e.fixed or self._is_rebounded(index, e)]
+        """The entries that the user has fixed, or given other bounds or another domain."""
+        return [
+            entry
+            for index, entry in self.made.items()
+            if entry.fixed or entry._domain is not pyo.Reals or self._is_rebounded(index, entry)
+        ]
 
     def _is_rebounded(self, index: Index, entry: VarData) -> bool:
         given = self._given_limits.get(index)

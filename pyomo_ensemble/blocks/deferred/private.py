@@ -21,6 +21,15 @@ def index_of(entry: Component) -> Index:
     return entry._index
 
 
+def is_held(entry: Component) -> bool:
+    """Whether its component still holds it. Asking in public would make all of a lazy one's entries."""
+    component = entry.parent_component()
+    if component is None or component is entry:
+        return component is not None
+    with dormant():
+        return component._data.get(entry._index) is entry
+
+
 def fill_parameter(parameter: Component, values: Iterable[tuple[Index, float]]) -> None:
     """Pyomo's check of each index would be most of the time that a large model takes to build."""
     parameter._data.update(values)

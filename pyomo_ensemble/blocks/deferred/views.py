@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.expression import ScalarExpression
 
-from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions, Term
+from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions, Term, dormant
 from pyomo_ensemble.common.types import Block, Expression, Given, Variable
-from pyomo_ensemble.resolution.scales import scale_for
+from pyomo_ensemble.resolution.sizes import scale_for
 
 
 class ScaledData(Term):
@@ -85,6 +86,15 @@ def add_array(block: Block, name: str, variable: ArrayVar) -> None:
     else:
         block.add_component(f"{name}_scaled", variable)
         block.add_component(name, ScaledViews(*variable.axes, body_of=variable.unscaled, kind=ScaledData))
+
+
+def rescale_array(block: Block, name: str, variable: ArrayVar, scales: np.ndarray) -> None:
+    """For a variable that `add_array` has added, and that has no entries."""
+    variable.scales = scales
+    if variable.local_name == name and not all(scales == 1):
+        with dormant():
+            block.del_component(variable)
+            add_array(block, name, variable)
 
 
 def add_scalar(block: Block, name: str, low: Any, high: Any, value: float) -> None:

@@ -8,17 +8,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.tracing.tape import Tape
 
 
-def _relative_degree(stage: DiscreteStage, equality: Tape) -> int | None:
+def _relative_degree(stage: StageParts, equality: Tape) -> int | None:
     """How often it must be differentiated in time before a control appears, if one ever does."""
-    controls = set(stage.signature.span("u"))
-    states = stage.signature.span("x")
-    rates = stage.rates.tape
+    controls = set(stage.definition.signature.span("u"))
+    states = stage.definition.signature.span("x")
+    rates = stage.definition.rates.tape
     read = set(equality.reads)
     for degree in range(len(states) + 1):
         if read & controls:
@@ -27,10 +27,10 @@ def _relative_degree(stage: DiscreteStage, equality: Tape) -> int | None:
     return None
 
 
-def steered_points(stage: DiscreteStage, equality: Tape) -> np.ndarray | None:
+def steered_points(stage: StageParts, equality: Tape) -> np.ndarray | None:
     """By (segment, node of the segment): the nodes at which the control's spline interpolates best."""
     basis = stage.basis
-    mesh = stage.mesh
+    mesh = stage.grid.mesh
     if not isinstance(basis, SplineBasis) or (degree := _relative_degree(stage, equality)) is None:
         return None
     # What the equality sees is the control integrated that often: a smoother spline, with its start given.

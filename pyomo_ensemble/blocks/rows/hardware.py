@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.terms import channel_terms
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import Block, Bounds, Expression, IndexedRows
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.spectral.mesh import Mesh
 
 
-def coefficient_limits(stage: DiscreteStage, index: tuple[str, int]) -> Bounds:
-    return (None, None) if stage.polar else stage.arguments.bounds.get(index[0], (None, None))
+def coefficient_limits(stage: StageParts, index: tuple[str, int]) -> Bounds:
+    return (
+        (None, None)
+        if stage.definition.polar
+        else stage.definition.arguments.bounds.get(index[0], (None, None))
+    )
 
 
 def _within(values: list[Expression], limit: Expression) -> Expression:
@@ -26,16 +30,16 @@ def _within(values: list[Expression], limit: Expression) -> Expression:
     )
 
 
-def amplitude_rows(stage: DiscreteStage) -> IndexedRows:
+def amplitude_rows(stage: StageParts) -> IndexedRows:
     variable = stage.coefficients
-    limits = stage.arguments.norm_limits
+    limits = stage.definition.arguments.norm_limits
     for names, limit in limits.items():
         for n in variable.axes[1]:
-            index = (names[0], n) if isinstance(stage.arguments.amplitude, Mapping) else n
+            index = (names[0], n) if isinstance(stage.definition.arguments.amplitude, Mapping) else n
             yield index, _within([variable.unscaled((name, n)) for name in names], limit)
 
 
-def _slopes(stage: DiscreteStage) -> list[list[tuple[int, float]]]:
+def _slopes(stage: StageParts) -> list[list[tuple[int, float]]]:
     """The coefficients of the derivative, as (function, weight) terms; for steps, from middle to middle."""
     basis: Any = stage.basis
     if isinstance(basis, SplineBasis):
@@ -48,28 +52,29 @@ def _slopes(stage: DiscreteStage) -> list[list[tuple[int, float]]]:
     ]
 
 
-def slew_rows(stage: DiscreteStage) -> IndexedRows:
+def slew_rows(stage: StageParts) -> IndexedRows:
     variable = stage.coefficients
     duration = stage.block.duration
-    for names, limit in stage.arguments.slew.items():
-        if stage.polar:
+    for names, limit in stage.definition.arguments.slew.items():
+        if stage.definition.polar:
             names = ("phase",)
-            limit = limit / stage.owner.arguments.amplitude
+            limit = limit / stage.owner.definition.arguments.amplitude
         for n, terms in enumerate(_slopes(stage)):
             slopes = [sum(weight * variable.unscaled((name, k)) for k, weight in terms) for name in names]
             yield (*names, n), _within(slopes, limit * duration)
 
 
-def controls_at(stage: DiscreteStage, segment: int, rank: int) -> dict[str, Expression]:
+def controls_at(stage: StageParts, segment: int, rank: int) -> dict[str, Expression]:
     channels = channel_terms(stage, slice(segment, segment + 1 or None))[0][rank]
-    if stage.polar:
+    if stage.definition.polar:
         channels = [
-            stage.owner.arguments.amplitude * function(channels[0]) for function in (pyo.cos, pyo.sin)
+            stage.owner.definition.arguments.amplitude * function(channels[0])
+            for function in (pyo.cos, pyo.sin)
         ]
-    return dict(zip(stage.signature.controls, channels))
+    return dict(zip(stage.definition.signature.controls, channels))
 
 
-def zero_end_rows(stage: DiscreteStage) -> IndexedRows:
+def zero_end_rows(stage: StageParts) -> IndexedRows:
     variable = stage.coefficients
     for name in variable.axes[0]:
         for end, n in {"start": 0, "end": len(variable.axes[1]) - 1}.items():
@@ -77,9 +82,9 @@ def zero_end_rows(stage: DiscreteStage) -> IndexedRows:
                 yield (name, end), variable.entry((name, n)) == 0
 
 
-def continuity_rows(stage: DiscreteStage) -> IndexedRows:
+def continuity_rows(stage: StageParts) -> IndexedRows:
     previous: Block = stage.previous
-    if stage.polar and previous.polar:
+    if stage.definition.polar and previous.polar:
         # Two rows on one phase would be dependent.
         yield (
             "phase",
@@ -87,15 +92,17 @@ def continuity_rows(stage: DiscreteStage) -> IndexedRows:
         )
         return
     before = controls_at(previous, -1, -1)
-    sizes = stage.trial.control_sizes.tolist()
+    sizes = stage.grid.trial.control_sizes.tolist()
     for (name, value), size in zip(controls_at(stage, 0, 0).items(), sizes):
         if name in before:
             jump = (value - before[name]) / size
             yield name, abs(jump) < 1e-9 if isinstance(jump, float) else jump == 0
 
 
-def periodic_rows(stage: DiscreteStage) -> IndexedRows:
+def periodic_rows(stage: StageParts) -> IndexedRows:
     variable = stage.coefficients
-    for name in variable.axes[0] if len(variable.axes[1]) > 1 and not stage.arguments.zero_ends else ():
+    for name in (
+        variable.axes[0] if len(variable.axes[1]) > 1 and not stage.definition.arguments.zero_ends else ()
+    ):
         change = variable.entry((name, len(variable.axes[1]) - 1)) - variable.entry((name, 0))
-        yield name, (pyo.sin(change / 2) if stage.polar else change) == 0
+        yield name, (pyo.sin(change / 2) if stage.definition.polar else change) == 0

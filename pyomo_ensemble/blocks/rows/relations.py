@@ -12,10 +12,10 @@ import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.deferred.lazy import LazyRows
 from pyomo_ensemble.blocks.deferred.private import index_of
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.alike import is_alike
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
 from pyomo_ensemble.blocks.rows.equalities import steered_points
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.inputs import Namespace, is_function
 from pyomo_ensemble.common.types import Bounds, Expression, Given, Index, IndexedRows, UserRule
 from pyomo_ensemble.spectral.bases import SplineBasis
@@ -24,15 +24,15 @@ from pyomo_ensemble.tracing.rules import Traced, relation_sides, require_argumen
 from pyomo_ensemble.tracing.tape import apply
 
 
-def _covered(stage: DiscreteStage, band: str | None) -> list[int]:
-    return np.flatnonzero(stage.population.domain.covers(stage.population.rule.points, band)).tolist()
+def _covered(stage: StageParts, band: str | None) -> list[int]:
+    return np.flatnonzero(stage.definition.population.domain.covers(stage.grid.members.points, band)).tolist()
 
 
 @dataclass
 class Relation:
     """The tape gives the left and right side of each part in turn, where left <= right or left == right."""
 
-    stage: DiscreteStage
+    stage: StageParts
     traced: Traced
     equalities: list[bool]
     on_path: bool
@@ -42,7 +42,7 @@ class Relation:
 
     @staticmethod
     def trace(
-        stage: DiscreteStage,
+        stage: StageParts,
         where: str,
         rule: UserRule,
         on_path: bool,
@@ -71,10 +71,10 @@ class Relation:
                 found += [side for left, right, _ in parts for side in (left, right)]
             return found
 
-        stage.population.domain.require_band(where, band)
+        stage.definition.population.domain.require_band(where, band)
         return Relation(
             stage,
-            stage.trace(where, sides, " ".join(arguments), list),
+            stage.definition.trace(where, sides, " ".join(arguments), list),
             equalities,
             on_path,
             band,
@@ -116,15 +116,19 @@ class Relation:
         """A joint counts twice only where the control may jump."""
         stage = self.stage
         reads_controls = self.traced.reads("u")
-        chosen = np.ones(stage.mesh.points.shape, dtype=bool)
+        chosen = np.ones(stage.grid.mesh.points.shape, dtype=bool)
         steps = stage.basis is None or (isinstance(stage.basis, SplineBasis) and stage.basis.degree == 0)
         if not (reads_controls and steps):
             chosen[1:, 0] = False
         elif stage.basis is not None and not self.traced.reads("t", "x"):
             chosen[:] = False
-            chosen[np.isin(stage.mesh.edges[:-1].round(12), stage.basis.edges.round(12)), 0] = True
+            chosen[np.isin(stage.grid.mesh.edges[:-1].round(12), stage.basis.edges.round(12)), 0] = True
         # A row on a start that nothing can move is degenerate; the check still looks there.
-        if stage.start_is_constant and not reads_controls and not any(map(is_free, self.traced.leaves)):
+        if (
+            stage.definition.start_is_constant
+            and not reads_controls
+            and not any(map(is_free, self.traced.leaves))
+        ):
             chosen[0, 0] = False
         return chosen
 
@@ -153,40 +157,47 @@ class RelationRows(LazyRows):
         relation.stage.relations.append(self)
 
 
-def final_rows(stage: DiscreteStage) -> IndexedRows:
-    names = stage.signature.states
+def final_rows(stage: StageParts) -> IndexedRows:
+    names = stage.definition.signature.states
     states = stage.states
-    targets = NodeExpressions(stage, stage.final)
-    alike = [is_alike(stage, stage.final.tape.select([rank]), n) for rank, n in enumerate(stage.ended)]
+    targets = NodeExpressions(stage, stage.definition.final)
+    alike = [
+        is_alike(stage, stage.definition.final.tape.select([rank]), n)
+        for rank, n in enumerate(stage.definition.ended)
+    ]
     for rank, member in enumerate(_covered(stage, None)):
-        for state, value, once in zip(stage.ended, targets.at_end(member), alike):
+        for state, value, once in zip(stage.definition.ended, targets.at_end(member), alike):
             if not (once and rank):
-                index = stage.index(names[state], stage.mesh.size - 1, member)
+                index = stage.index(names[state], stage.grid.mesh.size - 1, member)
                 yield (names[state], *index[2:]), states.entry(index) == value / float(states.scales[state])
 
 
-def state_limits(stage: DiscreteStage, index: Index) -> Bounds:
+def state_limits(stage: StageParts, index: Index) -> Bounds:
     """No bounds on a value that is given, nor on a member far out in a distribution's tail."""
-    bounds = stage.arguments.bounds.get(index[0])
+    bounds = stage.definition.arguments.bounds.get(index[0])
     if bounds is None:
         return None, None
-    state = stage.signature.states.index(index[0])
-    population = stage.population
-    given = (index[1] == 0 and state in stage.started and not stage.initial.externals) or (
-        index[1] == stage.mesh.size - 1 and state in stage.ended and not stage.final.externals
+    state = stage.definition.signature.states.index(index[0])
+    population = stage.definition.population
+    given = (
+        index[1] == 0 and state in stage.definition.started and not stage.definition.initial.externals
+    ) or (
+        index[1] == stage.grid.mesh.size - 1
+        and state in stage.definition.ended
+        and not stage.definition.final.externals
     )
     covered = len(index) == 2 or population.domain.covers(population.rule.points[index[2:3],], None)[0]
     return bounds if covered and not given else (None, None)
 
 
-def bounded_states(stage: DiscreteStage) -> dict[int, np.ndarray]:
+def bounded_states(stage: StageParts) -> dict[int, np.ndarray]:
     """For each state that has any: `state_limits` by (side, node, member), with the user's own edits."""
-    names = stage.signature.states
+    names = stage.definition.signature.states
     states = stage.states
-    population = stage.population
+    population = stage.definition.population
     edited = states.edited()
-    shape = (2, stage.mesh.size, population.rule.size)
-    bounded = {*stage.arguments.bounds, *(index_of(entry)[0] for entry in edited)}
+    shape = (2, stage.grid.mesh.size, population.rule.size)
+    bounded = {*stage.definition.arguments.bounds, *(index_of(entry)[0] for entry in edited)}
     found = {n: np.full(shape, np.inf) * [[[-1]], [[1]]] for n, name in enumerate(names) if name in bounded}
     covered = _covered(stage, None)
     for state, sides in found.items():
@@ -196,7 +207,7 @@ def bounded_states(stage: DiscreteStage) -> dict[int, np.ndarray]:
         ]
         nodes = np.arange(0 if free[0] else 1, shape[1] if free[1] else shape[1] - 1)
         sides[np.ix_(np.arange(2), np.array(nodes, dtype=int), np.array(covered, dtype=int))] = np.reshape(
-            stage.arguments.present_bounds(names[state]), (2, 1, 1)
+            stage.definition.arguments.present_bounds(names[state]), (2, 1, 1)
         )
     for entry in edited:
         state, node, member = states.position(index_of(entry))
@@ -206,7 +217,7 @@ def bounded_states(stage: DiscreteStage) -> dict[int, np.ndarray]:
     return found
 
 
-def bound_relation(stage: DiscreteStage, name: str, low: Given, high: Given) -> Relation:
+def bound_relation(stage: StageParts, name: str, low: Given, high: Given) -> Relation:
     def rule(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> Expression:
         for side in filter(is_function, (low, high)):
             require_arguments(f"{stage.where}: the bound on {name}", side, ["t"])
@@ -216,8 +227,8 @@ def bound_relation(stage: DiscreteStage, name: str, low: Given, high: Given) -> 
     return Relation.trace(stage, f"{stage.where}: the bound on {name}", rule, True, label=f"bounds on {name}")
 
 
-def bound_relations(stage: DiscreteStage, names: tuple[str, ...]) -> list[Relation]:
-    bounds = [(name, *stage.arguments.bounds.get(name, (None, None))) for name in names]
+def bound_relations(stage: StageParts, names: tuple[str, ...]) -> list[Relation]:
+    bounds = [(name, *stage.definition.arguments.bounds.get(name, (None, None))) for name in names]
     return [
         bound_relation(stage, name, low, high)
         for name, low, high in bounds
@@ -231,11 +242,11 @@ def _within(
     return pyo.sqrt(sum(u[name] ** 2 for name in names)) <= limit
 
 
-def stated_relations(stage: DiscreteStage) -> list[Relation]:
+def stated_relations(stage: StageParts) -> list[Relation]:
     """What the stage's arguments promise about the continuum, for the check."""
     block = stage.block
-    arguments = stage.arguments
-    signature = stage.signature
+    arguments = stage.definition.arguments
+    signature = stage.definition.signature
     relations = bound_relations(stage, signature.states + signature.controls)
 
     def in_force(name: str) -> bool:
@@ -247,13 +258,15 @@ def stated_relations(stage: DiscreteStage) -> list[Relation]:
         relations.append(
             Relation.trace(stage, stage.where, partial(_within, names, limit), True, label=label)
         )
-    for rank, state in enumerate(stage.ended if in_force("final") else []):
+    for rank, state in enumerate(stage.definition.ended if in_force("final") else []):
 
         def sides(inputs: list[Expression], rank: int = rank, state: int = state) -> list[Expression]:
-            return [inputs[signature.span("x")[state]], stage.final.tape(inputs)[rank]]
+            return [inputs[signature.span("x")[state]], stage.definition.final.tape(inputs)[rank]]
 
-        tape = stage.final.tape.record(sides, signature.size + len(stage.final.externals))
-        traced = Traced(tape, signature, stage.final.externals)
+        tape = stage.definition.final.tape.record(
+            sides, signature.size + len(stage.definition.final.externals)
+        )
+        traced = Traced(tape, signature, stage.definition.final.externals)
         label = f"final {signature.states[state]}"
         relations.append(Relation(stage, traced, [True], False, None, label))
     return relations

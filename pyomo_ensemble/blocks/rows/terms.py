@@ -5,21 +5,24 @@ from __future__ import annotations
 import numpy as np
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.evaluation import channel_values
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Expression
 
 
-def state_terms(stage: DiscreteStage, node: int, member: int) -> list[Expression]:
-    return [stage.states.unscaled(stage.index(name, node, member)) for name in stage.signature.states]
+def state_terms(stage: StageParts, node: int, member: int) -> list[Expression]:
+    return [
+        stage.states.unscaled(stage.index(name, node, member)) for name in stage.definition.signature.states
+    ]
 
 
 def channel_terms(
-    stage: DiscreteStage, segments: slice = slice(None), times: np.ndarray | None = None
+    stage: StageParts, segments: slice = slice(None), times: np.ndarray | None = None
 ) -> list[list[list[Expression]]]:
-    """As `DiscreteStage.channel_values`, but Pyomo expressions."""
-    times = stage.mesh.points if times is None else times
+    """As `evaluation.channel_values`, but Pyomo expressions."""
+    times = stage.grid.mesh.points if times is None else times
     if stage.basis is None:
-        return stage.channel_values(times)[segments].tolist()
+        return channel_values(stage, times)[segments].tolist()
     variable = stage.coefficients
 
     def term(name: str, scale: float, numbers: list[int], values: list[float]) -> Expression:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.evaluation import channel_values
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.nlp.graph import Graph
 from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.calculus import pulled_back, sparse_jacobian
@@ -41,7 +42,7 @@ class Terms:
 class Places:
     """Points of one stage, for its first `members` members."""
 
-    stage: DiscreteStage
+    stage: StageParts
     segments: np.ndarray
     positions: np.ndarray  # from -1 to 1 within the segment
     members: int
@@ -59,8 +60,8 @@ class PointFunctions:
         size: int,
     ) -> None:
         stage = places.stage
-        mesh = places.stage.mesh
-        binding = stage.bind([traced for traced, _ in parts])
+        mesh = places.stage.grid.mesh
+        binding = stage.definition.bind([traced for traced, _ in parts])
         self.tape = binding.tape(*parts)
         layout = binding.layout
         self.shape = (len(places.segments), places.members)
@@ -68,8 +69,8 @@ class PointFunctions:
         # With the segment's middle beside it, a time at a joint belongs to one piece of the control.
         local = np.column_stack([places.positions, 0 * places.positions])
         times = mesh.edges[places.segments, None] + mesh.widths[places.segments, None] * (local + 1) / 2
-        channels = stage.channel_values(times)[:, 0].T[:, :, None]
-        parameters = stage.population.rule.points[: places.members].T
+        channels = channel_values(stage, times)[:, 0].T[:, :, None]
+        parameters = stage.grid.members.points[: places.members].T
         self._inputs = [times[:, :1], *channels, *binding.constants(), *parameters, *[0.0] * layout.states]
 
         self._rows_of: dict[int, np.ndarray] = {}  # of L, by (point, member) as far as they differ

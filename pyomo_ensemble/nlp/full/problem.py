@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.collocation import costates_from_duals
 from pyomo_ensemble.blocks.rows.relations import bounded_states
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import Component, Operand, Variable
@@ -19,7 +19,7 @@ from pyomo_ensemble.nlp.full.functions import Assembly, Places, PointFunctions, 
 from pyomo_ensemble.nlp.graph import Graph, Space
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.working_set import WorkingSet
-from pyomo_ensemble.resolution.scales import scale_for
+from pyomo_ensemble.resolution.sizes import scale_for
 from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.calculus import nonzeros
 from pyomo_ensemble.tracing.rules import Traced
@@ -42,8 +42,13 @@ class FullNlp(Nlp):
         readings = {stage: wanted.readings(stage) for stage, wanted in graph.outputs_of.items()}
         for stage in active.stages:
             _require_room(stage)
-            start = stage.initial if stage.previous is None else stage.arrival
-            rules = [stage.clock, stage.dynamics, start, *(t for r in readings[stage] for t, _ in r.parts)]
+            start = stage.definition.initial if stage.previous is None else stage.definition.arrival
+            rules = [
+                stage.definition.clock,
+                stage.definition.dynamics,
+                start,
+                *(t for r in readings[stage] for t, _ in r.parts),
+            ]
             for leaf in (leaf for traced in rules for leaf in traced.leaves if is_free(leaf)):
                 graph.variables(leaf)
         super().__init__(graph)
@@ -55,7 +60,8 @@ class FullNlp(Nlp):
         row_of, factor_of = self._place_outputs(slopes)
         self._start_rows = {
             stage: self._new_rows(
-                len(stage.signature.states) - len(stage.free_start), stage.population.rule.size
+                len(stage.definition.signature.states) - len(stage.definition.free_start),
+                stage.grid.members.size,
             )
             for stage in active.stages
         }
@@ -72,7 +78,7 @@ class FullNlp(Nlp):
             self._add_start(stage)
             self._add_collocation(stage)
             for reading in readings[stage]:
-                positions = stage.mesh.rule.nodes[reading.ranks]
+                positions = stage.grid.mesh.rule.nodes[reading.ranks]
                 (output, *where) = reading.terms.T
                 places = Places(stage, reading.segments, positions, reading.members)
                 self._add(
@@ -94,7 +100,7 @@ class FullNlp(Nlp):
         self.highest = np.append(self.highest, highest)
         return np.arange(self.size - start.size, self.size).reshape(start.shape)
 
-    def _add_states(self, stage: DiscreteStage) -> np.ndarray:
+    def _add_states(self, stage: StageParts) -> np.ndarray:
         values = stage.states.read()
         scales = stage.states.scales[:, None, None]
         lowest = np.full(values.shape, -np.inf)
@@ -157,18 +163,20 @@ class FullNlp(Nlp):
         functions.add_into(rows, where, weights, self._row_count)
         self._parts.append(functions)
 
-    def _add_start(self, stage: DiscreteStage) -> None:
+    def _add_start(self, stage: StageParts) -> None:
         rows = self._start_rows[stage]
-        members = stage.population.rule.size
-        states = [n for n in range(len(stage.signature.states)) if n not in stage.free_start]
+        members = stage.grid.members.size
+        states = [
+            n for n in range(len(stage.definition.signature.states)) if n not in stage.definition.free_start
+        ]
         self._add_linear(rows, self._states[stage][states, 0], 1.0)
         if stage.previous is None:
             places = Places(stage, np.zeros(1, dtype=int), -np.ones(1), members)
-            rule = stage.initial
+            rule = stage.definition.initial
         else:
-            last = np.array([stage.previous.mesh.segments - 1])
+            last = np.array([stage.previous.grid.mesh.segments - 1])
             places = Places(stage.previous, last, np.ones(1), members)
-            rule = stage.arrival
+            rule = stage.definition.arrival
         if states:
             function, member = np.meshgrid(*map(np.arange, rows.shape), indexing="ij")
             self._add(
@@ -179,12 +187,12 @@ class FullNlp(Nlp):
                 -1 / stage.states.scales[states, None],
             )
 
-    def _add_collocation(self, stage: DiscreteStage) -> None:
-        mesh = stage.mesh
-        members = stage.population.rule.size
-        states = len(stage.signature.states)
-        (slopes, mixing) = stage.scheme.rows(mesh.order)
-        positions = stage.scheme.points(mesh.order)
+    def _add_collocation(self, stage: StageParts) -> None:
+        mesh = stage.grid.mesh
+        members = stage.grid.members.size
+        states = len(stage.definition.signature.states)
+        (slopes, mixing) = stage.definition.scheme.rows(mesh.order)
+        positions = stage.definition.scheme.points(mesh.order)
         rows = self._collocation_rows[stage].reshape(states, mesh.segments, mesh.order, members)
         self._add_linear(
             rows[:, :, :, None], self._states[stage][:, mesh.node_of][:, :, None], slopes[:, :, None]
@@ -195,7 +203,7 @@ class FullNlp(Nlp):
         state, segment, term, member = np.indices((states, mesh.segments, len(row), members), sparse=True)
         weights = -mixing[row, point][term] * mesh.widths[segment] / 2 / stage.states.scales[state]
         where = state, segment * len(positions) + point[term], member
-        self._add(places, [(stage.rates, True)], rows[:, :, row], where, weights)
+        self._add(places, [(stage.definition.rates, True)], rows[:, :, row], where, weights)
 
     def _assemble(self, slopes: Operand, hessian: Operand) -> None:
         rows, columns, weights = (np.concatenate(part) for part in zip(*self._linear))
@@ -250,11 +258,10 @@ class FullNlp(Nlp):
         generic = self._curvature(self._both, weights[: 1 + self.generic])[0]
         return self._hessian([generic, *(part.curvature(weights) for part in self._parts)])
 
-    def store_states(self) -> None:
-        for stage, columns in self._states.items():
-            stage.states.store(self.z[columns] * stage.states.scales[:, None, None])
+    def states_of(self, stage: StageParts) -> np.ndarray:
+        return self.z[self._states[stage]] * stage.grid.state_scales[:, None, None]
 
-    def costates(self, multipliers: np.ndarray) -> dict[DiscreteStage, np.ndarray]:
+    def costates(self, multipliers: np.ndarray) -> dict[StageParts, np.ndarray]:
         return {
             stage: costates_from_duals(stage, multipliers[rows - 1])
             for stage, rows in self._collocation_rows.items()
@@ -265,18 +272,26 @@ class FullNlp(Nlp):
         for stage, columns in self._states.items():
             states = stage.states
             variables += [(entry, columns[states.position(index)]) for index, entry in states.made.items()]
-            given = [name for n, name in enumerate(stage.signature.states) if n not in stage.free_start]
+            given = [
+                name
+                for n, name in enumerate(stage.definition.signature.states)
+                if n not in stage.definition.free_start
+            ]
             for index, row in stage.block.start.made.items():
                 name, member = index if isinstance(index, tuple) else (index, 0)
                 rows.append((row, self._start_rows[stage][given.index(name), member] - 1))
         return variables, rows
 
 
-def _require_room(stage: DiscreteStage) -> None:
-    mesh = stage.mesh
-    members = stage.population.rule.size
-    states = len(stage.signature.states)
-    couplings = states if stage.matrices is None else len(stage.matrices.value) * stage.matrices.columns
+def _require_room(stage: StageParts) -> None:
+    mesh = stage.grid.mesh
+    members = stage.grid.members.size
+    states = len(stage.definition.signature.states)
+    couplings = (
+        states
+        if stage.definition.matrices is None
+        else len(stage.definition.matrices.value) * stage.definition.matrices.columns
+    )
     require_memory(
         f"The full space of {stage.where}, with {mesh.size * members * states:,} state values,",
         _BYTES_PER_TERM * mesh.size * members * (mesh.order + 1) * (4 * states + couplings),

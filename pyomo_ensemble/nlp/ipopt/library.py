@@ -22,6 +22,7 @@ from threadpoolctl import ThreadpoolController
 from pyomo_ensemble.common.errors import SolverError
 from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.nlp.problem import Nlp
+from pyomo_ensemble.nlp.sizes import Scaling
 
 _VALUE = CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_void_p, c_void_p)
 _ROWS = CFUNCTYPE(c_bool, c_int, c_void_p, c_bool, c_int, c_void_p, c_void_p)
@@ -111,13 +112,6 @@ class Iteration:
 
 
 @dataclass
-class Scaling:
-    objective: float
-    variables: np.ndarray
-    rows: np.ndarray
-
-
-@dataclass
 class Result:
     code: int
     z: np.ndarray
@@ -145,6 +139,26 @@ def _set_option(problem: int, name: str, value: Given) -> bool:
     return ipopt.AddIpoptNumOption(problem, key, number) or (
         whole and ipopt.AddIpoptIntOption(problem, key, int(number))
     )
+
+
+def _set_options(problem: int, options: Mapping[str, object]) -> None:
+    for name, value in options.items():
+        if not _set_option(problem, name, value):
+            raise SolverError(
+                f"IPOPT does not accept the option {name}={value}. "
+                "Check its name and value in IPOPT's list of options."
+            )
+
+
+def require_known_options(options: Mapping[str, object]) -> None:
+    """Tries them on a problem that is never solved."""
+    bound = np.zeros(1)
+    unused = [kind(lambda *_: False) for kind in (_VALUE, _ROWS, _VALUE, _JACOBIAN, _HESSIAN)]
+    problem = library().CreateIpoptProblem(1, *[bound.ctypes.data] * 2, 0, None, None, 0, 0, 0, *unused)
+    try:
+        _set_options(problem, options)
+    finally:
+        library().FreeIpoptProblem(problem)
 
 
 def run_ipopt(
@@ -232,12 +246,7 @@ def run_ipopt(
             level = options.get("file_print_level", options.get("print_level", 5))
             settings |= {"output_file": log.name, "file_print_level": level}
         try:
-            for name, value in settings.items():
-                if not _set_option(problem, name, value):
-                    raise SolverError(
-                        f"IPOPT does not accept the option {name}={value}. "
-                        "Check its name and value in IPOPT's list of options."
-                    )
+            _set_options(problem, settings)
             ipopt.SetIpoptProblemScaling(
                 problem, scaling.objective, scaling.variables.ctypes.data, scaling.rows.ctypes.data
             )

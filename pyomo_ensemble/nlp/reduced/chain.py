@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import KernelArgument
 from pyomo_ensemble.native.emit import LANES
@@ -44,13 +44,13 @@ class _Rows:
 
 
 class Chain:
-    def __init__(self, outputs_of: dict[DiscreteStage, StageOutputs], threads: int) -> None:
+    def __init__(self, outputs_of: dict[StageParts, StageOutputs], threads: int) -> None:
         self.columns = Columns()
         self.elements: list[Element] = []
-        self.bodies: dict[DiscreteStage, Element] = {}
+        self.bodies: dict[StageParts, Element] = {}
         self.rows: list[_Rows] = []
         self._measures: list[tuple[Element, int, np.ndarray, int | None, np.ndarray, np.ndarray]] = []
-        self.members = next(iter(outputs_of)).population.rule.size
+        self.members = next(iter(outputs_of)).grid.members.size
         for stage, wanted in outputs_of.items():
             self._add_stage(stage, wanted)
         self.blocks = block_count(self.members)
@@ -67,21 +67,23 @@ class Chain:
         self._wanted_tangents: list[Tangents] = []
         self._gradients = [vectors(1, self.width) for _ in self._shares]
 
-    def _add_stage(self, stage: DiscreteStage, wanted: StageOutputs) -> None:
+    def _add_stage(self, stage: StageParts, wanted: StageOutputs) -> None:
         """Adds the elements for its start, its segments and the rules at its end."""
         parent = None if stage.previous is None else self.bodies[stage.previous]
-        if parent is None and any(map(is_free, stage.initial.leaves)):
-            self.elements.append(parent := Element(stage, None, stage.initial, self.columns))
+        if parent is None and any(map(is_free, stage.definition.initial.leaves)):
+            self.elements.append(parent := Element(stage, None, stage.definition.initial, self.columns))
         quantities = list({**wanted.means, **wanted.members})
         table = np.vstack([np.zeros((0, 5), dtype=int), *wanted.rows])
-        points = np.zeros(stage.mesh.points.shape, dtype=bool)
+        points = np.zeros(stage.grid.mesh.points.shape, dtype=bool)
         points[table[:, 0], table[:, 1]] = True
         integrals, ends = ([q for q in quantities if q.is_integral == kind] for kind in (True, False))
         body = self.bodies[stage] = Element(
-            stage, parent, stage.rates, self.columns, integrals, wanted.functions, points
+            stage, parent, stage.definition.rates, self.columns, integrals, wanted.functions, points
         )
         if parent is None:
-            body.arguments["incoming"][:] = to_lanes(stage.start_values(stage.population.rule.points, None))
+            body.arguments["incoming"][:] = to_lanes(
+                stage.definition.start_values(stage.grid.members.points, None)
+            )
         added = [body]
         if ends:
             added.append(
@@ -275,10 +277,10 @@ class Chain:
         )
         return lowers[0]
 
-    def states(self, stage: DiscreteStage) -> np.ndarray:
+    def states(self, stage: StageParts) -> np.ndarray:
         return self.bodies[stage].node_states(self.members)
 
-    def costates(self, seeds: np.ndarray) -> dict[DiscreteStage, np.ndarray]:
+    def costates(self, seeds: np.ndarray) -> dict[StageParts, np.ndarray]:
         self._weigh(seeds)
         kept = {
             e: vectors(self.blocks, *e.shared.shape[:2], e.signature.states) for e in self.bodies.values()

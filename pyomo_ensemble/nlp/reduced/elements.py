@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ensemble.blocks.evaluation import channel_values
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.types import KernelArgument
 from pyomo_ensemble.native.lanes import block_count, from_lanes, to_lanes, vectors
 from pyomo_ensemble.nlp.outputs import Columns, coefficient_columns
@@ -38,7 +39,7 @@ class Element:
 
     def __init__(
         self,
-        stage: DiscreteStage,
+        stage: StageParts,
         parent: Element | None,
         step: Traced,
         columns: Columns,
@@ -49,18 +50,18 @@ class Element:
         self.stage = stage
         self.parent = parent
         self.quantities = quantities
-        self.is_body = step is stage.rates
+        self.is_body = step is stage.definition.rates
         parts = [(step, self.is_body), *((q.traced, self.is_body) for q in quantities)]
         parts += [(traced, False) for traced in row_functions]
-        binding = stage.bind([traced for traced, _ in parts])
+        binding = stage.definition.bind([traced for traced, _ in parts])
         # Linked systems may list their states in different orders; the kernels use the first stage's.
-        self.names: tuple[str, ...] = stage.signature.states if parent is None else parent.names
-        self.place_of = [self.names.index(name) for name in stage.signature.states]
+        self.names: tuple[str, ...] = stage.definition.signature.states if parent is None else parent.names
+        self.place_of = [self.names.index(name) for name in stage.definition.signature.states]
         tape = self._reordered(binding.tape(*parts), binding)
         layout = binding.layout
-        mesh = stage.mesh
+        mesh = stage.grid.mesh
         reads_nodes = bool(quantities or row_functions)
-        self.positions, integration = _tableau(stage.scheme, mesh.order, reads_nodes)
+        self.positions, integration = _tableau(stage.definition.scheme, mesh.order, reads_nodes)
         on_node = np.abs(self.positions[:, None] - mesh.rule.nodes) < 1e-14
         self.rank_of = on_node.argmax(axis=0)  # of each LGL node among the positions, if it is there
         order, times = (
@@ -85,7 +86,7 @@ class Element:
         if points is not None and points.any():
             chosen[:, self.rank_of] = points
         self.slot_of = np.where(chosen, np.cumsum(chosen).reshape(chosen.shape) - 1, chosen.sum())
-        blocks = block_count(stage.population.rule.size)
+        blocks = block_count(stage.grid.members.size)
         n = layout.states
         slots = int(chosen.sum()) + 1
         self.path = vectors(blocks, len(times) * order + 1, n)
@@ -99,12 +100,12 @@ class Element:
             "nodes": self.path.shape[1],
             "slots": slots,
             "inherited": self.inherited,
-            "parameters": to_lanes(stage.population.rule.points.T),
+            "parameters": to_lanes(stage.grid.members.points.T),
             "integration": integration,
             "halves": mesh.widths / 2,
             "quadrature": mesh.weights @ on_node.T if self.is_body else np.ones((1, 1)),
             "identity": np.eye(n + self.signature.local, n),
-            "sizes": stage.trial.state_sizes[np.argsort(self.place_of)],
+            "sizes": stage.grid.trial.state_sizes[np.argsort(self.place_of)],
             "incoming": vectors(blocks, n) if parent is None else parent.outgoing,
             "costate_in": vectors(blocks, n) if parent is None else parent.costate,
             "costate_out": self.costate,
@@ -134,7 +135,7 @@ class Element:
         by_segment = np.zeros((segments, 0), dtype=int)
         channels = 0
         if self.is_body and stage.basis is None:
-            self.shared[..., 1:] = stage.channel_values(self.shared[..., 0])
+            self.shared[..., 1:] = channel_values(stage, self.shared[..., 0])
         elif self.is_body and stage.basis is not None:
             variable = stage.coefficients
             (numbers, values) = stage.basis.local(self.shared[..., 0])
@@ -163,7 +164,7 @@ class Element:
     def node_states(self, members: int) -> np.ndarray:
         """By (state, node, member), in the stage's own order."""
         path = from_lanes(self.path, members)
-        mesh = self.stage.mesh
+        mesh = self.stage.grid.mesh
         last = len(self.positions) - 1
         by_segment = path[last * np.arange(mesh.segments)[:, None] + np.arange(last + 1)]
         inner = np.einsum("jp,kpim->ikjm", barycentric(self.positions, mesh.rule.nodes[1:]), by_segment)
@@ -172,8 +173,8 @@ class Element:
 
     def costates(self, multipliers: np.ndarray) -> np.ndarray:
         """By (state, segment, node of the segment, member), from the rates' by (segment, position, ...)."""
-        scheme = self.stage.scheme
-        mesh = self.stage.mesh
+        scheme = self.stage.definition.scheme
+        mesh = self.stage.grid.mesh
         used = np.abs(scheme.points(mesh.order)[:, None] - self.positions).argmin(axis=1)
         to_nodes = scheme.to_nodes(mesh.order) / scheme.weights(mesh.order)
         costates = np.einsum("jp,kpim->ikjm", to_nodes, multipliers[:, used])

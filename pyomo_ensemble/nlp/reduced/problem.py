@@ -1,4 +1,4 @@
-"""The NLP without its states. With nothing eliminated, it is the Pyomo model as it stands."""
+"""NLPs that are a graph of variables and outputs: without the states, or with Pyomo's own rows."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_ensemble.blocks.active import ActiveComponents
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.nlp.graph import Graph, Space
 from pyomo_ensemble.nlp.outputs import StageOutputs
 from pyomo_ensemble.nlp.problem import Nlp
@@ -16,11 +16,10 @@ from pyomo_ensemble.nlp.working_set import WorkingSet
 from pyomo_ensemble.tracing.calculus import nonzeros
 
 
-class ReducedNlp(Nlp):
+class GraphNlp(Nlp):
     """Functions of z through the outputs y(z)."""
 
-    def __init__(self, active: ActiveComponents, eliminate: bool, threads: int) -> None:
-        self.graph = graph = Graph(active, Space.REDUCED if eliminate else Space.PYOMO)
+    def __init__(self, graph: Graph, threads: int) -> None:
         self.chains = [Chain(outputs_of, threads) for outputs_of in _by_first_stage(graph.outputs_of)]
         self.columns = [
             np.array([*map(graph.variables, s.columns.variables)], dtype=int) for s in self.chains
@@ -174,12 +173,10 @@ class ReducedNlp(Nlp):
     def unseen_excess(self) -> float:
         return float(self.working.excess(self.y).max(initial=0.0))
 
-    def store_states(self) -> None:
-        for chain in self.chains:
-            for stage in chain.bodies:
-                stage.states.store(chain.states(stage))
+    def states_of(self, stage: StageParts) -> np.ndarray:
+        return next(chain for chain in self.chains if stage in chain.bodies).states(stage)
 
-    def costates(self, multipliers: np.ndarray) -> dict[DiscreteStage, np.ndarray]:
+    def costates(self, multipliers: np.ndarray) -> dict[StageParts, np.ndarray]:
         seeds = self.seeds(1.0, multipliers)
         return {stage: values for chain in self.chains for stage, values in chain.costates(seeds).items()}
 
@@ -189,8 +186,22 @@ class ReducedNlp(Nlp):
         return found
 
 
-def _by_first_stage(outputs_of: dict[DiscreteStage, StageOutputs]) -> list[dict[DiscreteStage, StageOutputs]]:
-    groups: list[dict[DiscreteStage, StageOutputs]] = []
+class ReducedNlp(GraphNlp):
+    """The states are eliminated, and what is read of them are the outputs."""
+
+    def __init__(self, active: ActiveComponents, threads: int) -> None:
+        super().__init__(Graph(active, Space.REDUCED), threads)
+
+
+class PyomoNlp(GraphNlp):
+    """The model as it stands, entry by entry. It has no outputs."""
+
+    def __init__(self, active: ActiveComponents) -> None:
+        super().__init__(Graph(active, Space.PYOMO), 1)
+
+
+def _by_first_stage(outputs_of: dict[StageParts, StageOutputs]) -> list[dict[StageParts, StageOutputs]]:
+    groups: list[dict[StageParts, StageOutputs]] = []
     for stage, wanted in outputs_of.items():
         if stage.previous is None:
             groups.append({})

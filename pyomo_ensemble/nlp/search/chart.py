@@ -39,7 +39,9 @@ class Chart:
             edges = np.concatenate([[0.0], stage.basis.anchors, [1.0]])  # type: ignore[union-attr]
             shares = np.maximum(edges[2:] - edges[:-2], 1e-12) / 2
             self.steps[table] = 1 / np.sqrt(shares)[:, None]
-            sizes[table] = 1.0 if stage.polar else stage.trial.control_sizes / stage.coefficients.scales
+            sizes[table] = (
+                1.0 if stage.definition.polar else stage.grid.trial.control_sizes / stage.coefficients.scales
+            )
 
         self.balls = []  # columns by (ball, dimension), with their centres and radii
         for ball in drives.balls:
@@ -54,7 +56,7 @@ class Chart:
         free[boxed] = False
         for table, _, radii in self.balls:
             self.steps[table] *= np.minimum(sizes[table] / radii, 1.0).min(axis=1, keepdims=True)
-        phases = {id(stage.owner): table[:, 0] for stage, table in columns.items() if stage.polar}
+        phases = {id(stage.owner): table[:, 0] for stage, table in columns.items() if stage.definition.polar}
         self._phases = [
             (own, (1 + (np.arange(len(own) + 1) / _SLOW_MODES) ** 2) ** -0.25) for own in phases.values()
         ]

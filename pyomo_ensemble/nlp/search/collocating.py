@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.evaluation import channel_values, require_time_for_states
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel
 from pyomo_ensemble.native.jit import compiled
@@ -76,13 +77,13 @@ def _write_passes(k: Kernel, signature: RatesSignature) -> None:
 
 
 class _Collocation:
-    def __init__(self, stage: DiscreteStage, start: np.ndarray) -> None:
-        mesh = stage.mesh
-        scheme = stage.scheme
-        binding = stage.bind([stage.dynamics])
+    def __init__(self, stage: StageParts, start: np.ndarray) -> None:
+        mesh = stage.grid.mesh
+        scheme = stage.definition.scheme
+        binding = stage.definition.bind([stage.definition.dynamics])
         self.stage = stage
-        self.members = stage.population.rule.size
-        self.tape = binding.tape((stage.dynamics, True))
+        self.members = stage.grid.members.size
+        self.tape = binding.tape((stage.definition.dynamics, True))
         self.layout = binding.layout
         self.constants = binding.constants()
         positions = scheme.points(mesh.order)
@@ -90,20 +91,20 @@ class _Collocation:
             scheme.integration(mesh.order, np.append(positions, mesh.rule.nodes[1:]))
         )
         times = mesh.at(positions)
-        self.inputs = np.concatenate([times[..., None], stage.channel_values(times)], axis=2)
+        self.inputs = np.concatenate([times[..., None], channel_values(stage, times)], axis=2)
         self.path = vectors(block_count(self.members), mesh.size, len(start))
         self.path[:, 0] = to_lanes(start)
 
     def solve(self) -> np.ndarray:
         """States by (state, node, member). A segment on which the passes fail is solved directly."""
         stage = self.stage
-        mesh = self.stage.mesh
+        mesh = self.stage.grid.mesh
         layout = self.layout
         reached = np.zeros(1, dtype=np.int64)
         signature = RatesSignature.of(
-            self.tape, layout.channels, layout.constants, layout.parameters, stage.matrices
+            self.tape, layout.channels, layout.constants, layout.parameters, stage.definition.matrices
         )
-        arguments = matrix_arguments(signature, stage.matrices) | {
+        arguments = matrix_arguments(signature, stage.definition.matrices) | {
             "points": self.inputs.shape[1],
             "order": mesh.order,
             "nodes": mesh.size,
@@ -114,8 +115,8 @@ class _Collocation:
             "weights": self.weights,
             "halves": mesh.widths / 2,
             "constants": self.constants,
-            "units": 1 / stage.trial.state_sizes,
-            "parameters": to_lanes(stage.population.rule.points.T),
+            "units": 1 / stage.grid.trial.state_sizes,
+            "parameters": to_lanes(stage.grid.members.points.T),
             "reached": reached,
         }
         passes = compiled(_write_passes, signature).bind(arguments)
@@ -131,8 +132,8 @@ class _Collocation:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The rates by (state, point, member), and their Jacobian's rows, columns and values."""
         inputs = self.inputs[segment]
-        matrices = self.stage.matrices
-        at = inputs[:, 0], inputs[:, 1:], self.constants, self.stage.population.rule.points, x
+        matrices = self.stage.definition.matrices
+        at = inputs[:, 0], inputs[:, 1:], self.constants, self.stage.grid.members.points, x
         values = self.layout.evaluate(self.tape, *at)
         if matrices is None:
             rows, columns, slopes = sparse_jacobian(self.tape, self.layout.state_positions)
@@ -145,9 +146,9 @@ class _Collocation:
         from scipy.sparse import csc_array, identity
         from scipy.sparse.linalg import splu
 
-        mesh = self.stage.mesh
+        mesh = self.stage.grid.mesh
         points = self.inputs.shape[1]
-        matrices = self.stage.matrices
+        matrices = self.stage.definition.matrices
         start = from_lanes(self.path[:, segment * mesh.order], self.members)[:, None]
         weights = self.weights * mesh.widths[segment] / 2
         x = np.repeat(start, points, axis=1)
@@ -158,7 +159,7 @@ class _Collocation:
         for _ in range(_MOST_NEWTON_STEPS):
             rates, rows, columns, slopes = self._linearised(segment, x)
             residual = start + weights[:points] @ rates - x
-            if not np.abs(residual / self.stage.trial.state_sizes[:, None, None]).max() > 100 * _SETTLED:
+            if not np.abs(residual / self.stage.grid.trial.state_sizes[:, None, None]).max() > 100 * _SETTLED:
                 break
             entries = np.broadcast_arrays(
                 weights[:points, :, None] * slopes[:, None], place[rows, :, None], place[columns, None]
@@ -170,6 +171,7 @@ class _Collocation:
         self.path[:, segment * mesh.order + 1 : (segment + 1) * mesh.order + 1] = to_lanes(nodes)
 
 
-def collocated_states(stage: DiscreteStage, start: np.ndarray) -> np.ndarray:
+def collocated_states(stage: StageParts, start: np.ndarray) -> np.ndarray:
     """By (state, node, member), from the start by (state, member)."""
+    require_time_for_states(stage)
     return _Collocation(stage, start).solve()

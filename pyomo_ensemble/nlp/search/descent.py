@@ -11,12 +11,14 @@ from collections.abc import Callable
 import numpy as np
 
 Merit = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# Wolfe's conditions, with their usual constants.
 _DECREASE = 1e-4
-_CURVATURE = 0.9  # Wolfe's conditions
-_MOST_TRIALS = 25
-_ROUNDING = 1e-15
+_CURVATURE = 0.9
+_MOST_TRIALS = 25  # of one line search, which by then has shortened its step to nothing
+_LAST_DIGIT = 1e-15  # of the value: a smaller decrease cannot be seen
+# In coordinates where 1 is the whole range of a control.
 _FIRST_STEP = 0.1
-_LONGEST_STEP = 1.0  # in coordinates where 1 is the whole range of a control
+_LONGEST_STEP = 1.0
 
 
 class Descent:
@@ -30,12 +32,17 @@ class Descent:
         self._products = np.zeros(memory)
         self._count = 0
         self._scale = 1.0
+        self.is_blocked = False  # the last step failed, and even its shortest trial gave no number
         self.move_to(start)
+
+    @property
+    def is_defined(self) -> bool:
+        return bool(math.isfinite(self.value) and np.isfinite(self.gradient).all())
 
     def move_to(self, point: np.ndarray) -> None:
         """Also after the function has changed a little. What has been learnt of its curvature stays."""
         self.point = point
-        (self.value, self.gradient) = self.function(point)
+        self.value, self.gradient = self.function(point)
 
     def forget(self) -> None:
         self._count = 0
@@ -87,10 +94,11 @@ class Descent:
         shortened = False
         best: tuple[np.ndarray, float, np.ndarray] | None = None
         for _ in range(_MOST_TRIALS):
-            if -length * slope < _ROUNDING * abs(self.value):
+            if -length * slope < _LAST_DIGIT * abs(self.value):
                 break
             point = self.point + length * direction
             value, gradient = self.function(point)
+            self.is_blocked = not (math.isfinite(value) and np.isfinite(gradient).all())
             highest = self.value + _DECREASE * length * slope if best is None else best[1]
             if value < highest and math.isfinite(end_slope := gradient @ direction):
                 best = point, value, gradient
@@ -106,4 +114,5 @@ class Descent:
         if best is not None:
             self._learn(best[0] - self.point, best[2] - self.gradient)
             self.point, self.value, self.gradient = best
+            self.is_blocked = False
         return best is not None

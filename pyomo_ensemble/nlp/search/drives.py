@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.deferred.lazy import LazyRows
 from pyomo_ensemble.blocks.deferred.private import index_of
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.relations import RelationRows
-from pyomo_ensemble.blocks.transcription import DiscreteStage
 from pyomo_ensemble.common.inputs import is_pyomo
 from pyomo_ensemble.common.types import Component
 from pyomo_ensemble.spectral.bases import SplineBasis
@@ -23,7 +23,7 @@ from pyomo_ensemble.tracing.tape import Tape
 class Ball:
     """The norm of some channels' coefficients is at most `radius`, for each basis function."""
 
-    stage: DiscreteStage
+    stage: StageParts
     channels: list[int]
     radius: float
 
@@ -33,7 +33,7 @@ def _as_balls(rows: RelationRows) -> list[Ball] | None:
     relation = rows.relation
     stage = rows.relation.stage
     traced = relation.differences()
-    span = stage.signature.span("u")
+    span = stage.definition.signature.span("u")
     if (
         not relation.on_path
         or any(relation.equalities)
@@ -41,7 +41,7 @@ def _as_balls(rows: RelationRows) -> list[Ball] | None:
         or any(map(is_free, traced.leaves))
     ):
         return None
-    binding = stage.bind([traced])
+    binding = stage.definition.bind([traced])
     random = np.random.default_rng(0)
     balls = []
     for part in range(len(traced)):
@@ -55,7 +55,7 @@ def _as_balls(rows: RelationRows) -> list[Ball] | None:
         if len(channels) < 2:
             return None
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        size = stage.trial.control_sizes[channels].max()
+        size = stage.grid.trial.control_sizes[channels].max()
         centre, outer = excess(np.array([0 * directions[0], size * directions[0]]))
         with np.errstate(all="ignore"):
             share = centre / (centre - outer)
@@ -72,8 +72,8 @@ def _as_balls(rows: RelationRows) -> list[Ball] | None:
 def _fits(ball: Ball, taken: list[Ball], edited: set[int]) -> bool:
     """Whether no other limit on these channels can bind within the ball."""
     stage = ball.stage
-    names = ball.stage.signature.controls
-    sides = np.array([stage.owner.arguments.present_bounds(names[n]) for n in ball.channels])
+    names = ball.stage.definition.signature.controls
+    sides = np.array([stage.owner.definition.arguments.present_bounds(names[n]) for n in ball.channels])
     others = {n for other in taken if other.stage.owner is stage.owner for n in other.channels}
     return bool((sides * [-1, 1] >= ball.radius).all()) and (others | edited).isdisjoint(ball.channels)
 
@@ -83,21 +83,21 @@ class Drives:
 
     def __init__(self, active: ActiveComponents) -> None:
         self.balls: list[Ball] = []
-        self.zero_ends: list[DiscreteStage] = []
+        self.zero_ends: list[StageParts] = []
         self.kept: list[Component] = []
         in_force = {id(rows) for rows in active.constraints if isinstance(rows, LazyRows) and rows.intact()}
         for stage in active.stages:
-            if not isinstance(stage.basis, SplineBasis) or stage.polar:
+            if not isinstance(stage.basis, SplineBasis) or stage.definition.polar:
                 continue
             variable = stage.coefficients
-            limits = stage.arguments.norm_limits
+            limits = stage.definition.arguments.norm_limits
             edited = {variable.position(index_of(entry))[0] for entry in variable.edited()}
             if id(rows := stage.block.component("zero_ends")) in in_force and not edited:
                 self.zero_ends.append(stage)
                 self.kept.append(rows)
             varies = any(is_pyomo(limit) and not limit.is_fixed() for limit in limits.values())
             if id(rows := stage.block.component("amplitude_limit")) in in_force and not varies:
-                number = stage.signature.controls.index
+                number = stage.definition.signature.controls.index
                 balls = [
                     Ball(stage, list(map(number, names)), pyo.value(limit)) for names, limit in limits.items()
                 ]

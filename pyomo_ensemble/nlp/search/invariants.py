@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.tape import ARITHMETIC, apply, total
@@ -32,13 +32,13 @@ class Length:
         return [factor * x for x in states]
 
 
-def _products(stage: DiscreteStage) -> np.ndarray:
+def _products(stage: StageParts) -> np.ndarray:
     """Each state times its rate, by (sample, state).
 
     Whatever is no polynomial gets a random value, so that a loss that acts only now and then still shows.
     """
-    binding = stage.bind([stage.dynamics])
-    states = len(stage.signature.states)
+    binding = stage.definition.bind([stage.definition.dynamics])
+    states = len(stage.definition.signature.states)
     layout = binding.layout
     random = np.random.default_rng(0)
     samples = min(2 * states, 2 * _MOST_WEIGHED) + 8
@@ -52,16 +52,16 @@ def _products(stage: DiscreteStage) -> np.ndarray:
     inputs = list(random.uniform(0.5, 1.5, (layout.first_state, samples)))
     for rank, (leaf, value) in enumerate(zip(binding.externals, binding.constants()), layout.first_constant):
         inputs[rank] = inputs[rank] if is_free(leaf) else value
-    tape = binding.tape((stage.dynamics, False))
+    tape = binding.tape((stage.definition.dynamics, False))
     outputs = tape(
         [*inputs, *x], operate, lambda function, _: list(random.random((function.results, samples)))
     )
     rates = np.array([np.broadcast_to(output, samples) for output in outputs])
-    return (x * (rates if stage.matrices is None else stage.matrices.rates(rates, x))).T
+    return (x * (rates if stage.definition.matrices is None else stage.definition.matrices.rates(rates, x))).T
 
 
-def _conserved_weights(stage: DiscreteStage) -> np.ndarray | None:
-    states = len(stage.signature.states)
+def _conserved_weights(stage: StageParts) -> np.ndarray | None:
+    states = len(stage.definition.signature.states)
     products = _products(stage)
     weights = np.ones(states)
     if not np.isfinite(products).all():
@@ -73,16 +73,16 @@ def _conserved_weights(stage: DiscreteStage) -> np.ndarray | None:
     return weights.round(12) if is_length else None
 
 
-def conserved_length(stage: DiscreteStage) -> Length | None:
-    weights = _conserved_weights(stage) if stage.trial.linear else None
+def conserved_length(stage: StageParts) -> Length | None:
+    weights = _conserved_weights(stage) if stage.grid.trial.linear else None
     if weights is None:
         return None
     if stage.previous is not None:
-        before = conserved_length(stage.previous) if stage.jump is None else None
+        before = conserved_length(stage.previous) if stage.definition.jump is None else None
         return (
             Length(weights, before.squares)
-            if before and np.allclose(stage.from_previous(before.weights), weights)
+            if before and np.allclose(stage.definition.from_previous(before.weights), weights)
             else None
         )
-    squares = weights @ stage.start_values(stage.population.rule.points, None) ** 2
-    return Length(weights, squares) if stage.start_is_constant and squares.all() else None
+    squares = weights @ stage.definition.start_values(stage.grid.members.points, None) ** 2
+    return Length(weights, squares) if stage.definition.start_is_constant and squares.all() else None

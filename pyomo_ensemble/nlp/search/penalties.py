@@ -5,33 +5,46 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_ensemble.nlp.search.problem import SearchProblem
-from pyomo_ensemble.verdict.sizes import LEAST_SHARE, allowed_excess
+from pyomo_ensemble.resolution.sizes import LEAST_SHARE, allowed_excess
 
-_FIRST_WEIGHT = 10.0
-_GROWTH = 5.0  # against the objective's size over the row's squared
+_FIRST_WEIGHT = 10.0  # against the objective's size over the row's squared
+_GROWTH = 5.0  # of the weight of a row that closes in too slowly
 _PROGRESS = 0.25  # the share to which a round must bring a row's gap, or its weight grows
 _AIM = 0.2  # of the excess that the check allows
 
 
+def _row_sizes(problem: SearchProblem, objective_size: float) -> np.ndarray:
+    limits = np.nan_to_num(np.abs([problem.lower, problem.upper]), posinf=0.0).max(axis=0)
+    sizes = np.maximum(np.abs(np.nan_to_num(problem.constraints, posinf=0.0, neginf=0.0)), limits)
+    # The rows of one constraint share a size, since some are zero by chance.
+    owners = [id(row.parent_component()) for row in problem.graph.rows]
+    _, group = np.unique(owners, return_inverse=True)
+    largest = np.zeros(len(owners))
+    np.maximum.at(largest, group, sizes[: problem.generic])
+    least = LEAST_SHARE * min(objective_size, 1.0)
+    return np.append(np.maximum(largest[group], least), 1 / problem.bulk.scales)
+
+
 class Penalties:
-    def __init__(self, problem: SearchProblem, tolerance: float, objective_size: float) -> None:
-        self.lower = problem.lower
-        self.upper = problem.upper
-        limits = np.nan_to_num(np.abs([self.lower, self.upper]), posinf=0.0).max(axis=0)
-        sizes = np.maximum(np.abs(np.nan_to_num(problem.constraints, posinf=0.0, neginf=0.0)), limits)
-        # The rows of one constraint share a size, since some are zero by chance.
-        owners = [id(row.parent_component()) for row in problem.graph.rows]
-        _, group = np.unique(owners, return_inverse=True)
-        largest = np.zeros(len(owners))
-        np.maximum.at(largest, group, sizes[: problem.generic])
-        sizes = np.append(
-            np.maximum(largest[group], LEAST_SHARE * min(objective_size, 1.0)), 1 / problem.bulk.scales
-        )
-        listed = zip(limits.tolist(), sizes.tolist(), (self.lower == self.upper).tolist())
+    """For rows with these bounds and sizes."""
+
+    def __init__(
+        self, lower: np.ndarray, upper: np.ndarray, sizes: np.ndarray, tolerance: float, objective_size: float
+    ) -> None:
+        self.lower = lower
+        self.upper = upper
+        limits = np.nan_to_num(np.abs([lower, upper]), posinf=0.0).max(axis=0)
+        listed = zip(limits.tolist(), sizes.tolist(), (lower == upper).tolist())
         self.allowed = _AIM * np.array([allowed_excess(tolerance, *row) for row in listed])
         self.weights = _FIRST_WEIGHT * objective_size / sizes**2
         self.multipliers = np.zeros(len(sizes))
         self._gaps = np.full(len(sizes), np.inf)
+
+    @staticmethod
+    def of(problem: SearchProblem, tolerance: float, objective_size: float) -> Penalties:
+        """At the problem's present point."""
+        sizes = _row_sizes(problem, objective_size)
+        return Penalties(problem.lower, problem.upper, sizes, tolerance, objective_size)
 
     def __len__(self) -> int:
         return len(self.weights)

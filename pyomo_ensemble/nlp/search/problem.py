@@ -8,7 +8,8 @@ import casadi
 import numpy as np
 
 from pyomo_ensemble.blocks.active import ActiveComponents
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.evaluation import present_start, require_time_for_states
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Component
 from pyomo_ensemble.nlp.graph import Graph, Space
 from pyomo_ensemble.nlp.problem import Problem
@@ -85,13 +86,19 @@ class SearchProblem(Problem):
         self.work += self._sweeps.work
         return slopes[: self.size] + (sweeps or self._sweeps).gradient(weights)
 
-    def store_states(self) -> None:
-        for stage in (sweep.stage for sweep in self.stages):
-            stage.states.store(collocated_states(stage, stage.present_start()))
+    def objective_reach(self) -> float:
+        """How far the present values of what it reads have moved the objective, to first order."""
+        slopes = self._slopes(self._both, np.eye(1, self.generic + 1)[0])[0]
+        return float(np.abs(slopes * self._both).sum())
 
-    def costates(self, multipliers: np.ndarray) -> dict[DiscreteStage, np.ndarray]:
+    def states_of(self, stage: StageParts) -> np.ndarray:
+        return collocated_states(stage, present_start(stage))
+
+    def costates(self, multipliers: np.ndarray) -> dict[StageParts, np.ndarray]:
+        for sweep in self.stages:
+            require_time_for_states(sweep.stage)
         steppings = [
-            Stepping(s.tableau, merge(s.edges, sweep.stage.mesh.nodes))
+            Stepping(s.tableau, merge(s.edges, sweep.stage.grid.mesh.nodes))
             for sweep, s in zip(self.stages, self._steppings)
         ]
         sweeps = Sweeps(self.stages, steppings, self.z, self.threads, with_costates=True)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.evaluation import channel_values
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import KernelArgument, Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Kernel, dot
 from pyomo_ensemble.native.lanes import to_lanes, vectors
@@ -121,12 +122,12 @@ class SharedInputs:
 
     def __init__(
         self,
-        stage: DiscreteStage,
+        stage: StageParts,
         parts: list[tuple[Traced, bool]],
         graph: Graph,
         length: Length | None = None,
     ) -> None:
-        binding = stage.bind([traced for traced, _ in parts])
+        binding = stage.definition.bind([traced for traced, _ in parts])
         self.stage = stage
         self.graph = graph
         self.tape = binding.tape(*parts)
@@ -137,7 +138,7 @@ class SharedInputs:
         reads_control = not self.tape.reads.isdisjoint(range(1, layout.first_constant))
         local = stage.basis.degree + 1 if stage.basis is not None and reads_control else 0
         self.signature = SharedSignature(split.common, layout.channels, local, layout.constants, free)
-        points = stage.population.rule.points
+        points = stage.grid.members.points
         self.own = split.own
         self.parameters = layout.parameters + 1
         self._fixed = {
@@ -161,7 +162,7 @@ class SharedInputs:
         basis = np.zeros(1)
         columns = np.zeros(1, dtype=np.int64)
         if stage.basis is None:
-            inputs[:, 1:-1] = stage.channel_values(pairs)[:, 0]
+            inputs[:, 1:-1] = channel_values(stage, pairs)[:, 0]
         elif self.signature.local:
             numbers, values = stage.basis.local(pairs)
             basis = values[:, 0].copy()

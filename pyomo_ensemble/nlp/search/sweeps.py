@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_ensemble.blocks.transcription import DiscreteStage
+from pyomo_ensemble.blocks.evaluation import channel_curve, resolving_edges
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import KernelArgument
 from pyomo_ensemble.native.emit import LANES
@@ -38,20 +39,22 @@ Arguments = dict[str, KernelArgument]
 class StageSweep:
     """What of a stage stays the same however finely it is stepped."""
 
-    def __init__(self, stage: DiscreteStage, graph: Graph) -> None:
+    def __init__(self, stage: StageParts, graph: Graph) -> None:
         self.stage = stage
-        self.rates = SharedInputs(stage, [(stage.dynamics, True)], graph)
+        self.rates = SharedInputs(stage, [(stage.definition.dynamics, True)], graph)
         length = conserved_length(stage)
         self.readings = [
             (r, SharedInputs(stage, r.parts, graph, length)) for r in graph.outputs_of[stage].readings(stage)
         ]
         self.start: SharedInputs | None = None
         if stage.previous is not None:
-            self.start = SharedInputs(stage.previous, [(stage.arrival, False)], graph)
-        elif not stage.start_is_constant:
-            self.start = SharedInputs(stage, [(stage.initial, False)], graph)
+            self.start = SharedInputs(stage.previous, [(stage.definition.arrival, False)], graph)
+        elif not stage.definition.start_is_constant:
+            self.start = SharedInputs(stage, [(stage.definition.initial, False)], graph)
         read = [
-            stage.mesh.points[r.segments, r.ranks] for r, inputs in self.readings if _reads_states(inputs)
+            stage.grid.mesh.points[r.segments, r.ranks]
+            for r, inputs in self.readings
+            if _reads_states(inputs)
         ]
         self.read_times = merge(np.ones(1), *read)
 
@@ -60,27 +63,27 @@ def _reads_states(inputs: SharedInputs) -> bool:
     return max(inputs.tape.reads, default=0) >= inputs.layout.first_state
 
 
-def is_constant_on_pieces(stage: DiscreteStage) -> bool:
-    degree = stage.channel_curve().degree if stage.basis is None else stage.basis.degree
-    return degree == 0 and not stage.dynamics.reads("t")
+def is_constant_on_pieces(stage: StageParts) -> bool:
+    degree = channel_curve(stage).degree if stage.basis is None else stage.basis.degree
+    return degree == 0 and not stage.definition.dynamics.reads("t")
 
 
-def stepping_of(stage: DiscreteStage, level: int, read_times: np.ndarray) -> Stepping:
-    knots = stage.channel_curve().edges if stage.basis is None else stage.basis.edges
-    if stage.dynamics.reads("t"):
-        knots = stage.resolving(knots, stage.mesh.order + 2)
-    is_exponential = stage.trial.linear and is_constant_on_pieces(stage)
-    return stepping_for(merge(knots, read_times), stage.trial, level, is_exponential)
+def stepping_of(stage: StageParts, level: int, read_times: np.ndarray) -> Stepping:
+    knots = channel_curve(stage).edges if stage.basis is None else stage.basis.edges
+    if stage.definition.dynamics.reads("t"):
+        knots = resolving_edges(stage, knots, stage.grid.mesh.order + 2)
+    is_exponential = stage.grid.trial.linear and is_constant_on_pieces(stage)
+    return stepping_for(merge(knots, read_times), stage.grid.trial, level, is_exponential)
 
 
-def gradient_work(stage: DiscreteStage, stepping: Stepping) -> float:
+def gradient_work(stage: StageParts, stepping: Stepping) -> float:
     """In vector operations."""
-    matrices = stage.matrices
-    states = len(stage.signature.states)
-    rates = len(stage.dynamics.tape.steps) / 2
+    matrices = stage.definition.matrices
+    states = len(stage.definition.signature.states)
+    rates = len(stage.definition.dynamics.tape.steps) / 2
     if matrices is not None:
         rates += len(matrices.value) * (matrices.columns + 2)
-    return _PASSES * block_count(stage.population.rule.size) * stepping.evaluations * (rates + states)
+    return _PASSES * block_count(stage.grid.members.size) * stepping.evaluations * (rates + states)
 
 
 class Sweeps:
@@ -96,15 +99,17 @@ class Sweeps:
     ) -> None:
         self.z = z
         self.work = sum(gradient_work(s.stage, stepping) for s, stepping in zip(stages, steppings))
-        blocks = max(block_count(sweep.stage.population.rule.size) for sweep in stages)
+        blocks = max(block_count(sweep.stage.grid.members.size) for sweep in stages)
         self._threads = max(1, min(threads, blocks, int(self.work // _WORK_PER_THREAD)))
         self._gradients = [np.zeros(len(z) + 8)[: len(z)] for _ in range(self._threads)]
         self._calls: list[list[tuple[Writer, Writer, Hashable, Arguments]]] = [[] for _ in self._gradients]
         self._sums: list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]] = []
-        self.paths: dict[DiscreteStage, Arguments] = {}
-        self._edges: dict[DiscreteStage, np.ndarray] = {}
+        self.paths: dict[StageParts, Arguments] = {}
+        self._edges: dict[StageParts, np.ndarray] = {}
         for sweep, stepping in zip(stages, steppings):
-            self._add_stage(sweep, stepping, sweep.stage.mesh.nodes if with_costates else sweep.read_times)
+            self._add_stage(
+                sweep, stepping, sweep.stage.grid.mesh.nodes if with_costates else sweep.read_times
+            )
 
     def _add_calls(
         self,
@@ -139,8 +144,8 @@ class Sweeps:
         stage = sweep.stage
         edges = stepping.edges
         rates = sweep.rates
-        blocks = block_count(stage.population.rule.size)
-        states = len(stage.signature.states)
+        blocks = block_count(stage.grid.members.size)
+        states = len(stage.definition.signature.states)
         size = 8.0 * LANES * blocks * states * (len(edges) + len(kept_times))
         require_memory(f"The search of {stage.where}", size, "Use fewer members, or a shorter duration")
         slot_of = np.full(len(edges), -1)
@@ -156,7 +161,7 @@ class Sweeps:
         start = vectors(blocks, states)
         costate = vectors(blocks, states)
         if sweep.start is None:
-            start[:] = to_lanes(stage.start_values(stage.population.rule.points, None))
+            start[:] = to_lanes(stage.definition.start_values(stage.grid.members.points, None))
         else:
             time = np.array([0.0 if stage.previous is None else 1.0])
             self._add_rule(sweep.start, time, time, start, costate)
@@ -167,8 +172,10 @@ class Sweeps:
         arguments = rates.arguments(
             edges[:-1, None] + widths[:, None] * offsets, (edges[:-1] + widths / 2)[:, None], widths[:, None]
         )
-        code = RatesSignature.of(rates.own, len(rates.signature.common), 0, rates.parameters, stage.matrices)
-        arguments |= self.paths[stage] | matrix_arguments(code, stage.matrices)
+        code = RatesSignature.of(
+            rates.own, len(rates.signature.common), 0, rates.parameters, stage.definition.matrices
+        )
+        arguments |= self.paths[stage] | matrix_arguments(code, stage.definition.matrices)
         arguments |= {"steps": len(widths), "start": start, "costate": costate}
         signature = StepSignature(rates.signature, code, stepping.tableau, is_constant)
         self._add_calls(kernels.advance, kernels.retreat, signature, rates, arguments, blocks)
@@ -180,7 +187,7 @@ class Sweeps:
             (output, function, point, member) = reading.terms.T
             places = np.ravel_multi_index((member // LANES, point, function, member % LANES), values.shape)
             self._sums.append((values.ravel(), seeds.ravel(), output.copy(), places, reading.weights))
-            points = stage.mesh.points[reading.segments]
+            points = stage.grid.mesh.points[reading.segments]
             self._add_rule(
                 inputs, points[np.arange(len(points)), reading.ranks], points.mean(axis=1), values, seeds
             )
@@ -215,7 +222,7 @@ class Sweeps:
         run_together(self._backward)
         return sum(self._gradients[1:], self._gradients[0])
 
-    def costates(self, stage: DiscreteStage) -> np.ndarray:
+    def costates(self, stage: StageParts) -> np.ndarray:
         """By (state, segment, node of the segment, member), after a gradient with a slot at every node."""
-        at_nodes = from_lanes(self.paths[stage]["injected"], stage.population.rule.size).swapaxes(0, 1)
-        return at_nodes[:, stage.mesh.node_of]
+        at_nodes = from_lanes(self.paths[stage]["injected"], stage.grid.members.size).swapaxes(0, 1)
+        return at_nodes[:, stage.grid.mesh.node_of]

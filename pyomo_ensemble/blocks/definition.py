@@ -1,0 +1,285 @@
+"""What the user stated of a stage, with its rules traced. Nothing here depends on a grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_ensemble.blocks.algebraic import Algebraic
+from pyomo_ensemble.blocks.arguments import Jump, StageArguments
+from pyomo_ensemble.common import inputs
+from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.inputs import Namespace
+from pyomo_ensemble.common.types import Block, Expression, UserRule
+from pyomo_ensemble.controls.guesses import guessed
+from pyomo_ensemble.controls.phase import Phase
+from pyomo_ensemble.parameters.population import Population
+from pyomo_ensemble.resolution.trial import probes
+from pyomo_ensemble.spectral.schemes import Gauss, Lobatto, Scheme
+from pyomo_ensemble.systems.matrix_system import MatrixSystem
+from pyomo_ensemble.systems.system import ordered_rates
+from pyomo_ensemble.tracing.binding import Binding, is_free
+from pyomo_ensemble.tracing.matrices import Matrices
+from pyomo_ensemble.tracing.rules import Signature, Traced, require_arguments, trace, trace_values
+from pyomo_ensemble.tracing.tape import Tape
+
+_MOST_WRITTEN_OUT = 16  # states of a system of matrices; so few run faster as straight code
+
+
+class Ends(NamedTuple):
+    """Where a stage ends, which is all that the next one's start can read."""
+
+    states: np.ndarray  # by (state, member)
+    controls: np.ndarray  # by (1, control)
+
+
+class Definition:
+    """It never changes. The value of a `Param` is read when it is needed, and not kept.
+
+    `typical_ends` are those of the previous stage, at the probes of a trial simulation.
+    """
+
+    def __init__(self, block: Block, arguments: StageArguments, typical_ends: Ends | None) -> None:
+        system = arguments.system
+        self.block = block
+        self.arguments = arguments
+        self.population: Population = (
+            Population([]) if arguments.ensemble is None else arguments.ensemble._population
+        )
+        self.previous: Definition | None = (
+            None if arguments.previous is None else arguments.previous._parts.definition
+        )
+        self.owner: Definition = self if arguments.owner is None else arguments.owner._parts.definition
+        self.depth: int = 0 if self.previous is None else self.previous.depth + 1
+        self.signature = Signature(system.controls, self.population.domain.names, system.states)
+        self._clock: tuple[list[Expression], Traced] | None = None
+        self.algebraic: Algebraic | None = None
+        self.started, self.initial = self._by_state("initial", arguments.initial if self.depth == 0 else None)
+        self.ended, self.final = self._by_state("final", arguments.final)
+        # The start as a rule of the previous end, unless the states simply go on.
+        self.jump = self._trace_jump(arguments.initial.rule) if isinstance(arguments.initial, Jump) else None
+        if system.algebraic:
+            self.algebraic = Algebraic(self.where, system, self.signature, self.population.shared)
+            guesses = [self._guess_at_start(name, 1.0) for name in system.algebraic]
+            self.algebraic.solve(self._typical_inputs(typical_ends), guesses)
+        self.matrices: Matrices | None = None  # if there are any, `dynamics` gives their coefficients
+        self._trace_dynamics()
+
+    def _trace_dynamics(self) -> None:
+        system = self.arguments.system
+        where = f"{self.where}: the dynamics"
+        if not isinstance(system, MatrixSystem):
+            in_order = partial(ordered_rates, where, system)
+            self.dynamics = self.trace(where, system.dynamics, "t x u s", in_order)
+            return
+        self.matrix_coefficients = self.trace(where, system.coefficients, "t x u s", list)
+        self.dynamics = self.matrix_coefficients
+        self.matrices = system.matrices
+        if len(system.states) <= _MOST_WRITTEN_OUT:
+            self.dynamics = self.rates
+            self.matrices = None
+
+    @cached_property
+    def rates(self) -> Traced:
+        """Each state's rate, written out."""
+        matrices = self.matrices
+        dynamics = self.dynamics
+        states = self.signature.span("x")
+        if matrices is None:
+            return dynamics
+        inputs = self.signature.size + len(dynamics.externals)
+        tape = Tape.record(
+            lambda v: matrices.expanded(dynamics.tape(v), v[states.start : states.stop]), inputs
+        )
+        return Traced(tape, self.signature, dynamics.externals)
+
+    @property
+    def scheme(self) -> Scheme:
+        if isinstance(self.arguments.collocation, Scheme):
+            return self.arguments.collocation
+        return Gauss() if isinstance(self.arguments.system, MatrixSystem) else Lobatto()
+
+    @property
+    def where(self) -> str:
+        return f"Stage {self.block.name!r}"
+
+    @property
+    def polar(self) -> bool:
+        """Whether the one channel that is designed is the controls' phase."""
+        return isinstance(self.owner.arguments.control, Phase)
+
+    @property
+    def start_time(self) -> Expression:
+        if self.previous is None:
+            return self.arguments.origin
+        return self.previous.start_time + self.previous.block.duration
+
+    @property
+    def _durations(self) -> list[Expression]:
+        return [*([] if self.previous is None else self.previous._durations), self.block.duration]
+
+    @property
+    def clock(self) -> Traced:
+        """The start time, the duration, and the amplitude of a phase control."""
+        durations = self._durations
+        if self._clock is None or any(new is not old for new, old in zip(durations, self._clock[0])):
+            values = [self.start_time, durations[-1], self.owner.arguments.amplitude if self.polar else 0.0]
+            self._clock = durations, trace_values(f"{self.where}: duration", values, Signature())
+        return self._clock[1]
+
+    @property
+    def rules(self) -> list[Traced]:
+        """Those that the stage's own arguments give."""
+        jumps = [] if self.jump is None else [self.jump]
+        return [self.clock, self.dynamics, self.initial, self.final, *jumps]
+
+    @property
+    def free_start(self) -> list[int]:
+        """The states whose start nothing gives."""
+        return [] if self.depth else [n for n in range(len(self.signature.states)) if n not in self.started]
+
+    @property
+    def arrival(self) -> Traced:
+        """This stage's start as a rule of the previous stage's end."""
+        assert self.previous is not None
+        if self.jump is not None:
+            return self.jump
+        before = self.previous.signature
+        positions = [before.span("x")[before.states.index(name)] for name in self.signature.states]
+        return Traced(Tape.record(lambda v: [v[n] for n in positions], before.size), before, [])
+
+    @property
+    def start_is_constant(self) -> bool:
+        return not (self.depth or self.free_start or any(map(is_free, self.initial.leaves)))
+
+    def trace(
+        self,
+        where: str,
+        rule: UserRule,
+        arguments: str,
+        outputs: Callable[..., Iterable[Expression]] = lambda result: [result],
+    ) -> Traced:
+        if self.algebraic is None:
+            return trace(
+                where, rule, arguments.split(), self.signature, outputs, {"s": self.population.shared}
+            )
+        return self.algebraic.eliminate(
+            trace(where, rule, arguments.split(), self.signature, outputs, self.algebraic.shared)
+        )
+
+    def bind(self, traces: Iterable[Traced], *, polar: bool = True) -> Binding:
+        """The channels are the controls, or their phase if the stage designs that and `polar` allows it."""
+        return Binding(self.signature, self.clock, traces, polar and self.polar)
+
+    def _by_state(self, argument: str, given: object) -> tuple[list[int], Traced]:
+        """The states that an argument names, and their values as a rule of the parameters."""
+        where = f"{self.where}: {argument}"
+        states = self.signature.states
+        named: list[int] = []
+
+        def outputs(returned: object) -> list[Expression]:
+            values = inputs.by_name(where, "state", returned, states)
+            named.extend(n for n, name in enumerate(states) if name in values)
+            return [values[states[n]] for n in named]
+
+        def from_mapping(s: Namespace) -> object:
+            if not isinstance(given, Mapping):
+                return given
+            return {name: v(s) if inputs.is_function(v) else v for name, v in given.items()}
+
+        rule = given if callable(given) and inputs.is_function(given) else from_mapping
+        return named, self.trace(where, rule, "s", outputs)
+
+    def _trace_jump(self, rule: UserRule) -> Traced:
+        before = self.previous
+        assert before is not None
+        where = f"{self.where}: the jump"
+        require_arguments(where, rule, ("x", "s"))
+
+        def start(x: Namespace, s: Namespace) -> list[Expression]:
+            given = inputs.by_name(where, "state", rule(x, s), self.signature.states)
+            if missing := [name for name in self.signature.states if name not in given and name not in x]:
+                raise ModelError(
+                    f"{where} gives no start for {missing[0]!r}, which {before.where} lacks. Return one."
+                )
+            return [given[name] if name in given else x[name] for name in self.signature.states]
+
+        return before.trace(where, start, "x s", list)
+
+    def clock_values(self) -> tuple[float, float, float]:
+        binding = self.bind([])
+        start, duration, amplitude = binding.clock.tape([0.0, *binding.constants().tolist()])
+        return float(start), float(duration), float(amplitude)
+
+    def times(self, fractions: np.ndarray) -> np.ndarray:
+        start, duration, _ = self.clock_values()
+        return start + duration * fractions
+
+    def values_of(self, traced: Traced, points: np.ndarray) -> np.ndarray:
+        """A rule of the parameters alone, by (output, member)."""
+        binding = self.bind([traced])
+        channels = np.zeros(binding.layout.channels)
+        states = np.zeros((binding.layout.states, len(points)))
+        return binding.layout.evaluate(
+            binding.tape((traced, False)), 0, channels, binding.constants(), points, states
+        )[:, 0]
+
+    def from_previous(self, values: np.ndarray) -> np.ndarray:
+        """The previous stage's values by state, in this stage's order; zero for a state that is new."""
+        assert self.previous is not None
+        before = {name: n for n, name in enumerate(self.previous.signature.states)}
+        return np.array(
+            [values[before[name]] if name in before else 0 * values[0] for name in self.signature.states]
+        )
+
+    def start_values(self, points: np.ndarray, ends: Ends | None) -> np.ndarray:
+        """By (state, member), after a previous stage with these `ends`. A free start is guessed."""
+        if ends is None or self.previous is None:
+            return self._first_start(points)
+        if self.jump is None:
+            return self.from_previous(ends.states)
+        binding = self.previous.bind([self.jump], polar=False)
+        tape = binding.tape((self.jump, False))
+        return binding.layout.evaluate(tape, 1, ends.controls, binding.constants(), points, ends.states)[:, 0]
+
+    def _first_start(self, points: np.ndarray) -> np.ndarray:
+        values = np.zeros((len(self.signature.states), len(points)))
+        values[self.ended] = self.values_of(self.final, points)
+        for state in self.free_start:
+            name = self.signature.states[state]
+            guess = self._guess_at_start(name, math.nan)
+            values[state] = np.clip(
+                values[state] if math.isnan(guess) else guess, *self.arguments.present_bounds(name)
+            )
+        values[self.started] = self.values_of(self.initial, points)
+        return values
+
+    def _guess_of(self, name: str, fractions: np.ndarray) -> np.ndarray | None:
+        guess = self.arguments.guess
+        if not isinstance(guess, Mapping) or name not in guess:
+            return None
+        return guessed(f"{self.where}: the guess of {name}", guess[name], fractions, self.times(fractions))
+
+    def _guess_at_start(self, name: str, default: float) -> float:
+        values = self._guess_of(name, np.zeros(1))
+        return default if values is None else float(values[0])
+
+    def guessed_states(self, fractions: np.ndarray) -> dict[int, np.ndarray]:
+        """By state that the user has guessed: its values at these times."""
+        found = {state: self._guess_of(name, fractions) for state, name in enumerate(self.signature.states)}
+        return {state: values for state, values in found.items() if values is not None}
+
+    def _typical_inputs(self, ends: Ends | None) -> list[float]:
+        """The signature's inputs at the start of a central member."""
+        points = probes(self.population.domain.box)
+        start = self.start_values(points, ends)[:, 0]
+        limits = zip(self.signature.controls, self.arguments.control_limits())
+        controls = [
+            self._guess_at_start(name, sides.mean() if np.isfinite(sides).all() else np.clip(0.0, *sides))
+            for name, sides in limits
+        ]
+        return [self.clock_values()[0], *controls, *points[0], *start, *start]

@@ -1,0 +1,87 @@
+"""Sums up a checked design for the policy."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.pins import Pins
+from pyomo_ensemble.results.outcome import LOST, Ending, Outcome
+from pyomo_ensemble.solving.changes import enrichment, repairs, time_errors
+from pyomo_ensemble.solving.history import Attempt, Proposals, Purpose, Run, Verdict, Way
+from pyomo_ensemble.solving.snapshots import Snapshot
+from pyomo_ensemble.solving.unfelt import wanted_sizes
+from pyomo_ensemble.verdict.audit import Audit
+
+_STILL = 1e-6  # of a control's size: a solver that has moved it less has only rounded it
+
+
+def has_moved(before: Snapshot, after: Snapshot) -> bool:
+    """From a guess, whether every control has; since one that stays at zero is often at a saddle.
+
+    From an earlier optimum, whether any has.
+    """
+    moves = []
+    is_guess = True
+    for name, (grid, old) in before.stages.items():
+        new = after.stages[name][1]
+        if old.coefficients is not None and new.coefficients is not None and not new.is_guess:
+            changes = np.abs(new.coefficients - old.coefficients).max(axis=1) / grid.channel_scales
+            moves += [not change <= _STILL for change in changes]
+            is_guess &= old.is_guess
+    return all(moves) if is_guess or not moves else any(moves)
+
+
+def _outcome_of(attempt: Attempt, run: Run) -> Outcome:
+    """With the search that led to it, and the reason for the full space."""
+    outcome = run.report.outcome
+    name = outcome.solver if run.step.since is None else f"{outcome.solver} since {run.step.since}"
+    earlier = None if run.step.after is None else attempt.runs[run.step.after]
+    if earlier is not None and earlier.step.way is Way.SEARCH:
+        name = f"{earlier.report.outcome.solver}, then {name}"
+    return Outcome(name, outcome.status, outcome.message, outcome.iterations, outcome.seconds, outcome.ending)
+
+
+def _is_inexact(active: ActiveComponents, found: Audit) -> bool:
+    is_mean_off = any(blame.parameters and blame.members is None for blame in found.blames)
+    return is_mean_off or any(time_errors(stage).max() > found.tolerance for stage in active.stages)
+
+
+def _proposals(active: ActiveComponents, found: Audit, attempt: Attempt, converged: bool) -> Proposals:
+    pins = Pins(active.model)
+    richer, is_complete = enrichment(active, False, pins)
+    return Proposals(
+        repair=repairs(active, found.blames, pins),
+        is_inexact=not converged and _is_inexact(active, found),
+        richer=richer,
+        richest=richer if is_complete else enrichment(active, True, pins)[0],
+        is_rough_everywhere=is_complete,
+        sizes=wanted_sizes(active, converged) if attempt.plan.purpose is Purpose.FIRST else {},
+    )
+
+
+def verdict_on(
+    active: ActiveComponents, found: Audit, attempt: Attempt, run: Run, moved: bool, may_go_on: bool
+) -> Verdict:
+    """For the design that the model holds. Unless the solve `may_go_on`, nothing is proposed."""
+    outcome = _outcome_of(attempt, run)
+    if outcome.ending is Ending.INFEASIBLE and found.keeps_limits:
+        outcome = outcome.ended(LOST)
+    if not found.points:
+        return Verdict(outcome, run.step.way, holds=False, keeps_limits=False, size=None)
+    cost = active.sense * (found.simulated or 0.0)
+    return Verdict(
+        outcome,
+        run.step.way,
+        found.holds,
+        found.keeps_limits,
+        cost=math.inf if math.isnan(cost) else cost,
+        nlp_cost=active.sense * (found.objective or 0.0) if outcome.converged else math.inf,
+        size=found.objective_size,
+        gap=max((finding.error / finding.allowed for finding in found.findings), default=0.0),
+        has_moved=moved,
+        searched=run.report.objective,
+        proposals=_proposals(active, found, attempt, outcome.converged) if may_go_on else Proposals(),
+    )
