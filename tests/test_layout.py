@@ -1,3 +1,4 @@
+import ast
 import subprocess
 import sys
 
@@ -24,6 +25,17 @@ def test_the_entry_point_is_light():
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
     )
+
+
+def test_no_line_packs_several_assignments():
+    packed = [
+        f"{path.name}:{node.lineno}"
+        for path in (ROOT / "pyomo_ensemble").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Assign)
+        and (len(node.targets) > 1 or all(isinstance(side, ast.Tuple) for side in (node.targets[0], node.value)))
+    ]
+    assert not packed
 
 
 def test_every_public_name_is_in_the_reference():

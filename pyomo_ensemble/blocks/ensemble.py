@@ -11,6 +11,7 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.memory import out_of_memory
 from pyomo_ensemble.common.types import Block, Given
 from pyomo_ensemble.parameters.distributions.base import Distribution
 from pyomo_ensemble.parameters.distributions.choice import as_distribution
@@ -43,7 +44,8 @@ class Ensemble(ScalarBlock):
             for name, value in parameters.items()
             if name not in shared
         ]
-        self._population = Population(factors, grids[0] if grids else None)
+        with out_of_memory("The Ensemble"):
+            self._population = Population(factors, grids[0] if grids else None)
         self._population.shared = shared
 
     def construct(self, data: Any = None) -> None:

@@ -14,6 +14,7 @@ from pyomo_ensemble.blocks.quantities import root_of
 from pyomo_ensemble.blocks.regridding import Change, regrid, require_room
 from pyomo_ensemble.blocks.sizing import given_numbers, note_needed_orders, scales_of, try_out
 from pyomo_ensemble.blocks.stages import stages_of
+from pyomo_ensemble.common.limits import MOST_ORDER, MOST_RADIANS, MOST_SEGMENTS, require_at_most
 from pyomo_ensemble.resolution.layers import with_initial_layer, with_layers_after
 from pyomo_ensemble.resolution.trial import TrialSimulation
 from pyomo_ensemble.spectral.mesh import Mesh, merge, split, uniform_edges
@@ -27,7 +28,11 @@ def first_grid(stage: StageParts) -> Grid:
     """From a trial simulation of the guess. The ensemble gets the members that this calls for."""
     arguments = stage.definition.arguments
     population = stage.definition.population
+    require_at_most(f"{stage.where}: order", arguments.order, MOST_ORDER, "Use more segments instead")
+    require_at_most(f"{stage.where}: segments", arguments.segments, MOST_SEGMENTS, "Give fewer")
     trial = try_out(stage)
+    turning = f"{stage.where}: the angle in radians that its fastest member turns through"
+    require_at_most(turning, trial.angle, MOST_RADIANS, "Shorten the duration, or check its units")
     _fit_ensemble(stage, trial)
     pieces = getattr(arguments.control, "segments", None) if arguments.designed else None
     require_room(stage, max(arguments.segments or 1, pieces or 1), arguments.order or 1, population.rule.size)

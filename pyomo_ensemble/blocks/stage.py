@@ -19,6 +19,7 @@ from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.rows.relations import Relation, RelationRows
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import amount, with_vectors
+from pyomo_ensemble.common.memory import out_of_memory
 from pyomo_ensemble.common.types import Expression, Given, UserRule
 from pyomo_ensemble.controls.spline import Spline
 from pyomo_ensemble.measures.base import Measure
@@ -85,7 +86,8 @@ class Stage(ScalarBlock):
         if self.is_constructed():
             return
         super().construct(data)
-        self._parts = assemble(self, self._arguments)
+        with out_of_memory(f"Stage {self.name!r}"):
+            self._parts = assemble(self, self._arguments)
         if self._arguments.energy is not None:
             energy = self.integral(lambda t, x, u, s: sum(value**2 for value in u))
             self.energy_limit = pyo.Constraint(expr=energy / self._arguments.energy <= 1)

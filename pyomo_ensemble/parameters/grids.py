@@ -33,10 +33,10 @@ def nominal_size(factors: Factors) -> int:
 
 
 def _require_room(factors: Factors, members: int) -> None:
+    order = max([0, *(max(orders) for _, orders in factors)])
     require_memory(
         f"An ensemble of {members:,} members",
-        members * (len(factors) + 2) * _BYTES_PER_VALUE
-        + 8.0 * max([0, *(max(n) for _, n in factors)]) ** 2 / 50,
+        members * (len(factors) + 2) * _BYTES_PER_VALUE + 8.0 * order**2 / 50,
         "Lower the parameters' orders, or pass SparseGrid() or Sobol() to the Ensemble",
     )
 

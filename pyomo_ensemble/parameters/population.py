@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.limits import MOST_PARAMETER_ORDER, require_at_most
 from pyomo_ensemble.common.types import Expression
 from pyomo_ensemble.parameters.distributions.base import Distribution
 from pyomo_ensemble.parameters.domain import Domain
@@ -110,6 +111,13 @@ class Population:
         return SparseGrid() if many and chosen and len(self.factors) == len(orders) else TensorGrid()
 
     def rule_for(self, sampling: Sampling) -> Rule:
+        for name in self.continuous:
+            is_given = name in self.given
+            what = (
+                f"The order of {name!r}" if is_given else f"The order that {name!r} needs over this duration"
+            )
+            remedy = "Give a lower one" if is_given else "Shorten the duration, or narrow the range"
+            require_at_most(what, sampling.orders[name], MOST_PARAMETER_ORDER, remedy)
         grid = self._grid_for(sampling.orders)
         panels = {
             name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -26,7 +27,7 @@ _SEED_STRIDE = 100_003  # between the starts of one of the user's seeds and thos
 
 def _one_start(
     packed: bytes, solver: Solver, request: Request, policy: Policy, watch: Watch, number: int
-) -> tuple[Attempt, Kept]:
+) -> tuple[Design, Kept]:
     """Its best attempt, with the runs of all. The first start is the model's own guess."""
     if watch.stop is not None:
         raise OutOfTime
@@ -40,7 +41,7 @@ def _one_start(
         raise runner.errors[0]
     best = leader.attempt
     others = [run for attempt in standing.history if attempt is not best for run in attempt.runs]
-    return replace(best, runs=(*others, *best.runs)), runner.kept[best.number]
+    return replace(leader, attempt=replace(best, runs=(*others, *best.runs))), runner.kept[best.number]
 
 
 def _request_of_a_start(request: Request, by_engine: bool) -> Request:
@@ -59,44 +60,45 @@ def _request_of_a_start(request: Request, by_engine: bool) -> Request:
     )
 
 
-def run_starts(
-    runner: Runner, solver: Solver, step: RunStarts, history: History
-) -> list[tuple[Attempt, Kept | BaseException | None]]:
-    """Those that have finished, in the order of their seeds. Only the best keeps its values."""
+def _finished(
+    runner: Runner, solver: Solver, by_engine: bool
+) -> tuple[dict[int, Attempt | BaseException], dict[int, Kept]]:
+    """By start: its attempt or its error; and what is kept of the best one."""
     request = runner.request
-    own = _request_of_a_start(request, step.by_engine)
+    own = _request_of_a_start(request, by_engine)
     job = partial(
-        _one_start,
-        pack(runner.model),
-        "ensemble" if step.by_engine else solver,
-        own,
-        runner.policy,
-        runner.watch,
+        _one_start, pack(runner.model), "ensemble" if by_engine else solver, own, runner.policy, runner.watch
     )
     numbers = {number: (number,) for number in range(request.starts)}
     results: dict[int, Attempt | BaseException] = {}
-    best: tuple[tuple[bool, float, int], Kept] | None = None
+    best_rank = (True, math.inf, request.starts)
+    best: dict[int, Kept] = {}
     for number, result in run_jobs(job, numbers, runner.watch, request.executor, request.workers):
         if isinstance(result, BaseException):
             results[number] = result
             continue
-        results[number], kept = result
-        design = Design.of(result[0])
-        assert design is not None
-        rank = (*start_rank(design, request.tolerance), number)
-        best = (rank, kept) if best is None or rank < best[0] else best
-        runner.watch.progress(
-            f"start {len(results)} of {request.starts}: best objective {best[1].audit.simulated}"
-        )
+        design, kept = result
+        results[number] = design.attempt
+        if (rank := (*start_rank(design, request.tolerance), number)) < best_rank:
+            best_rank = rank
+            best = {number: kept}
+        objective = best[best_rank[-1]].audit.simulated
+        runner.watch.progress(f"start {len(results)} of {request.starts}: best objective {objective}")
+    return results or {0: OutOfTime()}, best
+
+
+def run_starts(
+    runner: Runner, solver: Solver, step: RunStarts, history: History
+) -> list[tuple[Attempt, Kept | BaseException | None]]:
+    """Those that have finished, in the order of their seeds. Only the best keeps its values."""
+    results, best = _finished(runner, solver, step.by_engine)
     found: list[tuple[Attempt, Kept | BaseException | None]] = []
-    for number, result in sorted((results or {0: OutOfTime()}).items()):
+    for place, (number, result) in enumerate(sorted(results.items()), len(history)):
         reason = f"seed {number}" if number else "the model's own values"
         plan = Prepare(Purpose.START, reason, len(history), None, step.by_engine, Guess(Kind.SEEDED, number))
-        place = len(history) + len(found)
         if isinstance(result, BaseException):
             found.append((Attempt(place, plan, fault=fault_of(result)), result))
         else:
             plan = replace(plan, rounds=result.plan.rounds, margin=result.plan.margin)
-            is_best = best is not None and best[0][-1] == number
-            found.append((replace(result, number=place, plan=plan), best[1] if best and is_best else None))
+            found.append((replace(result, number=place, plan=plan), best.get(number)))
     return found

@@ -107,22 +107,26 @@ def _remedies(standing: Standing, traits: Traits) -> list[Guess]:
     return guesses + [Guess(Kind.SEEDED, seed) for seed in standing.policy.seeds]
 
 
+def _has_failed(standing: Standing) -> bool:
+    """And no other solver has tried the guesses before this one."""
+    line = standing.line
+    has_design = line.result is not None and line.result.verdict.passed
+    has_converged = line.head is not None and line.head.verdict.outcome.converged
+    return not (has_design or has_converged or line.attempts[0].number)
+
+
 def another_guess(standing: Standing) -> Prepare | None:
     """After a failure, at least one; and more for as long as the work allows."""
-    line = standing.line
-    head = line.head
-    traits = standing.given if head is None else head.traits
-    if not _may_guess(standing) or (head is not None and head.verdict.outcome.converged):
+    head = standing.line.head
+    if not (_may_guess(standing) and _has_failed(standing)):
         return None
-    if line.attempts[0].number or (line.result is not None and line.result.verdict.passed):
-        return None  # the engine has tried them all before this solver, or there is a design to deliver
-    remedies = _remedies(standing, traits)
+    remedies = _remedies(standing, standing.given if head is None else head.traits)
     guess = _untried(standing, remedies)
     if guess is None or (guess != remedies[0] and _spent(standing) > standing.policy.recovery_work):
         return None
-    reason = (
-        "a rule is not defined at the guess" if head is None else f"the solver {head.verdict.outcome.message}"
-    )
+    if head is None:
+        return _prepare(standing, guess, "a rule is not defined at the guess", None)
     # On a finer grid there are only the failed values to go on from.
-    is_own = head is not None and (head.attempt.plan.rounds or guess.kind is Kind.CAUTIOUS)
-    return _prepare(standing, guess, reason, head.attempt if head is not None and is_own else None)
+    is_own = head.attempt.plan.rounds or guess.kind is Kind.CAUTIOUS
+    reason = f"the solver {head.verdict.outcome.message}"
+    return _prepare(standing, guess, reason, head.attempt if is_own else None)

@@ -67,15 +67,19 @@ def finer_grid(standing: Standing) -> Prepare | None:
     return step if head.verdict.gap < standing.policy.cold_gap else replace(step, nearness=Nearness.FAR)
 
 
+def _setbacks(standing: Standing) -> int:
+    """The finer grids that the present line has had after a failure."""
+    plans = [attempt.plan for attempt in standing.line.attempts if attempt.plan.change]
+    return sum(plan.source is not None and not standing.history[plan.source].converged for plan in plans)
+
+
 def rule_out_the_grid(standing: Standing) -> Prepare | None:
     """A coarse grid can stall the solver or fake infeasibility, and so can a poor control."""
     line = standing.line
     head = _repairable_head(standing)
     if head is None or head.verdict.outcome.converged or _is_lost_cause(line, head):
         return None
-    history = standing.history
-    sources = [history[a.plan.source] for a in line.attempts if a.plan.change and a.plan.source is not None]
-    if sum(not source.converged for source in sources) >= standing.policy.setbacks:
+    if _setbacks(standing) >= standing.policy.setbacks:
         return None
     proposals = head.verdict.proposals
     change = _repair_of(head) if proposals.is_inexact else Change()
@@ -122,25 +126,28 @@ def richer_at_once(standing: Standing) -> Prepare | None:
     return replace(step, nearness=Nearness.RICHER)
 
 
+def _may_enrich(standing: Standing, leader: Design) -> bool:
+    if not (standing.policy.enriches and leader.verdict.passed and leader.traits.has_objective):
+        return False
+    return not (standing.is_good_enough(leader) or standing.lines_for(Purpose.CONFIRM))
+
+
 def wanted_enrichment(standing: Standing) -> tuple[Change, bool] | None:
     """Of the leader's control, and whether it is everywhere; None once that has stopped paying."""
     leader = standing.leader
-    if leader is None or not (
-        standing.policy.enriches and leader.verdict.passed and leader.traits.has_objective
-    ):
-        return None
-    if standing.is_good_enough(leader) or standing.lines_for(Purpose.CONFIRM):
+    if leader is None or not _may_enrich(standing, leader):
         return None
     proposals = leader.verdict.proposals
+    where_rough = proposals.richer, proposals.is_rough_everywhere
     earlier = standing.lines_for(Purpose.RICHER)
     if not earlier:
-        return proposals.richer, proposals.is_rough_everywhere
+        return where_rough
     last = earlier[-1]
     if last.result is None or last.rival is None or not last.result.verdict.passed:
         return None
     enough = standing.enough(last.rival)
     if last.is_taken and last.gain > enough:
-        return proposals.richer, proposals.is_rough_everywhere
+        return where_rough
     # The rough pieces gained little, but the others have not been tried.
     return None if last.attempts[0].plan.is_everywhere or last.gain < -enough else (proposals.richest, True)
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.limits import MOST_STARTS, require_at_most
 from pyomo_ensemble.nlp.ipopt.conventions import library_options
 from pyomo_ensemble.nlp.task import Settings
 
-MOST_STARTS = 1_000_000  # each has its entry in the solution
 _ROUNDS = 60  # of refinement; the published problems need half as many
 
 
@@ -77,10 +77,7 @@ class _Options:
 
     def starts(self) -> int:
         starts = self.count("starts", 1)
-        if starts > MOST_STARTS:
-            raise ModelError(
-                f"The option starts is {starts:,}, and the limit is {MOST_STARTS:,}. Give fewer."
-            )
+        require_at_most("The option starts", starts, MOST_STARTS, "Give fewer")
         return starts
 
     def executor(self) -> Executor | str | None:

@@ -13,6 +13,8 @@ from numpy.polynomial import chebyshev
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh, locate
 
+_LARGEST_DENSE = 2000  # functions, past which a dense solve takes longer than importing SciPy
+
 
 @dataclass(frozen=True, eq=False)
 class Basis(ABC):
@@ -90,6 +92,10 @@ class SplineBasis(Basis):
         if self.degree < 2:
             return function(self.anchors)
         numbers, values = self.local(self.anchors[:, None])
+        if self.size > _LARGEST_DENSE:
+            from scipy.interpolate import make_interp_spline  # slow to import, but banded
+
+            return make_interp_spline(self.anchors, function(self.anchors), self.degree, self.knots).c
         matrix = np.zeros((self.size, self.size))
         np.put_along_axis(matrix, numbers, values[:, 0], axis=1)
         return np.linalg.solve(matrix, function(self.anchors))

@@ -185,10 +185,11 @@ def test_end_state_converges_at_twice_the_order(order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * order, abs=0.15)
 
 
-def test_the_multipliers_of_an_optimum_make_it_stationary():
+@pytest.mark.parametrize("state, limit, rounds", [("Mx", 0.95, 1), ("My", 0.3, 0)])
+def test_the_multipliers_of_an_optimum_make_it_stationary(state, limit, rounds):
     m = inversion(amplitude=1.2, bounds={"v": (-0.3, 0.3)})
-    m.gentle = m.pulse.path(lambda t, x, u, s: x.My <= 0.3)
-    assert solve(m, refine=False).solver.converged
+    m.gentle = m.pulse.path(lambda t, x, u, s: x[state] <= limit)
+    assert solve(m, max_refinements=rounds).solver.converged
     nlp = FullNlp(ActiveComponents(m))
     rows, (lower, upper) = multipliers_at_start(nlp, np.ones(len(nlp.lower) + nlp.size))
     gradient = nlp.gradient() - lower + upper

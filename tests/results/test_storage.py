@@ -32,6 +32,18 @@ def test_a_file_of_format_version_1_opens_whole():
     assert solution.simulate(**finding.place)["Mz"] == pytest.approx(finding.worst, abs=1e-7)
 
 
+def test_a_file_of_format_version_2_opens_whole():
+    """Saved by commit 23639ab. x' = u - k x by an algebraic variable; then x doubles, and decays."""
+    solution = pe.load(ROOT / "tests" / "results" / "version_2_with_a_jump.solution.json")
+    assert solution.check.passed and solution.check.objective == 0.027188304008094334
+    assert solution.solver.ending is pe.Ending.STALLED and solution.solver.converged and not solution.history
+    x = 1.0
+    for u in solution.waveform([0.1, 0.3, 0.6, 0.9])[:, 0]:
+        x = u / 1.5 + (x - u / 1.5) * np.exp(-1.5 / 4)
+    assert solution.simulate(k=1.5)["x"] == pytest.approx(2 * x / np.e, rel=1e-7)
+    assert str(pe.load(solution.save("newer.json"))) == str(solution)
+
+
 @pytest.mark.parametrize(
     "change, message",
     [

@@ -22,13 +22,31 @@ def forced(**stage):
     return m
 
 
-def test_only_what_is_too_coarse_is_refined():
+def forced_by_a_clock():
+    """The same, but the forcing reads a state, so that no look at the rule in time can foresee it."""
+    m = pyo.ConcreteModel()
+    m.e = pe.Ensemble(k=pe.Uniform(0, 1), w=pe.Uniform(0, 1))
+
+    def rates(t, x, u, s):
+        return {"x": u.u + s.k + 60 * pyo.cos(150 * x.clock) + pyo.sin(25 * s.w), "clock": 1}
+
+    m.run = pe.Stage(pe.System(("x", "clock"), "u", rates), m.e, duration=1, initial={"x": 0, "clock": 0})
+    m.cost = pyo.Objective(expr=m.run.integral(lambda t, x, u, s: x.x**2) + effort(m.run))
+    return m
+
+
+def test_a_forcing_in_time_is_resolved_by_the_first_mesh():
     unrefined = solve(forced(), refine=False)
-    solution = solve(forced())
-    assert not unrefined.check.passed and "'w'" in str(unrefined)
+    assert unrefined.settings["run"]["segments"] > 150 / 8 and "Time" not in str(unrefined)
+
+
+def test_only_what_is_too_coarse_is_refined():
+    unrefined = solve(forced_by_a_clock(), refine=False)
+    solution = solve(forced_by_a_clock())
+    assert not unrefined.check.passed and "'w'" in str(unrefined) and "Time" in str(unrefined)
     before = unrefined.settings["run"]
     after = solution.settings["run"]
-    assert solution.check.passed and after["segments"] >= before["segments"] > 150 / 8  # the forcing's turns
+    assert solution.check.passed and after["segments"] > before["segments"]
     assert after["parameter_orders"]["k"] == before["parameter_orders"]["k"] < after["parameter_orders"]["w"]
 
 

@@ -90,6 +90,7 @@ def test_a_killed_sweep_resumes(build):
     Path("hold").unlink()
     finished = {path: path.stat().st_mtime_ns for path in Path("job.sweep").glob("*.solution.json")}
     subprocess.run([*COMMAND, "--workers", "1"], check=True, capture_output=True)
+    # A finished point is built again to compare its model, so only its file shows that it is not solved.
     assert len(finished) == 2 and all(path.stat().st_mtime_ns == time for path, time in finished.items())
     assert simulated("job.sweep") == pytest.approx(OPTIMA)
 
