@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -68,11 +68,9 @@ class StageArguments:
         """The amplitude of each group of controls that has one."""
         if isinstance(self.amplitude, Mapping):
             return dict(self.amplitude)
-        return (
-            {}
-            if self.amplitude is None or not self.system.controls
-            else {self.system.controls: self.amplitude}
-        )
+        if self.amplitude is None or not self.system.controls:
+            return {}
+        return {self.system.controls: self.amplitude}
 
     def present_bounds(self, name: str) -> tuple[float, float]:
         """Infinite where a side is open."""
@@ -119,24 +117,20 @@ class StageArguments:
         self.segments = inputs.optional_whole(f"{where}: segments", self.segments)
         self.order = inputs.optional_whole(f"{where}: order", self.order)
         self._validate_control(where)
+        self._validate_guess(where)
         self._validate_duration(where)
-        self._validate_limits(where)
+        self._validate_bounds(where)
+        self._validate_amplitude_and_energy(where)
+        self._validate_slew(where)
         self._validate_start(where)
         self._validate_collocation(where)
 
     def _validate_control(self, where: str) -> None:
-        """Also finds the owner of a shared control, and puts the guess in order."""
-        control = self.control = getattr(self.control, "waveform", self.control)
+        """Also finds the owner of a shared control."""
+        control = getattr(self.control, "waveform", self.control)
+        self.control = control
         if isinstance(control, BlockData):
-            other = _arguments_of(f"{where}: control", control)
-            if other.system.controls != self.system.controls or not (
-                other.designed or other.owner is not None
-            ):
-                raise ModelError(
-                    f"{where} cannot share the control of Stage {control.name!r}, which must design one with "
-                    f"the same names ({', '.join(self.system.controls)})."
-                )
-            self.owner = control if other.owner is None else other.owner
+            self.owner = _owner_of_control(where, control, self.system.controls)
         elif isinstance(control, Waveform):
             if missing := [name for name in self.system.controls if name not in control.names]:
                 raise ModelError(
@@ -154,6 +148,8 @@ class StageArguments:
             raise ModelError(
                 f"{where}: a control of constant amplitude cannot end at zero. Leave out one of them."
             )
+
+    def _validate_guess(self, where: str) -> None:
         if self.guess is not None and not isinstance(self.guess, Mapping):
             if not (isinstance(self.guess, Waveform) or hasattr(type(self.guess), "waveform")):
                 raise ModelError(
@@ -166,14 +162,7 @@ class StageArguments:
     def _validate_duration(self, where: str) -> None:
         """Leaves a positive amount, or (low, high) for one that is free."""
         if self.owner is not None:
-            shared = self.owner._arguments.duration
-            same = not inputs.is_pyomo(shared) and np.array_equal(self.duration, shared)
-            if not (self.duration is None or self.duration is self.control.duration or same):
-                raise ModelError(
-                    f"{where} shares the control of Stage {self.owner.name!r}, and so its duration. "
-                    "Leave duration out."
-                )
-            self.duration = self.owner.duration
+            self.duration = _shared_duration(where, self.duration, self.control, self.owner)
         elif self.duration is None:
             if not isinstance(self.control, Waveform):
                 raise ModelError(f"{where} has no duration. Give a number, or (low, high) to leave it free.")
@@ -183,18 +172,12 @@ class StageArguments:
         elif isinstance(self.duration, tuple | list) or (
             isinstance(self.duration, np.ndarray) and self.duration.size > 1
         ):
-            low, high = inputs.limits(f"{where}: duration", self.duration)
-            if low is None or high is None or pyo.value(low) < 0 or pyo.value(high) <= 0:
-                raise ModelError(
-                    f"{where}: duration is {tuple(self.duration)}. A duration must be positive: give finite "
-                    "limits with 0 <= low <= high."
-                )
-            self.duration = (low if pyo.value(low) > 0 else SHORTEST * high, high)
+            self.duration = _free_duration(where, self.duration)
         else:
             self.duration = inputs.positive(f"{where}: duration", self.duration)
 
-    def _validate_limits(self, where: str) -> None:
-        """Leaves constant bounds in `bounds`, the others in `path_bounds`, and slews by tuple of names."""
+    def _validate_bounds(self, where: str) -> None:
+        """Leaves constant bounds in `bounds`, and the others in `path_bounds`."""
         system = self.system
         names = system.states + system.controls + system.algebraic
         bounds = inputs.by_name(f"{where}: bounds", "name", self.bounds, names, pairs=True)
@@ -209,22 +192,29 @@ class StageArguments:
                 self.path_bounds[name] = tuple(
                     constant if varying is None else varying for varying, constant in sides
                 )
+
+    def _validate_amplitude_and_energy(self, where: str) -> None:
         if isinstance(self.amplitude, Mapping):
             self._validate_drives(where)
-        for name in ("amplitude", "energy"):
-            if getattr(self, name) is not None and not isinstance(getattr(self, name), Mapping):
-                setattr(self, name, inputs.positive(f"{where}: {name}", getattr(self, name)))
+        if self.amplitude is not None and not isinstance(self.amplitude, Mapping):
+            self.amplitude = inputs.positive(f"{where}: amplitude", self.amplitude)
+        if self.energy is not None and not isinstance(self.energy, Mapping):
+            self.energy = inputs.positive(f"{where}: energy", self.energy)
+
+    def _validate_slew(self, where: str) -> None:
+        """Leaves the slews by tuple of names."""
+        controls = self.system.controls
         if isinstance(self.slew, Mapping):
-            rates = inputs.by_name(f"{where}: slew", "control", self.slew, system.controls)
+            rates = inputs.by_name(f"{where}: slew", "control", self.slew, controls)
             self.slew = {
                 (name,): inputs.positive(f"{where}: the slew of {name}", v) for name, v in rates.items()
             }
             if isinstance(self.control, Phase):
                 raise ModelError(f"{where}: with Phase(), give slew as one number for both controls.")
+        elif self.slew is None:
+            self.slew = {}
         else:
-            self.slew = (
-                {} if self.slew is None else {system.controls: inputs.positive(f"{where}: slew", self.slew)}
-            )
+            self.slew = {controls: inputs.positive(f"{where}: slew", self.slew)}
 
     def _validate_drives(self, where: str) -> None:
         drives = {}
@@ -232,7 +222,8 @@ class StageArguments:
         for given, limit in self.amplitude.items():
             listed = dict.fromkeys(given if isinstance(given, tuple) else [given])
             names = tuple(inputs.by_name(f"{where}: amplitude", "control", listed, self.system.controls))
-            for name in seen.intersection(names):
+            if repeated := seen.intersection(names):
+                name = next(iter(repeated))
                 raise ModelError(f"{where}: amplitude has {name!r} in two drives. Use a path limit for one.")
             seen.update(names)
             drives[names] = inputs.positive(f"{where}: the amplitude of {', '.join(names)}", limit)
@@ -243,20 +234,7 @@ class StageArguments:
 
     def _validate_start(self, where: str) -> None:
         """Also finds the previous stage, if there is one."""
-        if isinstance(self.initial, tuple | list) and any(
-            isinstance(part, BlockData) for part in self.initial
-        ):
-            stages = " and ".join(
-                f"Stage {p.name!r}" if isinstance(p, BlockData) else "values" for p in self.initial
-            )
-            raise ModelError(f"{where}: its start is given twice, by {stages}. Give one stage, or values.")
-        if isinstance(self.initial, Mapping):
-            for name, value in self.initial.items():
-                if isinstance(value, BlockData):
-                    raise ModelError(
-                        f"{where}: initial gives Stage {value.name!r} for {name!r} alone. A stage continues "
-                        f"every state or none: pass initial={value.local_name}."
-                    )
+        _refuse_stages_among_values(where, self.initial)
         if not isinstance(self.initial, BlockData | Jump):
             if self.continuous:
                 raise ModelError(
@@ -292,6 +270,51 @@ class StageArguments:
             raise ModelError(
                 f"{where}: collocation is {self.collocation!r}. Give Lobatto(), Gauss() or Relaxed(c, alpha)."
             )
+
+
+def _owner_of_control(where: str, stage: Block, controls: tuple[str, ...]) -> Block:
+    """The stage that designs the control which `stage` has."""
+    other = _arguments_of(f"{where}: control", stage)
+    if other.system.controls != controls or not (other.designed or other.owner is not None):
+        raise ModelError(
+            f"{where} cannot share the control of Stage {stage.name!r}, which must design one with "
+            f"the same names ({', '.join(controls)})."
+        )
+    return stage if other.owner is None else other.owner
+
+
+def _shared_duration(where: str, given: Given, shared_with: Block, owner: Block) -> Expression:
+    """The owner's duration, which `given` may only repeat."""
+    shared = owner._arguments.duration
+    same = not inputs.is_pyomo(shared) and np.array_equal(given, shared)
+    if not (given is None or given is shared_with.duration or same):
+        raise ModelError(
+            f"{where} shares the control of Stage {owner.name!r}, and so its duration. Leave duration out."
+        )
+    return owner.duration
+
+
+def _free_duration(where: str, given: Collection[object]) -> tuple[Expression, Expression]:
+    low, high = inputs.limits(f"{where}: duration", given)
+    if low is None or high is None or pyo.value(low) < 0 or pyo.value(high) <= 0:
+        raise ModelError(
+            f"{where}: duration is {tuple(given)}. A duration must be positive: give finite "
+            "limits with 0 <= low <= high."
+        )
+    return low if pyo.value(low) > 0 else SHORTEST * high, high
+
+
+def _refuse_stages_among_values(where: str, initial: object) -> None:
+    if isinstance(initial, tuple | list) and any(isinstance(part, BlockData) for part in initial):
+        stages = " and ".join(f"Stage {p.name!r}" if isinstance(p, BlockData) else "values" for p in initial)
+        raise ModelError(f"{where}: its start is given twice, by {stages}. Give one stage, or values.")
+    if isinstance(initial, Mapping):
+        for name, value in initial.items():
+            if isinstance(value, BlockData):
+                raise ModelError(
+                    f"{where}: initial gives Stage {value.name!r} for {name!r} alone. A stage continues "
+                    f"every state or none: pass initial={value.local_name}."
+                )
 
 
 def _arguments_of(where: str, block: Block) -> StageArguments:

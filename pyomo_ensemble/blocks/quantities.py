@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyomo.environ as pyo
@@ -45,17 +45,24 @@ def visit_user_expressions(
         for component in block.component_objects(kinds, descend_into=False):
             if isinstance(component, Lazy | DeferredData):
                 continue
-            for entry in (entry for entry in component.values() if not active or entry.active):
-                waiting = list(entry.args) if hasattr(entry, "args") else [entry.expr]
-                while waiting:
-                    node = waiting.pop()
-                    if node.__class__ in native_types or id(node) in seen:
-                        continue
-                    seen.add(id(node))
-                    if node.is_expression_type() and not _is_ours(node):
-                        waiting += node.args
-                    elif hasattr(node, "parent_component"):
+            for entry in component.values():
+                if not active or entry.active:
+                    for node in _unseen_leaves(entry, seen):
                         visit(node, entry)
+
+
+def _unseen_leaves(entry: Component, seen: set[int]) -> Iterator[Expression]:
+    """Our named expressions count as leaves. Each node that it passes is added to `seen`."""
+    waiting = list(entry.args) if hasattr(entry, "args") else [entry.expr]
+    while waiting:
+        node = waiting.pop()
+        if node.__class__ in native_types or id(node) in seen:
+            continue
+        seen.add(id(node))
+        if node.is_expression_type() and not _is_ours(node):
+            waiting += node.args
+        elif hasattr(node, "parent_component"):
+            yield node
 
 
 def _is_ours(node: Expression) -> bool:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import argparse
 import ast
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 from pyomo_ensemble.cli.solving import deliver, model_in, options_from, run_file
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.files import refuse_to_replace, say
 from pyomo_ensemble.common.tables import Rows
+from pyomo_ensemble.common.types import UserRule
 from pyomo_ensemble.solving.jobs import run_job, watch_for
 from pyomo_ensemble.solving.request import request_from
 from pyomo_ensemble.studies import convergence as orders
@@ -46,17 +48,16 @@ def convergence(arguments: argparse.Namespace) -> None:
         say(f"Saved {rows.save(arguments.out)}")
 
 
+def _function_in(path: str, name: str) -> UserRule:
+    functions = {key: value for key, value in run_file(path).items() if type(value) is FunctionType}
+    if name not in functions:
+        raise ModelError(unknown_name(path, "function", name, functions) + " Name one with --function.")
+    return functions[name]
+
+
 def sweep(arguments: argparse.Namespace) -> int:
     """Runs a sweep or a search for the shortest, and gives the exit status."""
-    functions = {
-        name: value for name, value in run_file(arguments.model).items() if type(value) is type(sweep)
-    }
-    if arguments.function not in functions:
-        raise ModelError(
-            unknown_name(arguments.model, "function", arguments.function, functions)
-            + " Name one with --function."
-        )
-    build = functions[arguments.function]
+    build = _function_in(arguments.model, arguments.function)
     folder = Path(arguments.out or f"{Path(arguments.model).stem}.sweep")
     settings = dict(_setting("--set", text) for text in arguments.set)
     solving = {"solver": arguments.solver, "options": options_from(arguments)}

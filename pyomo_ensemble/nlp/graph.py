@@ -20,7 +20,7 @@ from pyomo_ensemble.common.types import Component, Expression, Operand
 from pyomo_ensemble.nlp.outputs import Columns, StageOutputs, coefficient_columns, state_reader
 from pyomo_ensemble.resolution.sizes import is_residue, scale_for
 from pyomo_ensemble.tracing.binding import is_free, present_value
-from pyomo_ensemble.tracing.tape import Recorder
+from pyomo_ensemble.tracing.tape import Recorder, Tape
 from pyomo_ensemble.tracing.walker import Walker
 
 
@@ -74,16 +74,8 @@ class Graph:
         }
         self._first_algebraic: dict[StageParts, int] = {}
         self._recorder = Recorder()
-        in_bulk = [
-            rows
-            for stage in self.outputs_of
-            for rows in active.relations(stage)
-            if rows.relation.on_path and (rows.relation.per_member or space is not Space.REDUCED)
-        ]
-        left_out = {id(rows) for rows in (*in_bulk, *skipped)}
-        left_out |= {id(q.block.rows) for q in active.quantities if self._goes_without_variables(q)}
-        in_bulk = [rows for rows in in_bulk if not any(rows is other for other in skipped)]
-        components = [c for c in active.constraints if id(c) not in left_out]
+        in_bulk = self._paths_in_bulk(active, skipped)
+        components = self._generic_constraints(active, [*in_bulk, *skipped])
         self.rows = active_rows(components + ([] if eliminate else active.dynamics))
         # In the kernels' order, so that their Hessian needs no shuffling.
         self.coefficient_columns = {
@@ -91,6 +83,32 @@ class Graph:
             for stage in self.outputs_of
             if stage.basis is not None
         }
+        self.tape, bounds = self._record(active)
+        self.lower, self.upper = bounds.T
+        self.generic_outputs = self.outputs
+        for rows in in_bulk:
+            self._add_path(rows)
+        if space is not Space.FULL:
+            for stage in self.outputs_of:
+                self._add_state_outputs(stage)
+
+    def _paths_in_bulk(self, active: ActiveComponents, skipped: Sequence[Component]) -> list[RelationRows]:
+        paths = [
+            rows
+            for stage in self.outputs_of
+            for rows in active.relations(stage)
+            if rows.relation.on_path and (rows.relation.per_member or self.space is not Space.REDUCED)
+        ]
+        return [rows for rows in paths if not any(rows is other for other in skipped)]
+
+    def _generic_constraints(self, active: ActiveComponents, kept: Sequence[Component]) -> list[Component]:
+        """Those that go on the tape row by row. `kept` are kept in some other way."""
+        left_out = {id(rows) for rows in kept}
+        left_out |= {id(q.block.rows) for q in active.quantities if self._goes_without_variables(q)}
+        return [component for component in active.constraints if id(component) not in left_out]
+
+    def _record(self, active: ActiveComponents) -> tuple[Tape, np.ndarray]:
+        """The tape of the objective and the rows, and (lower, upper) by row."""
         walk = Walker(self._leaf, self._named, takes_tapes=False)
         objective = 0.0 if active.objective is None else active.sense * walk(active.objective.expr)
         bodies = []
@@ -99,23 +117,21 @@ class Graph:
             lower, body, upper = row.to_bounded_expression(True)
             bodies.append(walk(body))
             bounds.append((-np.inf if lower is None else lower, np.inf if upper is None else upper))
-        self.tape = self._recorder.finish([objective, *bodies])
-        self.lower, self.upper = np.array(bounds, dtype=float).reshape(-1, 2).T
-        self.generic_outputs = self.outputs
-        for rows in in_bulk:
-            self._add_path(rows)
-        for stage, wanted in self.outputs_of.items() if space is not Space.FULL else ():
-            table = np.vstack(
-                [np.array(self.picks[stage], dtype=int).reshape(-1, 4), self._add_state_limits(stage)]
-            )
-            if len(table):
-                state, node, member, output = table.T
-                read, function = np.unique(state, return_inverse=True)
-                segment = np.maximum(node - 1, 0) // stage.grid.mesh.order
-                function = function + wanted.add_rows(state_reader(stage, read.tolist()))
-                wanted.rows.append(
-                    np.stack([segment, node - segment * stage.grid.mesh.order, function, member, output], 1)
-                )
+        return self._recorder.finish([objective, *bodies]), np.array(bounds, dtype=float).reshape(-1, 2)
+
+    def _add_state_outputs(self, stage: StageParts) -> None:
+        """Asks an eliminated stage for the states that the tape reads, and for those with limits."""
+        picks = np.array(self.picks[stage], dtype=int).reshape(-1, 4)
+        table = np.vstack([picks, self._add_state_limits(stage)])
+        if not len(table):
+            return
+        wanted = self.outputs_of[stage]
+        order = stage.grid.mesh.order
+        state, node, member, output = table.T
+        read, function = np.unique(state, return_inverse=True)
+        segment = np.maximum(node - 1, 0) // order
+        function = function + wanted.add_rows(state_reader(stage, read.tolist()))
+        wanted.rows.append(np.stack([segment, node - segment * order, function, member, output], 1))
 
     def _new_outputs(self, count: int) -> np.ndarray:
         self.outputs += count

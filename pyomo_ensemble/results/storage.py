@@ -119,11 +119,44 @@ def _edges(data: Any) -> np.ndarray:
     return edges
 
 
+def _names(data: object) -> tuple[str, ...]:
+    return tuple(_typed(name, str) for name in _typed(data, list))
+
+
+def _previous_stage(
+    data: Json, earlier: dict[str, StageRecord], domain: Domain, states: tuple[str, ...]
+) -> StageRecord | None:
+    if data["previous"] is None:
+        return None
+    before = earlier[data["previous"]]
+    _require(
+        before.domain.names == domain.names and (data["jump"] or set(before.states) == set(states)),
+        "linked stages differ",
+    )
+    return before
+
+
+def _settings(data: object) -> Json:
+    settings = _typed(data, dict)
+    _require(
+        {"segments", "order", "control"} <= set(settings) and _typed(settings["members"], int),
+        "settings are missing",
+    )
+    return settings
+
+
+def _matrices(data: Json | None, states: int) -> Matrices | None:
+    if data is None:
+        return None
+    matrices = Matrices.from_data(data)
+    _require(matrices.states == states, "the matrices do not fit the states")
+    return matrices
+
+
 def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord:
     """A stage whose every shape and reference has been checked. `earlier` are those it may follow."""
-    states, controls = (
-        tuple(_typed(name, str) for name in _typed(data[key], list)) for key in ("states", "controls")
-    )
+    states = _names(data["states"])
+    controls = _names(data["controls"])
     domain = Domain.from_data(data["domain"])
     constants = _array("the constants", data["constants"], -1)
     inputs = 1 + len(controls) + len(constants) + len(domain.names) + len(states)
@@ -141,6 +174,12 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
         _require(source["band"] in (None, *domain.bands), "a band is unknown")
         return source["band"]
 
+    def jump(before: StageRecord | None) -> Tape | None:
+        if before is None or data["jump"] is None:
+            return None
+        its_inputs = len(before.controls) + len(domain.names) + len(before.states)
+        return tape(data["jump"], len(states), its_inputs - inputs)
+
     edges = _edges(data["curve"]["edges"])
     members = rule(data["members"])
     coefficients = _array("the control", data["curve"]["chebyshev"], len(edges) - 1, -1, len(controls))
@@ -151,21 +190,11 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
         "the control or its duration is not finite",
     )
     _require(states and set(started) <= set(range(len(states))), "a state is unknown")
-    before = None if data["previous"] is None else earlier[data["previous"]]
-    _require(
-        before is None
-        or (before.domain.names == domain.names and (data["jump"] or set(before.states) == set(states))),
-        "linked stages differ",
-    )
+    before = _previous_stage(data, earlier, domain, states)
     _require(0 < _typed(data["mesh"]["order"], int) <= 10_000, "the order is out of range")
-    settings = _typed(data["settings"], dict)
-    _require(
-        {"segments", "order", "control"} <= set(settings) and _typed(settings["members"], int),
-        "settings are missing",
-    )
+    settings = _settings(data["settings"])
     starts = data["member_starts"]
-    matrices = None if data["matrices"] is None else Matrices.from_data(data["matrices"])
-    _require(matrices is None or matrices.states == len(states), "the matrices do not fit the states")
+    matrices = _matrices(data["matrices"], len(states))
     stage = StageRecord(
         _typed(data["name"], str),
         _typed(data["ensemble"], str),
@@ -210,11 +239,7 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
         ],
         settings,
         matrices,
-        None
-        if before is None or data["jump"] is None
-        else tape(
-            data["jump"], len(states), len(before.controls) + len(domain.names) + len(before.states) - inputs
-        ),
+        jump(before),
         algebraic := tuple(_typed(name, str) for name in data["algebraic"]),
         tape(data["algebra"], len(algebraic)),
     )

@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.relations import RelationRows
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Component, Model
@@ -23,36 +24,39 @@ from pyomo_ensemble.tracing.binding import present_value
 _SHOWN = 5
 
 
-def _described(entry: Component) -> str:
-    """A variable or a row by name, with its stage, state, time and member."""
+def _place_of(entry: Component, stage: StageParts) -> tuple[str | None, float | None, int | None]:
+    """The state, the fraction of the stage and the member that an entry belongs to, where it has them."""
     component = entry.parent_component()
     index = entry.index()
     index = index if isinstance(index, tuple) else (index,)
-    stage = (
-        component.relation.stage
-        if isinstance(component, RelationRows)
-        else vars(entry.parent_block()).get("_parts")
-    )
-    if stage is None:
-        return entry.name
     block = stage.block
-    state = None
-    time = None
-    member = None
+    mesh = stage.grid.mesh
     if isinstance(component, RelationRows):
-        on_path = component.relation.on_path
-        time, member = (stage.grid.mesh.points[index[:2]], index[2]) if on_path else (None, index[0])
-    elif component is stage.states or (
+        if component.relation.on_path:
+            return None, mesh.points[index[:2]], index[2]
+        return None, None, index[0]
+    if component is stage.states or (
         component is block.collocation and not stage.definition.arguments.relaxed
     ):
-        state = index[0]
-        time = stage.grid.mesh.nodes[index[1]]
-        member = index[-1]
-    elif component is block.start or component is block.component("final"):
-        state = index[0]
-        member = index[-1]
-    parts = [stage.where, *([f"state {state}"] if state else [])]
-    parts += [] if time is None else [f"t = {stage.definition.times(time):.6g}"]
+        return index[0], mesh.nodes[index[1]], index[-1]
+    if component is block.start or component is block.component("final"):
+        return index[0], None, index[-1]
+    return None, None, None
+
+
+def _described(entry: Component) -> str:
+    """A variable or a row by name, with its stage, state, time and member."""
+    component = entry.parent_component()
+    is_relation = isinstance(component, RelationRows)
+    stage = component.relation.stage if is_relation else vars(entry.parent_block()).get("_parts")
+    if stage is None:
+        return entry.name
+    state, time, member = _place_of(entry, stage)
+    parts = [stage.where]
+    if state:
+        parts.append(f"state {state}")
+    if time is not None:
+        parts.append(f"t = {stage.definition.times(time):.6g}")
     if member is not None and stage.definition.arguments.ensemble is not None:
         population = stage.definition.population
         parts.append(

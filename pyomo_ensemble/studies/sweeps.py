@@ -210,6 +210,14 @@ def sweep(
     return study.rows()
 
 
+def _reaches(solution: Solution, quality: float) -> bool:
+    """Whether the check passes, with a simulated objective at least as good as `quality`."""
+    if not solution.check.passed or solution.check.objective is None:
+        return False
+    margin = solution.check.objective - quality
+    return margin >= 0 if solution.maximise else margin <= 0
+
+
 def shortest(
     build: UserRule,
     quality: float,
@@ -251,9 +259,8 @@ def shortest(
         for value, point in zip(trials, points):
             result = study.results.get(_file_name(point))
             tried.add(value)
-            if isinstance(result, Solution) and result.check.passed and result.check.objective is not None:
-                margin = result.check.objective - quality
-                reached |= {value: result} if (margin >= 0 if result.maximise else margin <= 0) else {}
+            if isinstance(result, Solution) and _reaches(result, quality):
+                reached[value] = result
         if not reached:
             raise ModelError(
                 f"No design reached the quality {quality:g} up to {setting} = {high:g}. Raise that limit, "

@@ -100,8 +100,8 @@ class Continuum:
     def size(self, measure: MeasureRecord) -> float:
         return self._size(measure, self.rule, self.grid.values[measure])
 
-    def _find_peaks(self) -> dict[Checked, list[Peaks]]:
-        """The worst members of each figure; at both extremes, where the objective prefers neither."""
+    def _peaks_on_grid(self) -> dict[Checked, list[Peaks]]:
+        """The worst of the members that have been simulated, from which to climb."""
         peaks: dict[Checked, list[Peaks]] = {}
         points = np.vstack([self.members.points, self.grid.tried])
         for key, at_members in self.sample.values.items():
@@ -115,6 +115,11 @@ class Continuum:
                     grid_peaks(self.domain, key, sign, points, values, count)
                     for sign in ([side] if side else [1, -1])
                 ]
+        return peaks
+
+    def _find_peaks(self) -> dict[Checked, list[Peaks]]:
+        """The worst members of each figure; at both extremes, where the objective prefers neither."""
+        peaks = self._peaks_on_grid()
         searches = [search for own in peaks.values() for search in own]
         axes = [self.domain.names.index(name) for name in self.grid.panels]
         shape = [*(panels.rule.size for panels in self.grid.panels.values()), -1]
@@ -172,17 +177,7 @@ class Continuum:
             return self._blame_members(
                 blame, self.peaks[measure][0], measure.measure.side * at_members + aim / 4
             )
-        errors = {}
-        for group, _ in self.population.factors:
-            if any(self.domain.names.index(name) in self.domain.varying for name in group):
-                if group not in self._finer:
-                    self._finer[group] = self.population.finer_along(group, self.density, self.grid.panels)
-                values = self.grid.values_at(self._finer[group].points)[measure]
-                errors[group] = np.nan_to_num(
-                    abs(self._measured(measure, self._finer[group], values) - at_members)
-                )
-        enough = min(max(errors.values()), max(aim / 2 / len(errors), max(errors.values()) / 30))
-        blame.parameters = [name for group, error in errors.items() if error >= enough for name in group]
+        blame.parameters = self._parameters_at_fault(measure, at_members, aim)
         for name in blame.parameters:
             if self._needs_panels(name):
                 panels = self.grid.panels[name]
@@ -191,6 +186,20 @@ class Continuum:
                     marginal, aim / 4, self.population.sampling.cells.get(name)
                 )
         return blame
+
+    def _parameters_at_fault(self, measure: MeasureRecord, at_members: float, aim: float) -> list[str]:
+        """Those along which a finer rule moves the measure most."""
+        errors = {}
+        for group, _ in self.population.factors:
+            if any(self.domain.names.index(name) in self.domain.varying for name in group):
+                if group not in self._finer:
+                    self._finer[group] = self.population.finer_along(group, self.density, self.grid.panels)
+                finer = self._finer[group]
+                values = self.grid.values_at(finer.points)[measure]
+                errors[group] = np.nan_to_num(abs(self._measured(measure, finer, values) - at_members))
+        largest = max(errors.values())
+        enough = min(largest, max(aim / 2 / len(errors), largest / 30))
+        return [name for group, error in errors.items() if error >= enough for name in group]
 
     def _needs_panels(self, name: str) -> bool:
         """Whether a higher order would be a slow way to resolve this parameter."""

@@ -8,9 +8,10 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.evaluation import control_curve
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.relations import Relation, stated_relations
-from pyomo_ensemble.common.types import Model
+from pyomo_ensemble.common.types import Json, Model
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
+from pyomo_ensemble.tracing.binding import Binding
 from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import Tape
 
@@ -51,21 +52,8 @@ def _table_ranges(record: StageRecord) -> list[LimitRecord]:
     return [LimitRecord(label, tape, False, on_path, None, is_range=True) for label, tape, on_path in found]
 
 
-def record_stage(
-    stage: StageParts, relations: list[Relation], labels: dict[int, str], linked: bool
-) -> StageRecord:
-    """The stage as plain data. `linked` says that the stage before it is recorded too."""
-    rules = [
-        stage.definition.dynamics,
-        stage.definition.initial,
-        *(q.traced for q in stage.quantities),
-        *(r.traced for r in relations),
-        *([] if stage.definition.algebraic is None else [stage.definition.algebraic.solution]),
-    ]
-    binding = stage.definition.bind(rules, polar=False)
-    arguments = stage.definition.arguments
-    (start_time, duration, _) = stage.definition.clock_values()
-    measures = [
+def _measure_records(stage: StageParts, binding: Binding, labels: dict[int, str]) -> list[MeasureRecord]:
+    return [
         MeasureRecord(
             labels.get(id(q.value), q.block.name),
             binding.tape((q.traced, q.is_integral)),
@@ -76,52 +64,84 @@ def record_stage(
         )
         for q in stage.quantities
     ]
-    limits = [
-        LimitRecord(r.label, tape.select([2 * part, 2 * part + 1]), equal, r.on_path, r.band)
-        for r in relations
-        for tape in [binding.tape((r.traced, False))]
-        for part, equal in enumerate(r.equalities)
-    ]
-    as_given = stage.block.start.active and stage.block.start.intact()
-    started = stage.definition.started if as_given else []
-    known = (linked and as_given) or len(started) == len(stage.definition.signature.states)
+
+
+def _limit_records(relations: list[Relation], binding: Binding) -> list[LimitRecord]:
+    limits = []
+    for relation in relations:
+        tape = binding.tape((relation.traced, False))
+        for part, equal in enumerate(relation.equalities):
+            sides = tape.select([2 * part, 2 * part + 1])
+            limits.append(LimitRecord(relation.label, sides, equal, relation.on_path, relation.band))
+    return limits
+
+
+def _settings(stage: StageParts) -> Json:
+    arguments = stage.definition.arguments
+    grid = stage.grid
+    if arguments.owner is not None:
+        control = f"shared with {arguments.owner.name}"
+    elif isinstance(arguments.control, Waveform):
+        control = "fixed waveform"
+    else:
+        control = repr(arguments.control)
     amplitude = arguments.norm_limits.get(stage.definition.signature.controls)
-    shared = None if arguments.owner is None else f"shared with {arguments.owner.name}"
+    return {
+        "segments": grid.mesh.segments,
+        "order": grid.mesh.order,
+        "members": grid.members.size,
+        "parameter_orders": dict(grid.sampling.orders),
+        "control": control,
+        "amplitude": None if amplitude is None else float(pyo.value(amplitude)),
+    }
+
+
+def record_stage(
+    stage: StageParts, relations: list[Relation], labels: dict[int, str], linked: bool
+) -> StageRecord:
+    """The stage as plain data. `linked` says that the stage before it is recorded too."""
+    definition = stage.definition
+    arguments = definition.arguments
+    algebraic = definition.algebraic
+    rules = [
+        definition.dynamics,
+        definition.initial,
+        *(q.traced for q in stage.quantities),
+        *(r.traced for r in relations),
+        *([] if algebraic is None else [algebraic.solution]),
+    ]
+    binding = definition.bind(rules, polar=False)
+    start_time, duration, _ = definition.clock_values()
+    measures = _measure_records(stage, binding, labels)
+    limits = _limit_records(relations, binding)
+    as_given = stage.block.start.active and stage.block.start.intact()
+    started = definition.started if as_given else []
+    known = (linked and as_given) or len(started) == len(definition.signature.states)
     record = StageRecord(
         name=stage.block.name,
         ensemble="" if arguments.ensemble is None else arguments.ensemble.name,
         previous=arguments.previous.name if linked else None,
-        states=stage.definition.signature.states,
-        controls=stage.definition.signature.controls,
+        states=definition.signature.states,
+        controls=definition.signature.controls,
         start_time=start_time,
         duration=duration,
         curve=control_curve(stage),
         mesh=stage.grid.mesh,
-        domain=stage.definition.population.domain,
+        domain=definition.population.domain,
         members=stage.grid.members,
         constants=binding.constants(),
         sizes=stage.grid.trial.state_sizes,
-        rates=binding.tape((stage.definition.dynamics, True)),
-        matrices=stage.definition.matrices,
+        rates=binding.tape((definition.dynamics, True)),
+        matrices=definition.matrices,
         jump=_jump_of(stage) if linked else None,
         algebraic=arguments.system.algebraic,
-        algebra=Tape((), ())
-        if stage.definition.algebraic is None
-        else binding.tape((stage.definition.algebraic.solution, False)),
+        algebra=Tape((), ()) if algebraic is None else binding.tape((algebraic.solution, False)),
         started=started,
-        initial=binding.tape((stage.definition.initial, False)).select(range(len(started))),
+        initial=binding.tape((definition.initial, False)).select(range(len(started))),
         member_starts=None if known else stage.states.read()[:, 0].copy(),
         measures=measures,
         limits=limits,
-        settings={
-            "segments": stage.grid.mesh.segments,
-            "order": stage.grid.mesh.order,
-            "members": stage.grid.members.size,
-            "parameter_orders": dict(stage.grid.sampling.orders),
-            "control": shared
-            or ("fixed waveform" if isinstance(arguments.control, Waveform) else repr(arguments.control)),
-            "amplitude": None if amplitude is None else float(pyo.value(amplitude)),
-        },
+        settings=_settings(stage),
     )
     record.control_sizes = stage.grid.trial.control_sizes
     record.limits += _table_ranges(record)

@@ -72,11 +72,9 @@ class Statements:
 
         def named(node: Expression) -> Operand:
             quantity = measure_in(node)
-            return (
-                None
-                if quantity is None
-                else part(self.simulated.measures[quantity], self.simulated.sizes[quantity])
-            )
+            if quantity is None:
+                return None
+            return part(self.simulated.measures[quantity], self.simulated.sizes[quantity])
 
         tape = recorder.finish([Walker(lambda node: part(*self._leaf(node)), named)(expression)])
         return float(reach(tape, *np.reshape(parts, (-1, 2)).T).sum())
@@ -102,17 +100,24 @@ class Statements:
                         worst = Finding(label, "constraint", excess, allowed)
         return worst
 
-    def constraint_findings(self) -> list[Finding]:
-        """Of the constraints that no limit over the continuum stands for."""
+    def _covered(self) -> set[int]:
+        """The ids of the constraints that a limit over the continuum stands for."""
         active = self.active
-        findings = []
         covered = [rows for stage in active.stages for rows in active.relations(stage)]
         covered += [
             stage.block.component(name) for stage in active.stages for name in ("final", "amplitude_limit")
         ]
         covered += [quantity.block.component("rows") for quantity in active.quantities]
-        skipped = {id(rows) for rows in covered if isinstance(rows, LazyRows) and rows.intact()}
-        for component in (component for component in active.constraints if id(component) not in skipped):
+        return {id(rows) for rows in covered if isinstance(rows, LazyRows) and rows.intact()}
+
+    def constraint_findings(self) -> list[Finding]:
+        """Of the constraints that no limit over the continuum stands for."""
+        active = self.active
+        findings = []
+        covered = self._covered()
+        for component in active.constraints:
+            if id(component) in covered:
+                continue
             if rows := [row.to_bounded_expression(True) for row in component.values() if row.active]:
                 findings.append(self._worst_of(component.name, rows))
         for stage in active.stages:

@@ -16,33 +16,35 @@ def _reads_any(stage: StageParts, tape: Tape, states: set[int]) -> bool:
     return not tape.reads.isdisjoint([*positions, *(span(end)[n] for end in ("x", "x0") for n in states)])
 
 
-def _differing_states(stage: StageParts) -> set[int]:
+def _differing_on_arrival(stage: StageParts, previous: StageParts) -> set[int]:
     names = stage.definition.signature.states
-    previous = stage.previous
-    if stage.definition.arguments.relaxed:  # each member has its own slack
-        return set(range(len(names)))
-    found = set(stage.definition.free_start)
-    if stage.definition.jump is not None and previous is not None:
-        before = _differing_states(previous)
-        found |= {
-            n
-            for n in range(len(names))
-            if _reads_any(previous, stage.definition.jump.tape.select([n]), before)
-        }
-    elif previous is not None:
-        found |= {names.index(previous.definition.signature.states[n]) for n in _differing_states(previous)}
-    found |= {
-        n
-        for rank, n in enumerate(stage.definition.started)
-        if _reads_any(stage, stage.definition.initial.tape.select([rank]), set())
-    }
-    if stage.definition.matrices is not None:
-        return (
-            set(range(len(names)))
-            if found or _reads_any(stage, stage.definition.dynamics.tape, set())
-            else found
-        )
-    rates = [stage.definition.rates.tape.select([n]) for n in range(len(names))]
+    jump = stage.definition.jump
+    before = _differing_states(previous)
+    if jump is None:
+        return {names.index(previous.definition.signature.states[n]) for n in before}
+    return {n for n in range(len(names)) if _reads_any(previous, jump.tape.select([n]), before)}
+
+
+def _differing_at_start(stage: StageParts) -> set[int]:
+    definition = stage.definition
+    found = set(definition.free_start)
+    if stage.previous is not None:
+        found |= _differing_on_arrival(stage, stage.previous)
+    for rank, n in enumerate(definition.started):
+        if _reads_any(stage, definition.initial.tape.select([rank]), set()):
+            found.add(n)
+    return found
+
+
+def _differing_states(stage: StageParts) -> set[int]:
+    definition = stage.definition
+    states = range(len(definition.signature.states))
+    if definition.arguments.relaxed:  # each member has its own slack
+        return set(states)
+    found = _differing_at_start(stage)
+    if definition.matrices is not None:
+        return set(states) if found or _reads_any(stage, definition.dynamics.tape, set()) else found
+    rates = [definition.rates.tape.select([n]) for n in states]
     while reached := {n for n, rate in enumerate(rates) if n not in found and _reads_any(stage, rate, found)}:
         found |= reached
     return found

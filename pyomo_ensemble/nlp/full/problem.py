@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import Component, Operand, Variable
 from pyomo_ensemble.nlp.full.functions import Assembly, Places, PointFunctions, Terms
 from pyomo_ensemble.nlp.graph import Graph, Space
+from pyomo_ensemble.nlp.outputs import Reading
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.working_set import WorkingSet
 from pyomo_ensemble.resolution.sizes import scale_for
@@ -26,6 +28,15 @@ from pyomo_ensemble.tracing.rules import Traced
 
 _LEAST_SIZE = 1e-12  # of an output; less is the rounding of a start that gives zero
 _BYTES_PER_TERM = 150  # of the Jacobian: the tables here, and IPOPT's factors
+
+
+def _free_leaves(stage: StageParts, readings: Iterable[Reading]) -> list[Variable]:
+    """The model's variables that the stage's rules read."""
+    definition = stage.definition
+    start = definition.initial if stage.previous is None else definition.arrival
+    rules = [definition.clock, definition.dynamics, start]
+    rules += [traced for reading in readings for traced, _ in reading.parts]
+    return [leaf for traced in rules for leaf in traced.leaves if is_free(leaf)]
 
 
 class FullNlp(Nlp):
@@ -42,14 +53,7 @@ class FullNlp(Nlp):
         readings = {stage: wanted.readings(stage) for stage, wanted in graph.outputs_of.items()}
         for stage in active.stages:
             _require_room(stage)
-            start = stage.definition.initial if stage.previous is None else stage.definition.arrival
-            rules = [
-                stage.definition.clock,
-                stage.definition.dynamics,
-                start,
-                *(t for r in readings[stage] for t, _ in r.parts),
-            ]
-            for leaf in (leaf for traced in rules for leaf in traced.leaves if is_free(leaf)):
+            for leaf in _free_leaves(stage, readings[stage]):
                 graph.variables(leaf)
         super().__init__(graph)
         self._states = {stage: self._add_states(stage) for stage in active.stages}

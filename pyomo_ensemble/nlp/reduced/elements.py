@@ -31,6 +31,22 @@ def _tableau(scheme: Scheme, order: int, with_nodes: bool) -> tuple[np.ndarray, 
     return positions, np.ascontiguousarray(weights)
 
 
+def _parts(
+    step: Traced, is_body: bool, quantities: Sequence[Quantity], row_functions: Sequence[Traced]
+) -> list[tuple[Traced, bool]]:
+    """An element's rules in the order of its tape, each with whether it is a rate."""
+    parts = [(step, is_body)]
+    parts += [(quantity.traced, is_body) for quantity in quantities]
+    return parts + [(traced, False) for traced in row_functions]
+
+
+def _free_constants(binding: Binding, tape: Tape) -> list[int]:
+    """Which of the constants that the tape reads are variables of the NLP."""
+    layout = binding.layout
+    read = [n for n in range(layout.constants) if layout.first_constant + n in tape.reads]
+    return [n for n in read if is_free(binding.externals[n])]
+
+
 class Element:
     """`step` gives a body's rates, or the states after a start or an end. `points` are those with rows."""
 
@@ -51,27 +67,31 @@ class Element:
         self.parent = parent
         self.quantities = quantities
         self.is_body = step is stage.definition.rates
-        parts = [(step, self.is_body), *((q.traced, self.is_body) for q in quantities)]
-        parts += [(traced, False) for traced in row_functions]
-        binding = stage.definition.bind([traced for traced, _ in parts])
+        definition = stage.definition
+        parts = _parts(step, self.is_body, quantities, row_functions)
+        binding = definition.bind([traced for traced, _ in parts])
         # Linked systems may list their states in different orders; the kernels use the first stage's.
-        self.names: tuple[str, ...] = stage.definition.signature.states if parent is None else parent.names
-        self.place_of = [self.names.index(name) for name in stage.definition.signature.states]
+        self.names: tuple[str, ...] = definition.signature.states if parent is None else parent.names
+        self.place_of = [self.names.index(name) for name in definition.signature.states]
         tape = self._reordered(binding.tape(*parts), binding)
         layout = binding.layout
         mesh = stage.grid.mesh
         reads_nodes = bool(quantities or row_functions)
-        self.positions, integration = _tableau(stage.definition.scheme, mesh.order, reads_nodes)
+        self.positions, integration = _tableau(definition.scheme, mesh.order, reads_nodes)
         on_node = np.abs(self.positions[:, None] - mesh.rule.nodes) < 1e-14
         self.rank_of = on_node.argmax(axis=0)  # of each LGL node among the positions, if it is there
-        order, times = (
-            (len(self.positions) - 1, mesh.at(self.positions)) if self.is_body else (0, np.ones((1, 1)))
-        )
+        if self.is_body:
+            order = len(self.positions) - 1
+            times = mesh.at(self.positions)
+            quadrature = mesh.weights @ on_node.T
+        else:
+            order = 0
+            times = np.ones((1, 1))
+            quadrature = np.ones((1, 1))
         self.shared = np.zeros((*times.shape, 1 + layout.channels))
         self.shared[..., 0] = times
         self.constants = binding.constants()
-        read = [n for n in range(layout.constants) if layout.first_constant + n in tape.reads]
-        self._free = [n for n in read if is_free(binding.externals[n])]
+        self._free = _free_constants(binding, tape)
         self.inherited = 0 if parent is None else int(parent.reach[-1])
         self._free_columns = [columns(binding.externals[n]) for n in self._free]
         moving = self._number_columns(columns, len(self.names))
@@ -86,26 +106,37 @@ class Element:
         if points is not None and points.any():
             chosen[:, self.rank_of] = points
         self.slot_of = np.where(chosen, np.cumsum(chosen).reshape(chosen.shape) - 1, chosen.sum())
-        blocks = block_count(stage.grid.members.size)
-        n = layout.states
-        slots = int(chosen.sum()) + 1
-        self.path = vectors(blocks, len(times) * order + 1, n)
-        self.values = vectors(blocks, len(quantities))
-        self.weights = vectors(blocks, len(quantities))
-        self.rows, self.row_weights = (vectors(blocks, slots, self.signature.rows) for _ in range(2))
-        self.outgoing = vectors(blocks, n)
-        self.costate = vectors(blocks, n)
-        self.arguments: dict[str, KernelArgument] = {
-            "segments": len(times),
+        self._allocate(len(times), int(chosen.sum()) + 1)
+        self.arguments = self._kernel_arguments(integration, quadrature)
+
+    def _allocate(self, segments: int, slots: int) -> None:
+        """The arrays that the kernels write to, or take weights from."""
+        blocks = block_count(self.stage.grid.members.size)
+        signature = self.signature
+        self.path = vectors(blocks, segments * signature.order + 1, signature.states)
+        self.values = vectors(blocks, signature.measures)
+        self.weights = vectors(blocks, signature.measures)
+        self.rows = vectors(blocks, slots, signature.rows)
+        self.row_weights = vectors(blocks, slots, signature.rows)
+        self.outgoing = vectors(blocks, signature.states)
+        self.costate = vectors(blocks, signature.states)
+
+    def _kernel_arguments(self, integration: np.ndarray, quadrature: np.ndarray) -> dict[str, KernelArgument]:
+        grid = self.stage.grid
+        parent = self.parent
+        blocks = block_count(grid.members.size)
+        n = self.signature.states
+        arguments: dict[str, KernelArgument] = {
+            "segments": len(self.shared),
             "nodes": self.path.shape[1],
-            "slots": slots,
+            "slots": self.rows.shape[1],
             "inherited": self.inherited,
-            "parameters": to_lanes(stage.grid.members.points.T),
+            "parameters": to_lanes(grid.members.points.T),
             "integration": integration,
-            "halves": mesh.widths / 2,
-            "quadrature": mesh.weights @ on_node.T if self.is_body else np.ones((1, 1)),
+            "halves": grid.mesh.widths / 2,
+            "quadrature": quadrature,
             "identity": np.eye(n + self.signature.local, n),
-            "sizes": stage.grid.trial.state_sizes[np.argsort(self.place_of)],
+            "sizes": grid.trial.state_sizes[np.argsort(self.place_of)],
             "incoming": vectors(blocks, n) if parent is None else parent.outgoing,
             "costate_in": vectors(blocks, n) if parent is None else parent.costate,
             "costate_out": self.costate,
@@ -114,7 +145,7 @@ class Element:
             "shared constants column_of directions reach slot_of "
             "path values weights rows row_weights outgoing"
         )
-        self.arguments |= {name: getattr(self, name) for name in own.split()}
+        return arguments | {name: getattr(self, name) for name in own.split()}
 
     def _reordered(self, tape: Tape, binding: Binding) -> Tape:
         first = binding.layout.first_state

@@ -91,6 +91,33 @@ def adjoint(k: Kernel, signature: KernelSignature) -> None:
         _add(k.array("costate_in", VECTOR, 0, n)[block], costate)
 
 
+def _fill_form(s: Segment, form: Array, a: Operand, pulled: Array, moved: Array, total: Array) -> None:
+    """Row and column `a` of a segment's quadratic form, up to the diagonal. `total` is scratch."""
+    for b in s.k.range(a + 1):
+        total[0] = 0.0 if s.order else dot(pulled[1], moved[b, 1])
+        for j in s.nodes():
+            total[0] = total[0] + dot(pulled[j], [*moved[b, j], *s.directions[j, b]])
+        entry = total[0]
+        form[a, b] = entry
+        form[b, a] = entry
+
+
+def _split_form(
+    s: Segment, form: Array, curvature: Array, mixed: Array, direct: Array, place: Operand
+) -> None:
+    """Into its blocks: states with states, local columns with states, and local columns with each other."""
+    k = s.k
+    n = s.n
+    local = s.signature.local
+    for i in k.range(n, unroll=n <= _FEW_STATES):
+        for c in range(n):
+            curvature[i * n + c] = form[i, c]
+    for a in k.range(local):
+        mixed[s.segment, place, a] = [form[n + a, i] for i in range(n)]
+        for b in k.range(local):
+            direct[s.segment, a, b] = direct[s.segment, a, b] + form[n + a, n + b]
+
+
 def condense(k: Kernel, signature: KernelSignature) -> None:
     """The backward half of the Hessian: each segment's part of the second derivative of the cost to go."""
     s = Segment(k, signature)
@@ -121,25 +148,16 @@ def condense(k: Kernel, signature: KernelSignature) -> None:
                 hessian.evaluate(j, inputs(j))
             moved = s.sensitivities()
             for a in k.range(s.columns):
-                steps[segment, place, a] = end = list(moved[a, s.last])
+                end = list(moved[a, s.last])
+                steps[segment, place, a] = end
                 pulled[s.last] = [0.0] * width
                 for j in s.nodes():
                     change = [*moved[a, j], *s.directions[j, a]]
                     pulled[j] = [dot(row, change) for row in hessian.matrix(j, width)]
                 for i in k.range(n, unroll=few):
                     pulled[s.last, i] = pulled[s.last, i] + dot([curvature[i * n + c] for c in range(n)], end)
-                for b in k.range(a + 1):
-                    total[0] = 0.0 if signature.order else dot(pulled[1], moved[b, 1])
-                    for j in s.nodes():
-                        total[0] = total[0] + dot(pulled[j], [*moved[b, j], *s.directions[j, b]])
-                    form[a, b] = form[b, a] = total[0]
-            for i in k.range(n, unroll=few):
-                for c in range(n):
-                    curvature[i * n + c] = form[i, c]
-            for a in k.range(local):
-                mixed[segment, place, a] = [form[n + a, i] for i in range(n)]
-                for b in k.range(local):
-                    direct[segment, a, b] = direct[segment, a, b] + form[n + a, n + b]
+                _fill_form(s, form, a, pulled, moved, total)
+            _split_form(s, form, curvature, mixed, direct, place)
         _add(k.array("costate_in", VECTOR, 0, n)[block], costate)
         passed = k.array("curvature_in", VECTOR, 0, n * n)[place]
         for i in k.range(n * n, unroll=few):

@@ -89,6 +89,21 @@ class Descent:
         slope = direction @ self.gradient
         if not slope < 0:
             return False
+        best = self._line_search(direction, slope)
+        if best is None:
+            return False
+        point, value, gradient = best
+        self._learn(point - self.point, gradient - self.gradient)
+        self.point = point
+        self.value = value
+        self.gradient = gradient
+        self.is_blocked = False
+        return True
+
+    def _line_search(
+        self, direction: np.ndarray, slope: float
+    ) -> tuple[np.ndarray, float, np.ndarray] | None:
+        """The lowest of its trials that is low enough, with the value and gradient there."""
         longest = _LONGEST_STEP / np.linalg.norm(direction)
         length = min(1.0, longest)
         shortened = False
@@ -108,11 +123,12 @@ class Descent:
             elif best is not None:
                 break
             else:
-                lowest = -slope * length / (2 * (value - self.value - slope * length) or math.inf)
-                length = length * (min(max(lowest, 0.1), 0.5) if math.isfinite(lowest) else 0.1)
+                length = length * _shortening(length, slope, value - self.value)
                 shortened = True
-        if best is not None:
-            self._learn(best[0] - self.point, best[2] - self.gradient)
-            self.point, self.value, self.gradient = best
-            self.is_blocked = False
-        return best is not None
+        return best
+
+
+def _shortening(length: float, slope: float, rise: float) -> float:
+    """The share of a failed step at which a parabola through it is lowest, kept within 0.1 to 0.5."""
+    lowest = -slope * length / (2 * (rise - slope * length) or math.inf)
+    return min(max(lowest, 0.1), 0.5) if math.isfinite(lowest) else 0.1

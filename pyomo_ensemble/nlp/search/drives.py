@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,23 +88,28 @@ class Drives:
         self.kept: list[Component] = []
         in_force = {id(rows) for rows in active.constraints if isinstance(rows, LazyRows) and rows.intact()}
         for stage in active.stages:
-            if not isinstance(stage.basis, SplineBasis) or stage.definition.polar:
-                continue
-            variable = stage.coefficients
-            limits = stage.definition.arguments.norm_limits
-            edited = {variable.position(index_of(entry))[0] for entry in variable.edited()}
-            if id(rows := stage.block.component("zero_ends")) in in_force and not edited:
-                self.zero_ends.append(stage)
-                self.kept.append(rows)
-            varies = any(is_pyomo(limit) and not limit.is_fixed() for limit in limits.values())
-            if id(rows := stage.block.component("amplitude_limit")) in in_force and not varies:
-                number = stage.definition.signature.controls.index
-                balls = [
-                    Ball(stage, list(map(number, names)), pyo.value(limit)) for names, limit in limits.items()
-                ]
-                self._take(rows, balls, edited)
-            for rows in active.relations(stage):
-                self._take(rows, _as_balls(rows), edited)
+            if isinstance(stage.basis, SplineBasis) and not stage.definition.polar:
+                self._add_stage(stage, active.relations(stage), in_force)
+
+    def _add_stage(self, stage: StageParts, relations: Iterable[RelationRows], in_force: set[int]) -> None:
+        """`in_force` has the ids of the constraints that are active and as they were built."""
+        variable = stage.coefficients
+        limits = stage.definition.arguments.norm_limits
+        edited = {variable.position(index_of(entry))[0] for entry in variable.edited()}
+        zero_ends = stage.block.component("zero_ends")
+        if id(zero_ends) in in_force and not edited:
+            self.zero_ends.append(stage)
+            self.kept.append(zero_ends)
+        varies = any(is_pyomo(limit) and not limit.is_fixed() for limit in limits.values())
+        amplitude_limit = stage.block.component("amplitude_limit")
+        if id(amplitude_limit) in in_force and not varies:
+            number = stage.definition.signature.controls.index
+            balls = [
+                Ball(stage, list(map(number, names)), pyo.value(limit)) for names, limit in limits.items()
+            ]
+            self._take(amplitude_limit, balls, edited)
+        for rows in relations:
+            self._take(rows, _as_balls(rows), edited)
 
     def _take(self, rows: Component, balls: list[Ball] | None, edited: set[int]) -> None:
         if balls and all(_fits(ball, self.balls + balls[:n], edited) for n, ball in enumerate(balls)):
