@@ -18,9 +18,8 @@ from pyomo_ensemble.resolution.layers import with_initial_layer, with_layers_aft
 from pyomo_ensemble.resolution.trial import TrialSimulation
 from pyomo_ensemble.spectral.mesh import Mesh, merge, split, uniform_edges
 
-# Of a control that is played: a higher degree is met by more segments. A phase's expansion is mostly zeros.
-_HIGHEST_DEGREE = 8
-_HIGHEST_DEGREE_OF_A_PHASE = 3
+_HIGHEST_DEGREE = 8  # of a control that is played; a higher one is met by more segments
+_HIGHEST_DEGREE_OF_A_PHASE = 3  # a phase's expansion is mostly zeros
 
 
 def first_grid(stage: StageParts) -> Grid:

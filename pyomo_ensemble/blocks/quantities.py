@@ -110,7 +110,8 @@ class Quantity:
                 Signature(),
             )
             self.follow_time()
-        self.block = block = ScalarBlock()
+        block = ScalarBlock()
+        self.block = block
         number = sum(other.kind == kind for other in stage.quantities)
         stage.block.add_component(f"{kind}_{number}", block)
         stage.quantities.append(self)
@@ -123,10 +124,10 @@ class Quantity:
         self.mean: Expression = DeferredExpression(self._mean)
         block.mean = self.mean
         if measure.has_variables:
-            block.level = self.level = pyo.Var(initialize=0.0)
-            block.excess = self.excess = pyo.Var(
-                pyo.Any, dense=False, bounds=(measure.least_excess, None), initialize=0.0
-            )
+            self.level = pyo.Var(initialize=0.0)
+            block.level = self.level
+            self.excess = pyo.Var(pyo.Any, dense=False, bounds=(measure.least_excess, None), initialize=0.0)
+            block.excess = self.excess
             block.rows = _LevelRows(self)
         if self._time_is_free():
             block.within = pyo.Constraint(

@@ -189,7 +189,7 @@ def _interpolate(
     parameters: dict[str, Expression],
 ) -> dict[str, np.ndarray]:
     domain = stage.definition.population.domain
-    (start, duration, _) = stage.definition.clock_values()
+    start, duration, _ = stage.definition.clock_values()
     points, times = broadcast_points(stage.where, domain, parameters, times)
     fractions = (times.ravel() - start) / duration
     if not ((np.abs(fractions - 0.5) <= 0.5 + 1e-9).all() and domain.covers(points, None).all()):

@@ -112,8 +112,8 @@ def require_live_sources(stage: StageParts, model: Model) -> None:
         require_live_stage(f"The control of {stage.where}", stage.owner, model)
     nodes = [node for traced in stage.rules for node in (*traced.externals, *traced.leaves)]
     sources = [node.parent_component() for node in nodes] + ([] if ensemble is None else [ensemble])
-    for component in filter(_is_gone, sources):
-        name = "a component" if component is None else component.name
+    if gone := list(filter(_is_gone, sources)):
+        name = "a component" if gone[0] is None else gone[0].name
         raise ModelError(
             f"{stage.where} was built with {name}, which has been deleted or replaced since. "
             "Change a component's value with set_value, or build the stage again."

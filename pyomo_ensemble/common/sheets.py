@@ -106,8 +106,8 @@ class Sheet:
     def _require_one_decimal_mark(self, cells: list[tuple[int, str, str]], decimal: str | None) -> None:
         marked = {mark: [(line, cell) for line, _, cell in cells if mark in cell] for mark in ".,"}
         if decimal is None and marked["."] and marked[","]:
-            (line, cell) = marked["."][0]
-            (other_line, other) = marked[","][0]
+            line, cell = marked["."][0]
+            other_line, other = marked[","][0]
             raise FileFormatError(
                 f"{self.path}: line {line} has {cell!r} and line {other_line} has {other!r}, so the decimal "
                 "mark is ambiguous. Use one mark throughout, without thousands separators."
@@ -153,7 +153,7 @@ def _with_units_in_the_headings(rows: list[Row]) -> list[Row]:
     first = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells)), 0)
     if first < 2:
         return rows
-    (line, names) = rows[first - 2]
+    line, names = rows[first - 2]
     units = [cell.strip("()[]") for cell in rows[first - 1][1]]
     is_whole = all(names) and len(names) == len(units) == len(rows[first][1]) > 1
     if not (is_whole and all(map(_UNIT.fullmatch, units))):

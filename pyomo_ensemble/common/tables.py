@@ -21,13 +21,11 @@ class Rows(list[dict[str, Any]]):
 
     def __str__(self) -> str:
         def shown(value: Given) -> str:
-            return (
-                ""
-                if value is None
-                else f"{value:.9g}"
-                if isinstance(value, float)
-                else " ".join(str(value).split())
-            )
+            if value is None:
+                return ""
+            if isinstance(value, float):
+                return f"{value:.9g}"
+            return " ".join(str(value).split())
 
         cells = [[shown(value) for value in row] for row in self._grid()]
         widths = [max(map(len, column)) for column in zip(*cells)]

@@ -29,7 +29,7 @@ from pyomo_ensemble.tracing.tape import OPERATIONS
 
 logger = logging.getLogger("pyomo_ensemble")
 _lock = threading.Lock()
-_CACHED_FILES = 4000
+_CACHED_FILES = 4000  # kernels kept on disk, so that the cache does not grow without end
 
 Writer = Callable[[Kernel, Any], None]
 

@@ -42,7 +42,7 @@ def load_duals(
 ) -> None:
     """`bound_multipliers` are by (lower or upper, column)."""
     signed = -active.sense * multipliers
-    (variables, rows) = problem.built_entries()
+    variables, rows = problem.built_entries()
     duals = ComponentMap((row, float(signed[number])) for row, number in rows)
     if not problem.graph.outputs_of:
         read_costates(active, duals)

@@ -19,15 +19,12 @@ from pyomo_ensemble.tracing.walker import Walker
 def require_valid_guess(active: ActiveComponents) -> None:
     """Names the first rule, time and member at which the present values give no number."""
     for stage in active.stages:
-        labels = [f"the rate of {name}" for name in stage.definition.signature.states]
-        rules = [
-            (
-                stage.definition.dynamics,
-                labels
-                if stage.definition.matrices is None
-                else ["a coefficient"] * len(stage.definition.dynamics),
-            )
-        ]
+        definition = stage.definition
+        if definition.matrices is None:
+            labels = [f"the rate of {name}" for name in definition.signature.states]
+        else:
+            labels = ["a coefficient"] * len(definition.dynamics)
+        rules = [(definition.dynamics, labels)]
         rules += [
             (q.traced, [f"the rule of {q.block.name}"])
             for q in stage.quantities
@@ -40,12 +37,13 @@ def require_valid_guess(active: ActiveComponents) -> None:
         ]
         for traced, labels in rules:
             faults = np.argwhere(~np.isfinite(rule_values(stage, traced)).transpose(1, 2, 0, 3))
-            for segment, rank, output, member in faults[:1]:
-                population = stage.definition.population
+            if len(faults):
+                segment, rank, output, member = faults[0]
+                population = definition.population
                 place = describe_place(population.domain.place(population.rule.points[member]))
                 raise UndefinedError(
                     f"{stage.where}: {labels[output]} is not a number at the first guess, at "
-                    f"t = {stage.definition.times(stage.grid.mesh.points[segment, rank]):.6g}"
+                    f"t = {definition.times(stage.grid.mesh.points[segment, rank]):.6g}"
                     f"{f' for member {member} ({place})' if place else ''}. Look for a division by zero, "
                     "or a root or logarithm of a negative number; change initial, "
                     "bounds or guess to avoid it."

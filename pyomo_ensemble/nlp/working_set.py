@@ -8,10 +8,10 @@ from pyomo_ensemble.nlp.graph import BulkRows
 
 _FEW_ROWS = 600  # that IPOPT handles as fast as a choice among them
 # Each of these is a share of a row's size, past its limit or short of it.
-_BROKEN = 1e-8
-_BINDING = 1e-6
-_NEAR = 0.02
-_VERY_NEAR = 0.005
+_BROKEN = 1e-8  # past the limit by more than rounding
+_BINDING = 1e-6  # this close, a row counts as on its limit
+_NEAR = 0.02  # this close, the next worst members come along with the worst
+_VERY_NEAR = 0.005  # this close, a row may soon bind
 
 
 class WorkingSet:

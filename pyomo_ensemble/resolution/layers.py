@@ -9,9 +9,9 @@ import numpy as np
 from pyomo_ensemble.spectral.mesh import merge
 
 _STIFF_SEGMENT = 20.0  # e-foldings, beyond which a segment hardly damps
-_GROWTH = 3.0
+_GROWTH = 3.0  # of the width from one segment of a layer to the next
 _AFTER_A_JUMP = np.array([3.0, 12.0, 39.0])  # e-foldings; segments that end there leave 1e-5 of a transient
-_MOST_JUMPS = 500
+_MOST_JUMPS = 500  # beyond, segments after each jump would make the mesh too large
 
 
 def with_initial_layer(edges: np.ndarray, decay: float) -> np.ndarray:

@@ -11,7 +11,7 @@ from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.tracing.matrices import Matrices
 
 _MOMENT = 4  # of the frequencies in a state: high enough to heed a weak, fast part
-_POWER_STEPS = 30
+_POWER_STEPS = 30  # of the power iteration; the fastest rate is needed only roughly
 
 
 def _speeds(

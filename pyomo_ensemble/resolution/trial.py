@@ -21,8 +21,8 @@ TIMES = np.linspace(0, 1, 13)
 ACCURACY = 1e-5  # sizes and speeds need few digits
 _RADIANS_PER_SEGMENT = 1.2  # a quadratic control can follow the fastest member at this length
 _SEGMENTS = 16, 4000  # at least enough to give a control some freedom, at most what fits in memory
-_FEWEST_NODES = 24
-_HIGHEST_ORDER = 200
+_FEWEST_NODES = 24  # of a whole stage, however few its segments
+_HIGHEST_ORDER = 200  # ends the search for an order that is enough
 _PHASE_ERROR = 3e-5  # radians: a third of the default tolerance
 _MOST_DECAY = 20.0  # e-foldings, after which nothing of the start is left
 _BLOW_UP = 1e4  # times a state's size
@@ -68,7 +68,11 @@ class TrialSimulation:
         """LGL quadrature of exp(i phi s) needs a little over phi / 2 nodes; many axes make them dearer."""
         spread = self.spreads[axis]
         order = math.ceil(0.6 * spread + (3 if varying < 4 else 1) * spread ** (1 / 3))
-        return max(order + 4 * (varying == 1), 4 if varying < 3 else 2 if varying < 5 else 1)
+        if varying == 1:
+            order += 4
+        if varying < 3:
+            return max(order, 4)
+        return max(order, 2 if varying < 5 else 1)
 
 
 def probes(box: np.ndarray) -> np.ndarray:

@@ -121,7 +121,7 @@ class Design:
         stages = [
             f"Stage {name!r}: duration {time_in(self.units, s['duration'], 8)}, "
             f"{s['segments']} segments of order {s['order']}, "
-            f"{s['members']} member{'s' * (s['members'] > 1)}, control {s['control']}"
+            f"{s['members']} {'members' if s['members'] > 1 else 'member'}, control {s['control']}"
             for name, s in self.settings.items()
         ]
         return "\n".join([str(self.solver), *stages, self.check.summary(self.units), *self.notes])

@@ -50,7 +50,9 @@ class Finding:
         if self.kind == "constraint":
             if not self.passed:
                 return f"BROKEN by {self.error:.3g}{where}"
-            return "holds" + f" to within {self.error:.1e}" * bool(self.error > 1e-3 * self.allowed)
+            if self.error > 1e-3 * self.allowed:
+                return f"holds to within {self.error:.1e}"
+            return "holds"
         parts = [] if self.passed else [f"GAP {self.error:.2g}"]
         if self.best is not None:
             parts.append(f"members from {self.best:.6g} to {self.worst:.6g}")

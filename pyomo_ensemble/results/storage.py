@@ -33,8 +33,8 @@ from pyomo_ensemble.tracing.tape import Tape
 _FUNCTIONS = (Root, Tabulated)  # which a tape in a file may call
 FORMAT = "pyomo_ensemble.solution"
 VERSION = 3
-LARGEST_FILE = 256 * 2**20
-_LARGEST_SAMPLE = 20_000
+LARGEST_FILE = 256 * 2**20  # bytes; a file is read whole into memory
+_LARGEST_SAMPLE = 20_000  # points; beyond, the file holds the NLP's members instead, to stay small
 
 
 def _plain(value: Given) -> Any:

@@ -52,9 +52,9 @@ def convergence(
     """
     active = active_in(model)
     pins = Pins(model)
-    for reason in [*pins.controls.values(), *pins.ensembles.values()]:
+    if reasons := [*pins.controls.values(), *pins.ensembles.values()]:
         raise ModelError(
-            f"The model's grid cannot change, since {reason}. Use terminal, path or endpoint instead."
+            f"The model's grid cannot change, since {reasons[0]}. Use terminal, path or endpoint instead."
         )
     if active.objective is None:
         raise ModelError("The model has no objective to tabulate. Add one.")

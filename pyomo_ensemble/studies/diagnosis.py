@@ -21,7 +21,7 @@ from pyomo_ensemble.parameters.domain import describe_place
 from pyomo_ensemble.solving.jobs import active_in
 from pyomo_ensemble.tracing.binding import present_value
 
-_SHOWN = 5
+_SHOWN = 5  # entries of each list; the rest are counted
 
 
 def _place_of(entry: Component, stage: StageParts) -> tuple[str | None, float | None, int | None]:

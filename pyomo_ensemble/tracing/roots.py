@@ -15,7 +15,7 @@ from pyomo_ensemble.common.types import Json, Operand
 from pyomo_ensemble.tracing.calculus import jacobian
 from pyomo_ensemble.tracing.tape import Function, Symbol, Tape, apply, choose, total
 
-MOST_STEPS = 200
+MOST_STEPS = 200  # of Newton's method; many, as damped steps are short
 SETTLED = 1e-11  # a step against the unknowns' sizes, after which Newton's method is at rounding
 
 
@@ -79,7 +79,7 @@ class Newton(Function):
         def step(inputs: list[Operand]) -> list[Operand]:
             unknowns = inputs[:count]
             change = inputs[count : 2 * count]
-            (damping, residual, _) = inputs[2 * count : 2 * count + 3]
+            damping, residual, _ = inputs[2 * count : 2 * count + 3]
             trial = [value + damping * delta for value, delta in zip(unknowns, change)] + inputs[
                 2 * count + 3 :
             ]

@@ -116,7 +116,8 @@ class _Auditor:
         values = np.array(list(self.nlp.values()))
         symbols: dict[Quantity | None, Operand] = {q: recorder.input(n) for n, q in enumerate(self.measures)}
         walk = Walker(present_value, lambda node: symbols.get(measure_in(node)))
-        self.objective_tape = tape = recorder.finish([walk(self.active.objective.expr)])
+        tape = recorder.finish([walk(self.active.objective.expr)])
+        self.objective_tape = tape
         self.objective = float(tape.evaluate(list(values))[0])
         slopes = jacobian(tape, tuple(range(len(values)))).evaluate(list(values))
         for measure, slope in zip(self.measures.values(), np.nan_to_num(slopes).tolist()):

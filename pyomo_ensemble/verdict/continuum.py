@@ -20,7 +20,7 @@ from pyomo_ensemble.verdict.peaks import Peaks, add_hidden_peaks, climb, grid_pe
 from pyomo_ensemble.verdict.sizes import motions, sizing_members
 
 MARGIN = 0.7  # refinement aims this far inside the tolerance
-_PEAKS = 24
+_PEAKS = 24  # climbed for a limit or an extreme, as the highest on the grid may not be the highest
 _PEAKS_OF_A_MEAN = 3  # that are climbed
 _CLOSINGS = 4  # times that the grid closes in on a peak
 _FINENESS = 0.02  # of a figure's allowed gap, to which its worst member is found
@@ -275,7 +275,8 @@ class Continuum:
             # The close look may have found more than the samples did.
             fraction = (finding.time - stage.start_time) / stage.duration
             cell = max(int(np.searchsorted(stage.dense_times[:, 0], fraction)) - 1, 0)
-            by_cell[cell] = at_members = max(at_members, min(finding.error, 1e3 * aim))
+            at_members = max(at_members, min(finding.error, 1e3 * aim))
+            by_cell[cell] = at_members
         if at_members > aim / 2:
             blame.time_excess = max(float(at_members / aim), 1.0)
             blame.needs_control = limit.is_equality and limit.on_path

@@ -23,9 +23,9 @@ from pyomo_ensemble.tracing.features import Profile, resolved, spread_over
 NODES = 12  # in each panel
 _LEAST_PANELS = {1: 22, 2: 4, 3: 2}  # on each axis, by the number of continuous parameters
 _PANELS_PER_ORDER = 0.1  # panels need more nodes than one Gauss rule of the same accuracy
-_FIRST_POINTS = 30_000
-_MOST_POINTS = 400_000
-_PASSES = 24
+_FIRST_POINTS = 30_000  # what the first grid may cost, over all parameters
+_MOST_POINTS = 400_000  # refinement stops short of this, to bound time and memory
+_PASSES = 24  # of refinement, for an integrand that never settles
 _FEATURE_SHARE = 1e-6  # of an explicit function's variation, which a panel may miss
 _LAST_SCORE = 36.0  # beyond, the mass underflows
 _LINE_SCORE = 7.5  # how far out a line looks into a tail
@@ -69,7 +69,12 @@ def _tail_errors(panels: Panels, terms: np.ndarray) -> np.ndarray:
     errors = []
     for outer, inner in ((0, NODES // 3), (-1, -1 - NODES // 3)):
         decay = np.log(heights[inner] / heights[outer]) / abs(places[outer] - places[inner])
-        errors.append(0.0 if heights[outer] == 0 else heights[outer] / decay if decay > 0 else np.inf)
+        if heights[outer] == 0:
+            errors.append(0.0)
+        elif decay > 0:
+            errors.append(heights[outer] / decay)
+        else:
+            errors.append(np.inf)
     return np.array(errors)
 
 
@@ -120,7 +125,8 @@ class Cubature:
         """With smaller cells at each narrow feature of what the rules compute from this parameter alone."""
         distribution = self.population.continuous[name]
         count = max(least * (1 + distribution.has_tails), math.ceil(_PANELS_PER_ORDER * self.orders[name]))
-        panels = even = Panels.even(distribution, count, NODES)
+        even = Panels.even(distribution, count, NODES)
+        panels = even
         for stage in self.simulator.stages:
             profile = stage.explicit_functions.over_parameter(
                 self.domain.names.index(name), spread_over(self.domain.box)

@@ -12,7 +12,7 @@ from pyomo_ensemble.simulation.records import Checked
 from pyomo_ensemble.simulation.simulator import Simulator
 
 _STENCIL = np.array([-1, -2 / 3, -1 / 3, 1 / 3, 2 / 3, 1])
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 12  # ends a climb that never reaches its fineness
 _SHRINKING = 3  # of the step in each round, so that the next stencil fills the gaps of this one
 # Over a stencil a parabola varies by 36 times what can hide between its points; this allows three times that.
 _HIDDEN = 1 / 12
@@ -132,7 +132,7 @@ def climb(simulator: Simulator, searches: Sequence[Peaks], grid: np.ndarray, den
     heights = np.concatenate([search.values for search in searches])
     owners = np.repeat(np.arange(len(searches)), [len(search.values) for search in searches])
     steps = _first_steps(widest, grid, centres, dense_axes)
-    (low, high) = _ranges(domain, centres)
+    low, high = _ranges(domain, centres)
     moves = (np.eye(centres.shape[1])[axes, None] * _STENCIL[:, None]).reshape(-1, centres.shape[1])
     together = np.zeros_like(centres)
     climbing = np.flatnonzero(np.isfinite(heights))

@@ -36,7 +36,7 @@ def _table_ranges(record: StageRecord) -> list[LimitRecord]:
         for (table, _), *arguments in tape.calls:
             for axis, step in enumerate(arguments if isinstance(table, Tabulated) and table.name else ()):
                 argument = tape.of_steps([step])
-                (low, high) = table.knots[axis][[0, -1]].tolist()
+                low, high = table.knots[axis][[0, -1]].tolist()
                 label = f"{table.name}: argument {axis + 1} from {low:g} to {high:g}"
                 # Measured from a width below the table, so that an edge at 0 has a size too.
                 sides = Tape.record(

@@ -171,7 +171,8 @@ class ArrayVar(Lazy, IndexedVar):
         if (entry := self.made.get(index)) is None:
             values = self.read() if self.array is None else self.array
             position = self.position(index)
-            self.made[index] = entry = VarData(component=self)
+            entry = VarData(component=self)
+            self.made[index] = entry
             entry._index = index
             entry._domain = pyo.Reals
             entry.lower, entry.upper = self.scaled_limits(index)
@@ -219,7 +220,8 @@ class LazyRows(Lazy, IndexedConstraint):
                     continue
                 relation = pyo.Constraint.Infeasible
             index = index[0] if isinstance(index, tuple) and len(index) == 1 else index
-            made[index] = row = ConstraintData(component=self)
+            row = ConstraintData(component=self)
+            made[index] = row
             row._index = index
             row._active = self._active
             row.set_value(relation)
@@ -325,7 +327,8 @@ class LazyExpressions(Lazy, IndexedExpression):
     def entry(self, index: Index) -> Expression:
         if (entry := self.made.get(index)) is None:
             body = None if self.kind is DeferredData else self.body_of(index)
-            self.made[index] = entry = self.kind(expr=body, component=self)
+            entry = self.kind(expr=body, component=self)
+            self.made[index] = entry
             entry._index = index
         return entry
 

@@ -56,8 +56,8 @@ class Relation:
             sum((key if isinstance(key, tuple) else (key,) for key in keys), ())
             for keys in itertools.product(*sets)
         ]
-        for key in keys[:1]:
-            require_arguments(where, rule, arguments + ["index"] * len(key))
+        if keys:
+            require_arguments(where, rule, arguments + ["index"] * len(keys[0]))
         equalities: list[bool] = []
         indices: list[tuple[Index, ...]] = []
 
@@ -66,7 +66,7 @@ class Relation:
             for key in keys:
                 relation = rule(*given, *key)
                 parts = [] if sets and relation is pyo.Constraint.Skip else relation_sides(where, relation)
-                indices.extend(key + (part,) * (len(parts) > 1) for part in range(len(parts)))
+                indices.extend((*key, part) if len(parts) > 1 else key for part in range(len(parts)))
                 equalities.extend(equal for _, _, equal in parts)
                 found += [side for left, right, _ in parts for side in (left, right)]
             return found

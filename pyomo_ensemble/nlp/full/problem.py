@@ -83,7 +83,7 @@ class FullNlp(Nlp):
             self._add_collocation(stage)
             for reading in readings[stage]:
                 positions = stage.grid.mesh.rule.nodes[reading.ranks]
-                (output, *where) = reading.terms.T
+                output, *where = reading.terms.T
                 places = Places(stage, reading.segments, positions, reading.members)
                 self._add(
                     places, reading.parts, row_of[output], tuple(where), reading.weights * factor_of[output]
@@ -195,7 +195,7 @@ class FullNlp(Nlp):
         mesh = stage.grid.mesh
         members = stage.grid.members.size
         states = len(stage.definition.signature.states)
-        (slopes, mixing) = stage.definition.scheme.rows(mesh.order)
+        slopes, mixing = stage.definition.scheme.rows(mesh.order)
         positions = stage.definition.scheme.points(mesh.order)
         rows = self._collocation_rows[stage].reshape(states, mesh.segments, mesh.order, members)
         self._add_linear(

@@ -15,16 +15,15 @@ from pyomo_ensemble.results.outcome import LEVELLED_OFF, Ending, Stop
 FEASIBLE = 1e-7  # the excess of a scaled row at which an iterate is worth keeping
 # A solve has levelled off when this many iterations gain less than this share of the tolerance.
 _STALL = 100, 1 / 20
-_STALL_WHEN_LARGE = 50, 1 / 4
+_STALL_WHEN_LARGE = 50, 1 / 4  # sooner, as each iteration is dear
 _LARGE_MODEL = 500_000  # state values, at which a crawl takes minutes
 # Just short of a limit that it cannot meet, IPOPT leaves and returns for thousands of iterations. It is lost
 # when it has set out to restore feasibility this often, and come no nearer than this share of the gap.
 _RESTORATIONS = 6
 _NEARER = 0.9
-# Below these two, IPOPT is polishing and not searching.
-_SETTLED_BARRIER = 1e-7
-_SETTLED_DUALS = 1e-4
-_IPOPTS_OWN_TOL = 1e-8
+_SETTLED_BARRIER = 1e-7  # below it IPOPT is polishing and not searching, if the duals have settled too
+_SETTLED_DUALS = 1e-4  # the dual violation below which they have
+_IPOPTS_OWN_TOL = 1e-8  # its default; a user's tol below it asks for every digit
 
 
 class _Restorations:

@@ -75,8 +75,9 @@ class OutsideSolver:
             seconds = max(watch.remaining, 0.01)
             # IPOPT's own limit keeps the iterate. Pyomo's kills the process, and so comes later.
             has_own_limit = any(family in self.name.lower() for family in ("ipopt", "pounce"))
-            options |= {"max_cpu_time": seconds} if has_own_limit else {}
-            arguments["timelimit"] = seconds + _GRACE_SECONDS * has_own_limit
+            if has_own_limit:
+                options["max_cpu_time"] = seconds
+            arguments["timelimit"] = seconds + _GRACE_SECONDS if has_own_limit else seconds
         return arguments | {"options": options | dict(task.settings.options)}
 
     def _run(self, active: ActiveComponents, task: Task, watch: Watch) -> Outcome:

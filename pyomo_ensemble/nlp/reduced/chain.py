@@ -76,10 +76,12 @@ class Chain:
         table = np.vstack([np.zeros((0, 5), dtype=int), *wanted.rows])
         points = np.zeros(stage.grid.mesh.points.shape, dtype=bool)
         points[table[:, 0], table[:, 1]] = True
-        integrals, ends = ([q for q in quantities if q.is_integral == kind] for kind in (True, False))
-        body = self.bodies[stage] = Element(
+        integrals = [q for q in quantities if q.is_integral]
+        ends = [q for q in quantities if not q.is_integral]
+        body = Element(
             stage, parent, stage.definition.rates, self.columns, integrals, wanted.functions, points
         )
+        self.bodies[stage] = body
         if parent is None:
             body.arguments["incoming"][:] = to_lanes(
                 stage.definition.start_values(stage.grid.members.points, None)

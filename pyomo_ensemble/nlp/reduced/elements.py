@@ -160,7 +160,7 @@ class Element:
     def _number_columns(self, columns: Columns, states: int) -> tuple[int, ...]:
         """Sets each segment's columns, and how each moves the inputs. Gives the channels' positions."""
         stage = self.stage
-        (segments, nodes, _) = self.shared.shape
+        segments, nodes, _ = self.shared.shape
         free = len(self._free)
         self._spline: np.ndarray | None = None
         by_segment = np.zeros((segments, 0), dtype=int)
@@ -169,7 +169,7 @@ class Element:
             self.shared[..., 1:] = channel_values(stage, self.shared[..., 0])
         elif self.is_body and stage.basis is not None:
             variable = stage.coefficients
-            (numbers, values) = stage.basis.local(self.shared[..., 0])
+            numbers, values = stage.basis.local(self.shared[..., 0])
             table = coefficient_columns(stage, columns)
             by_segment = table[numbers].reshape(segments, -1)
             channels = len(variable.scales)

@@ -51,7 +51,8 @@ class Group:
         for row in self._range(0, self.size):
             matrix[row, row] = matrix[row, row] + 1.0
             for pivot in self._range(0, row):
-                matrix[row, pivot] = factor = matrix[row, pivot] * self.pivots[pivot]
+                factor = matrix[row, pivot] * self.pivots[pivot]
+                matrix[row, pivot] = factor
                 for column in self._range(pivot + 1, self.size):
                     matrix[row, column] = matrix[row, column] - factor * matrix[pivot, column]
             self.pivots[row] = 1.0 / matrix[row, row]

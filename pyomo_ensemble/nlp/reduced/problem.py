@@ -35,7 +35,7 @@ class GraphNlp(Nlp):
 
     def _sort_derivatives(self) -> None:
         size = self.size
-        (slopes, hessian) = self._differentiate()
+        slopes, hessian = self._differentiate()
         self._slope_rows, self._slope_columns = nonzeros(slopes)
         rows, columns = nonzeros(hessian)
         self._through = rows >= size  # second derivatives that pass through an output

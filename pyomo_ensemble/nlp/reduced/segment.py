@@ -17,7 +17,7 @@ from pyomo_ensemble.tracing.calculus import jacobian, pulled_back, sparse_jacobi
 from pyomo_ensemble.tracing.tape import Tape
 
 _LARGEST_UNROLLED = 16  # unknowns; beyond, compiling takes longer than unrolling saves
-_NEWTON_STEPS = 40
+_NEWTON_STEPS = 40  # far more than a Newton iteration that converges takes
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,10 @@ class Segment:
         self.k = k
         self.signature = signature
         layout = signature.layout
-        n, order = self.n, self.order = signature.states, signature.order
+        n = signature.states
+        order = signature.order
+        self.n = n
+        self.order = order
         self.last = max(order, 1)
         self.columns = n + signature.local
         self.unroll = n * order <= _LARGEST_UNROLLED

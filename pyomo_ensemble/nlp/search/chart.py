@@ -30,7 +30,9 @@ class Chart:
         high = problem.highest.copy()
         columns = problem.graph.coefficient_columns
         for stage in drives.zero_ends:
-            low[columns[stage][[0, -1]]] = high[columns[stage][[0, -1]]] = 0.0
+            ends = columns[stage][[0, -1]]
+            low[ends] = 0.0
+            high[ends] = 0.0
         self.fixed = np.where(low == high, low, 0.0)
         free = low < high
         sizes = np.maximum(np.abs(problem.start), 1.0)

@@ -13,10 +13,10 @@ from pyomo_ensemble.native.lanes import block_count, from_lanes, to_lanes, vecto
 from pyomo_ensemble.native.rates import RatesSignature, matrix_arguments
 from pyomo_ensemble.tracing.calculus import sparse_jacobian
 
-_MOST_PASSES = 80
-_MOST_NEWTON_STEPS = 40
+_MOST_PASSES = 80  # ends an iteration that neither settles nor diverges
+_MOST_NEWTON_STEPS = 40  # far more than a Newton iteration that converges takes
 _SETTLED = 1e-14  # the last change of the states, against their size
-_DIVERGING = 1e6
+_DIVERGING = 1e6  # a change this large will not settle
 
 
 def _write_passes(k: Kernel, signature: RatesSignature) -> None:

@@ -11,14 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 Merit = Callable[[np.ndarray], tuple[float, np.ndarray]]
-# Wolfe's conditions, with their usual constants.
-_DECREASE = 1e-4
-_CURVATURE = 0.9
+_DECREASE = 1e-4  # the usual constant of Wolfe's first condition
+_CURVATURE = 0.9  # the usual constant of Wolfe's second condition
 _MOST_TRIALS = 25  # of one line search, which by then has shortened its step to nothing
 _LAST_DIGIT = 1e-15  # of the value: a smaller decrease cannot be seen
-# In coordinates where 1 is the whole range of a control.
-_FIRST_STEP = 0.1
-_LONGEST_STEP = 1.0
+_FIRST_STEP = 0.1  # of a control's range: short, as no curvature is known yet
+_LONGEST_STEP = 1.0  # the whole range of a control
 
 
 class Descent:
@@ -67,7 +65,8 @@ class Descent:
         slot = self._count % self.memory
         used = min(self._count + 1, self.memory)
         inverse = self._inverse[:used, :used]
-        inverse[slot] = inverse[:, slot] = 0.0
+        inverse[slot] = 0.0
+        inverse[:, slot] = 0.0
         self._steps[slot] = step
         self._changes[slot] = change
         self._products[slot] = product

@@ -21,17 +21,16 @@ from pyomo_ensemble.resolution.sizes import without_constant, worthwhile_gain
 from pyomo_ensemble.results.outcome import LEVELLED_OFF, Ending, Stop
 
 NAME = "Quasi-Newton search on explicit steps"
-# A gain is measured over this many iterations, or this share of those so far.
-_WINDOW = 25
-_WINDOW_SHARE = 1 / 8
+_WINDOW = 25  # the fewest iterations over which a gain is measured
+_WINDOW_SHARE = 1 / 8  # of the iterations so far, so that the window grows with a long descent
 _STALL = 1 / 20  # of the tolerance
 _HANDOVER = 3.0  # times the usual gain, at which a search that IPOPT follows stops
 _PATIENCE = 4e9  # vector operations, a few seconds: past them, ever larger gains count as none
 _SHARE_OF_WAY = 0.005  # to `good_enough`, which is always worth gaining
 _VERIFY_EVERY = 20  # iterations
 _MISLEADING = 0.1  # of the objective's size: steps that are off by this much say nothing of it
-_MOST_ROUNDS = 40
-_MOST_ITERATIONS = 100_000
+_MOST_ROUNDS = 40  # ends a search whose rounds never settle
+_MOST_ITERATIONS = 100_000  # where the user sets no limit
 _LOOSE_ROUNDS = 3  # that stop early, as the multipliers are still far off
 _MARGINS = {False: 0.1, True: 0.01}  # radians from a limit, for a cold start and a warm one
 _MEMORY = 40, 150  # pairs, at least and at most
@@ -45,7 +44,8 @@ class Search:
         self._task = task
         self._watch = watch
         self._readers: list[TextIO] = []
-        self.problem = problem = SearchProblem(active, drives.kept, thread_count(task.threads))
+        problem = SearchProblem(active, drives.kept, thread_count(task.threads))
+        self.problem = problem
         self._chart = Chart(problem, drives)
         self.iterations = 0
         self._start = self._chart.variables(self._chart.coordinates(problem.start, 0.0))

@@ -119,7 +119,9 @@ def retreat(k: Kernel, signature: StepSignature) -> None:
         slot = slot_of[edge]
         with k.only_if(k.at_least(slot, 0)):
             for n in code.states():
-                costate[n] = injected[block, slot, n] = costate[n] + injected[block, slot, n]
+                summed = costate[n] + injected[block, slot, n]
+                costate[n] = summed
+                injected[block, slot, n] = summed
 
     for block in _blocks(k):
         s.combine(costate, [])

@@ -131,7 +131,8 @@ class SharedInputs:
         self.stage = stage
         self.graph = graph
         self.tape = binding.tape(*parts)
-        layout = self.layout = binding.layout
+        layout = binding.layout
+        self.layout = layout
         split = split_tape(_per_step(binding, parts, length), layout.first_parameter + 1)
         read = [n for n in range(layout.constants) if layout.first_constant + n in self.tape.reads]
         free = tuple(n for n in read if is_free(binding.externals[n]))

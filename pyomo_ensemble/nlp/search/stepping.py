@@ -11,8 +11,8 @@ from pyomo_ensemble.spectral.mesh import split
 from pyomo_ensemble.spectral.tableaus import CLASSICAL, DORMAND_PRINCE, Tableau, eighth_order, series
 
 _FIRST_ERROR = 3e-2  # radians, for the fastest member at full control; a mean is far more accurate
-_ERROR_PER_LEVEL = 1 / 6
-_SPEED_PER_LEVEL = 1.15
+_ERROR_PER_LEVEL = 1 / 6  # the factor on that error from one level to the next
+_SPEED_PER_LEVEL = 1.15  # each level also keeps further from the edge of stability
 MOST_STEPS = 50_000  # a stage that needs more is too stiff for explicit steps
 _SERIES_ORDERS = (4, 6, 8, 12, 16)
 _COMBINING = 0.1  # the cost of adding one slope to a stage, against that of the rates

@@ -184,7 +184,7 @@ class Sweeps:
             shape = (block_count(reading.members), len(reading.segments), len(inputs.own))
             values = vectors(*shape)
             seeds = vectors(*shape)
-            (output, function, point, member) = reading.terms.T
+            output, function, point, member = reading.terms.T
             places = np.ravel_multi_index((member // LANES, point, function, member % LANES), values.shape)
             self._sums.append((values.ravel(), seeds.ravel(), output.copy(), places, reading.weights))
             points = stage.grid.mesh.points[reading.segments]
