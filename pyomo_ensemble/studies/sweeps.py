@@ -250,11 +250,12 @@ def shortest(
         solver,
         {"starts": starts, "tolerance": tolerance, "executor": executor, **(options or {})},
     )
+    fixed = fixed or {}
     reached: dict[float, Solution] = {}
     tried = set()
     trials = [low, high]
     while True:
-        points = [{**(fixed or {}), setting: value} for value in trials]
+        points = [{**fixed, setting: value} for value in trials]
         study.run(points)
         for value, point in zip(trials, points):
             result = study.results.get(_file_name(point))
@@ -270,4 +271,9 @@ def shortest(
         low = max((value for value in tried if value < high), default=high)
         if high - low <= max(precision, 1e-9) * high or study.watch.interrupted:
             return high, reached[high]
-        trials = [float(f"{low + (high - low) * third / 3:.12g}") for third in (1, 2)]
+        trials = _thirds(low, high)
+
+
+def _thirds(low: float, high: float) -> list[float]:
+    """Rounded, as they go into file names."""
+    return [float(f"{low + (high - low) * third / 3:.12g}") for third in (1, 2)]
