@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression, Given, Operand
+from pyomo_ensemble.common.types import Expression, Operand
 from pyomo_ensemble.systems.system import System
 from pyomo_ensemble.tracing.algebra import Unsolvable, solved, structure_of
 from pyomo_ensemble.tracing.binding import present_value
@@ -36,7 +36,7 @@ class Algebraic:
         self.solution: Traced
         self.sizes = np.ones(len(self.names))
 
-    def _residuals(self, returned: Given) -> list[Expression]:
+    def _residuals(self, returned: object) -> list[Expression]:
         where = f"{self.where}: the equations"
         parts = relation_sides(where, list(returned.values()) if isinstance(returned, Mapping) else returned)
         if len(parts) != len(self.names) or not all(equal for *_, equal in parts):

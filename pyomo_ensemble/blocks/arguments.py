@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
 from pyomo.core.base.block import BlockData
 
 from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Block, Expression, Given, UserRule
+from pyomo_ensemble.common.types import Block, Expression, UserRule
 from pyomo_ensemble.controls.base import ControlShape
 from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
@@ -30,27 +32,50 @@ class Jump:
     rule: UserRule
 
 
+Amount: TypeAlias = float | Expression
+Duration: TypeAlias = Amount | tuple[Amount, Amount]
+ByState: TypeAlias = Mapping[str, object] | UserRule  # values by name, or a function of `s` that gives them
+Start: TypeAlias = ByState | Block | Jump
+Amplitude: TypeAlias = Amount | Mapping[str | tuple[str, ...], Amount]
+Slew: TypeAlias = Amount | Mapping[str, Amount]
+
+
+class HasWaveform(Protocol):
+    """A solution, as a control to play or as a guess."""
+
+    @property
+    def waveform(self) -> Waveform: ...
+
+
+Control: TypeAlias = ControlShape | Waveform | HasWaveform | Block
+Guess: TypeAlias = Mapping[str, object] | Waveform | HasWaveform
+
+
 @dataclass
 class StageArguments:
-    system: Given
+    """`validate` rewrites the fields in place; `Any` marks those whose type depends on that or on others."""
+
+    system: System
     ensemble: Block
-    duration: Given
-    initial: Given
-    final: Given
-    bounds: Given
-    amplitude: Given
-    control: Given
-    segments: Given
-    order: Given
-    guess: Given
-    slew: Given
+    duration: Duration | None
+    initial: Start
+    final: ByState | None
+    bounds: Any
+    amplitude: Any
+    control: Any
+    segments: int | None
+    order: int | None
+    guess: Any
+    slew: Any
     zero_ends: bool
-    energy: Given
+    energy: Amount | None
     continuous: bool
-    collocation: Given
+    collocation: Scheme | Relaxed | None
     periodic: bool = False
     origin: float = 0.0  # the time at which a first stage starts
-    path_bounds: dict[str, Given] = field(default_factory=dict)  # those that no variable's bounds can carry
+    path_bounds: dict[str, tuple[object, ...]] = field(
+        default_factory=dict
+    )  # no variable's bounds carry these
     previous: Block = None  # the stage that this one follows
     owner: Block = None  # the stage whose control this one shares
 
@@ -283,7 +308,9 @@ def _owner_of_control(where: str, stage: Block, controls: tuple[str, ...]) -> Bl
     return stage if other.owner is None else other.owner
 
 
-def _shared_duration(where: str, given: Given, shared_with: Block, owner: Block) -> Expression:
+def _shared_duration(
+    where: str, given: ArrayLike | Expression, shared_with: Block, owner: Block
+) -> Expression:
     """The owner's duration, which `given` may only repeat."""
     shared = owner._arguments.duration
     same = not inputs.is_pyomo(shared) and np.array_equal(given, shared)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import ScalarBlock
@@ -11,9 +10,9 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Block, Given
+from pyomo_ensemble.common.types import Block, Expression
 from pyomo_ensemble.parameters.distributions.base import Distribution
-from pyomo_ensemble.parameters.distributions.choice import as_distribution
+from pyomo_ensemble.parameters.distributions.choice import ScipyDiscrete, ScipyDistribution, as_distribution
 from pyomo_ensemble.parameters.distributions.table import Table
 from pyomo_ensemble.parameters.grids import Sobol, SparseGrid
 from pyomo_ensemble.parameters.population import Population
@@ -27,7 +26,12 @@ class Ensemble(ScalarBlock):
     tensor grid. The block holds `members`, `weight[member]` and `parameter[name, member]`.
     """
 
-    def __init__(self, /, *sources: Table | SparseGrid | Sobol, **parameters: Given) -> None:
+    def __init__(
+        self,
+        /,
+        *sources: Table | SparseGrid | Sobol,
+        **parameters: Distribution | ScipyDistribution | ScipyDiscrete | float | Expression,
+    ) -> None:
         super().__init__()
         grids = [source for source in sources if isinstance(source, SparseGrid | Sobol)]
         tables = [source for source in sources if isinstance(source, Table)]
@@ -46,7 +50,7 @@ class Ensemble(ScalarBlock):
         self._population = Population(factors, grids[0] if grids else None)
         self._population.shared = shared
 
-    def construct(self, data: Any = None) -> None:
+    def construct(self, data: object = None) -> None:
         if not self.is_constructed():
             super().construct(data)
             self.parameter_names = pyo.Set(initialize=self._population.domain.names)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
 from pyomo_ensemble.blocks.definition import Definition
-from pyomo_ensemble.common.types import Component, Index
+from pyomo_ensemble.common.types import ArrayIndex, Component
 from pyomo_ensemble.parameters.population import Sampling
 from pyomo_ensemble.resolution.trial import TrialSimulation
 from pyomo_ensemble.spectral.bases import Basis
@@ -77,7 +77,8 @@ class StageParts:
         self.block = definition.block
         self.previous: StageParts | None = None if arguments.previous is None else arguments.previous._parts
         self.owner: StageParts = self if arguments.owner is None else arguments.owner._parts  # of its control
-        self.quantities: list[Any] = []  # which are built on this class
+        # Each is a Quantity, whose module imports this one. Its readers need that class, not a Protocol.
+        self.quantities: list[Any] = []
         self.relations: list[Component] = []
         self._costates: np.ndarray | None = None
         self._is_guess = True
@@ -138,5 +139,5 @@ class StageParts:
         algebraic = [] if self.definition.algebraic is None else [self.block.equations]
         return [self.block.collocation, self.block.start, *algebraic]
 
-    def index(self, state: str, node: int, member: int) -> Index:
+    def index(self, state: str, node: int, member: int) -> ArrayIndex:
         return (state, node) if self.definition.arguments.ensemble is None else (state, node, member)

@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 from pyomo.core.base.block import ScalarBlock
 
-from pyomo_ensemble.blocks.arguments import Jump, StageArguments
+from pyomo_ensemble.blocks.arguments import (
+    Amount,
+    Amplitude,
+    ByState,
+    Control,
+    Duration,
+    Guess,
+    Jump,
+    Slew,
+    StageArguments,
+    Start,
+)
 from pyomo_ensemble.blocks.assembly import assemble
 from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.blocks.evaluation import rule_values
@@ -19,13 +30,15 @@ from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.rows.relations import Relation, RelationRows
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import amount, with_vectors
-from pyomo_ensemble.common.types import Expression, Given, UserRule
+from pyomo_ensemble.common.types import Component, Expression, UserRule
 from pyomo_ensemble.controls.spline import Spline
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.parameters.domain import broadcast_points, interpolation_over
 from pyomo_ensemble.spectral.schemes import Relaxed, Scheme
 from pyomo_ensemble.systems.system import System
+
+SetOrRule: TypeAlias = Component | UserRule
 
 
 class Stage(ScalarBlock):
@@ -59,18 +72,18 @@ class Stage(ScalarBlock):
         system: System,
         ensemble: Ensemble | None = None,
         *,
-        duration: Given = None,
-        initial: Given,
-        final: Given = None,
-        bounds: Mapping[str, Any] | None = None,
-        amplitude: Given = None,
-        control: Given = Spline(),
+        duration: Duration | None = None,
+        initial: Start,
+        final: ByState | None = None,
+        bounds: Mapping[str, object] | None = None,
+        amplitude: Amplitude | None = None,
+        control: Control | None = Spline(),
         segments: int | None = None,
         order: int | None = None,
-        guess: Given = None,
-        slew: Given = None,
+        guess: Guess | None = None,
+        slew: Slew | None = None,
         zero_ends: bool = False,
-        energy: Given = None,
+        energy: Amount | None = None,
         continuous: bool = False,
         collocation: Scheme | Relaxed | None = None,
         periodic: bool = False,
@@ -81,7 +94,7 @@ class Stage(ScalarBlock):
             *(slew, zero_ends, energy, continuous, collocation, periodic),
         )
 
-    def construct(self, data: Any = None) -> None:
+    def construct(self, data: object = None) -> None:
         if self.is_constructed():
             return
         super().construct(data)
@@ -105,7 +118,7 @@ class Stage(ScalarBlock):
         arguments: str,
         measure: Measure,
         band: str | None,
-        time: Given = None,
+        time: Amount | None = None,
     ) -> Expression:
         stage = self._built()
         where = f"{stage.where}: the {kind} rule"
@@ -127,7 +140,7 @@ class Stage(ScalarBlock):
         return self._measure("integral", rule, "t x u s", measure, band)
 
     def at(
-        self, time: Given, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None
+        self, time: Amount, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None
     ) -> Expression:
         """An expression: `rule(x, s)` at a time within the stage, measured like `terminal`."""
         return self._measure(
@@ -138,7 +151,7 @@ class Stage(ScalarBlock):
         """For the next stage's `initial`: `rule(x, s)` gives its start by name. States left out go on."""
         return Jump(self, rule)
 
-    def _relation(self, kind: str, arguments: Sequence[Given], rule: Given, band: str | None) -> Expression:
+    def _relation(self, kind: str, arguments: Sequence[SetOrRule], rule: Any, band: str | None) -> Expression:
         stage = self._built()
         *sets, given = arguments if rule is None and arguments else (*arguments, rule)
         return RelationRows(
@@ -146,7 +159,7 @@ class Stage(ScalarBlock):
         )
 
     def path(
-        self, *sets_and_rule: Given, rule: UserRule | None = None, band: str | None = None
+        self, *sets_and_rule: SetOrRule, rule: UserRule | None = None, band: str | None = None
     ) -> Expression:
         """A constraint to add to the model: the relation `rule(t, x, u, s)` for all times and members.
 
@@ -155,12 +168,12 @@ class Stage(ScalarBlock):
         return self._relation("path", sets_and_rule, rule, band)
 
     def endpoint(
-        self, *sets_and_rule: Given, rule: UserRule | None = None, band: str | None = None
+        self, *sets_and_rule: SetOrRule, rule: UserRule | None = None, band: str | None = None
     ) -> Expression:
         """A constraint like `path`: the relation `rule(x0, xT, s)` on both ends, for all members."""
         return self._relation("endpoint", sets_and_rule, rule, band)
 
-    def state_at(self, times: ArrayLike, /, **parameters: Given) -> dict[str, np.ndarray]:
+    def state_at(self, times: ArrayLike, /, **parameters: ArrayLike) -> dict[str, np.ndarray]:
         """Each state at `times` and parameter values (broadcast together), from the interpolant."""
         stage = self._built()
         values = stage.states.read()[:, stage.grid.mesh.node_of]
@@ -171,7 +184,7 @@ class Stage(ScalarBlock):
             stage, values, names + stage.definition.arguments.system.algebraic, times, parameters
         )
 
-    def costate_at(self, times: ArrayLike, /, **parameters: Given) -> dict[str, np.ndarray]:
+    def costate_at(self, times: ArrayLike, /, **parameters: ArrayLike) -> dict[str, np.ndarray]:
         """Each costate, the objective's gradient in the state per unit of weight, after `pe.solve`."""
         stage = self._built()
         if stage.values.costates is None:

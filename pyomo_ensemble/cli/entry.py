@@ -8,13 +8,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from pyomo.common.config import ConfigDict
 from pyomo.common.plugin_base import SingletonPlugin, implements
 from pyomo.scripting.interface import IPyomoScriptModifyInstance, IPyomoScriptPostprocess
 from pyomo.scripting.pyomo_parser import add_subparser
 
 from pyomo_ensemble.cli.parser import add_commands
 from pyomo_ensemble.common.errors import EnsembleError
-from pyomo_ensemble.common.types import Given, Model
+from pyomo_ensemble.common.types import Model
 
 
 def run_command(arguments: argparse.Namespace, unknown: list[str]) -> None:
@@ -36,7 +37,7 @@ class RefineUnderAnySolver(SingletonPlugin):
 
     implements(IPyomoScriptModifyInstance, service=True)
 
-    def apply(self, options: Given, model: Model, instance: Model) -> None:
+    def apply(self, options: ConfigDict, model: Model, instance: Model) -> None:
         if "pyomo_ensemble.blocks.stage" in sys.modules and len(getattr(options, "solvers", None) or ()):
             from pyomo_ensemble.cli.solving import before_solve
 
@@ -48,7 +49,7 @@ class CheckAfterSolve(SingletonPlugin):
 
     implements(IPyomoScriptPostprocess, service=True)
 
-    def apply(self, options: Given, instance: Model, results: Any) -> None:
+    def apply(self, options: ConfigDict, instance: Model, results: Any) -> None:
         if "pyomo_ensemble.blocks.stage" in sys.modules:
             from pyomo_ensemble.cli.solving import after_solve
 

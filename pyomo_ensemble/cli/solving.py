@@ -10,11 +10,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.common.config import ConfigDict
 
 from pyomo_ensemble.blocks.stages import stages_of
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import say
-from pyomo_ensemble.common.types import Given, Model
+from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.nlp.methods.outside import outcome_of
 from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.solving.jobs import check
@@ -62,7 +63,7 @@ def deliver(solution: Solution, path: str) -> int:
     return int(not solution.check.passed)
 
 
-def before_solve(model: Model, settings: Given) -> None:
+def before_solve(model: Model, settings: ConfigDict) -> None:
     """`settings` are those of `pyomo solve` for its solver. A remote manager is left to itself."""
     if (
         stages_of(model)

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_ensemble.common.files import PathLike, csv_text, write_atomically
-from pyomo_ensemble.common.types import Given
 
 
 class Rows(list[dict[str, Any]]):
@@ -20,7 +19,7 @@ class Rows(list[dict[str, Any]]):
         return write_atomically(path, csv_text(self._grid()))
 
     def __str__(self) -> str:
-        def shown(value: Given) -> str:
+        def shown(value: object) -> str:
             if value is None:
                 return ""
             if isinstance(value, float):

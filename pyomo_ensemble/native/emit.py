@@ -12,6 +12,7 @@ import struct
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeAlias
 
 import numpy as np
 
@@ -56,11 +57,15 @@ class Value(Symbol):
         return write_call(self.kernel, function, arguments)
 
 
+Integer: TypeAlias = int | Value  # known when the kernel is written, or only when it runs
+Position: TypeAlias = Integer | tuple[Integer, ...]
+
+
 class Array:
     """Row-major memory. Fewer indices than axes give a sub-array."""
 
     def __init__(
-        self, kernel: Kernel, kind: str, pointer: str, shape: Sequence[Operand], offset: Operand = 0
+        self, kernel: Kernel, kind: str, pointer: str, shape: Sequence[Operand], offset: Integer = 0
     ) -> None:
         self.kernel = kernel
         self.kind = kind
@@ -68,7 +73,7 @@ class Array:
         self.shape = shape
         self.offset = offset
 
-    def _part(self, index: Operand) -> Array:
+    def _part(self, index: Position) -> Array:
         indices = index if isinstance(index, tuple) else (index,)
         offset = self.offset
         for axis, position in enumerate(indices):
@@ -81,13 +86,13 @@ class Array:
             "ptr", f"getelementptr inbounds {self.kind}, ptr {self.pointer}, i64 {offset}"
         ).name
 
-    def __getitem__(self, index: Operand) -> Operand:
+    def __getitem__(self, index: Position) -> Operand:
         part = self._part(index)
         if part.shape:
             return part
         return self.kernel.assign(self.kind, f"load {self.kind}, ptr {part._address()}, align 8")
 
-    def __setitem__(self, index: Operand, value: Operand) -> None:
+    def __setitem__(self, index: Position, value: Operand) -> None:
         part = self._part(index)
         if part.shape:
             for position, entry in enumerate(value):
@@ -124,12 +129,12 @@ class Kernel:
         self.arguments[name] = INTEGER
         return Value(self, INTEGER, f"%arg.{name}")
 
-    def array(self, name: str, kind: str, *shape: Operand) -> Array:
+    def array(self, name: str, kind: str, *shape: Integer) -> Array:
         """An array argument that overlaps no other. The first axis's length is needed only to iterate."""
         self.arguments[name] = "ptr noalias"
         return Array(self, kind, f"%arg.{name}", shape)
 
-    def local(self, kind: str, *shape: Operand) -> Array:
+    def local(self, kind: str, *shape: Integer) -> Array:
         """Scratch memory. An axis's length is a number, or an integer argument."""
         pointer = self._fresh()
         entries = max(math.prod(length for length in shape if not isinstance(length, Value)), 1)
@@ -165,8 +170,8 @@ class Kernel:
         return self.at_least(self.assign(INTEGER, f"load volatile i64, ptr %arg.{flag}, align 8"), 1)
 
     def range(
-        self, start: Operand, stop: Operand = None, *, reverse: bool = False, unroll: bool = False
-    ) -> Iterator[Operand]:
+        self, start: Integer, stop: Integer | None = None, *, reverse: bool = False, unroll: bool = False
+    ) -> Iterator[Integer]:
         """A loop: the body is written once, for a symbolic index, unless it is unrolled."""
         if stop is None:
             stop = start

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Integer, Kernel, dot
 from pyomo_ensemble.tracing.calculus import pulled_back
 from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.tape import Tape
@@ -76,10 +76,10 @@ class TapeCode:
         self.signature = signature
         self.size: Operand = len(signature.tape)
 
-    def states(self) -> Iterator[Operand]:
+    def states(self) -> Iterator[Integer]:
         return self.k.range(self.size, unroll=isinstance(self.size, int) and self.size <= _MOST_UNROLLED)
 
-    def scratch(self, *shape: Operand) -> Array:
+    def scratch(self, *shape: Integer) -> Array:
         return self.k.local(VECTOR, *shape, self.size)
 
     def copy(self, target: Array, source: Array) -> None:

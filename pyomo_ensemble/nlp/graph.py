@@ -140,11 +140,11 @@ class Graph:
     def _leaf(self, node: Expression) -> Expression:
         stage = self._stage_of.get(id(node.parent_component())) if node.is_variable_type() else None
         if stage is not None:
-            state, time, member = stage.states.position(private.index_of(node))
+            state, time, member = stage.states.position(private.array_index_of(node))
             self.picks[stage].append((state, time, member, output := int(self._new_outputs(1)[0])))
             return self._recorder.input(2 * output + 1) * (1 / float(stage.states.scales[state]))
         if node.is_variable_type() and (stage := self._algebraic_of.get(id(node.parent_component()))):
-            return self._algebraic_output(stage, *private.index_of(node))
+            return self._algebraic_output(stage, *private.algebraic_index_of(node))
         if not is_free(node):
             return present_value(node)
         return self._recorder.input(2 * self.variables(node))
@@ -192,7 +192,7 @@ class Graph:
         if node is quantity.block.mean:
             return self._mean(quantity)
         is_member = node.parent_component() is quantity.block.of_member
-        return self._member(quantity, private.index_of(node)) if is_member else None
+        return self._member(quantity, private.member_of(node)) if is_member else None
 
     def _add_path(self, rows: RelationRows) -> None:
         relation = rows.relation

@@ -13,7 +13,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.deadline import OutOfTime, time_limit
-from pyomo_ensemble.common.types import Component, Operand, Variable
+from pyomo_ensemble.common.types import Component, Variable
 from pyomo_ensemble.nlp.graph import Graph
 from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.tracing.calculus import Evaluator, to_casadi
@@ -46,7 +46,7 @@ class Problem(ABC):
     def has_freedom(self) -> bool:
         return bool((self.highest > self.lowest).any())
 
-    def _symbolic(self) -> tuple[Operand, Operand, Operand]:
+    def _symbolic(self) -> tuple[casadi.SX, casadi.SX, casadi.SX]:
         """In CasADi: the variables followed by the outputs, a weight for each function, and the functions."""
         size = len(self.variables)
         outputs = self.graph.generic_outputs
@@ -101,7 +101,7 @@ class Nlp(Problem):
     jacobian_pattern: tuple[np.ndarray, np.ndarray]
     bulk_scales: np.ndarray  # of the last rows
 
-    def _differentiate(self) -> tuple[Operand, Operand]:
+    def _differentiate(self) -> tuple[casadi.SX, casadi.SX]:
         """Sets evaluators of the graph's functions, and gives their Jacobian and their Hessian."""
         both, weights, functions = self._symbolic()
         # Apart, since the objective's dense row would spoil the colouring of the others.

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import replace_expressions
+from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.constraint import IConstraint
 from pyomo.core.kernel.objective import IObjective
 from pyomo.core.kernel.suffix import import_suffix_generator
 from pyomo.core.kernel.variable import IVariable
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Given
 
 
 class KernelCopy:
-    def __init__(self, block: Given) -> None:
+    def __init__(self, block: IBlock) -> None:
         """`pairs` ties each variable, and then each constraint, to its copy in `model`."""
         self.block = block
         self.model = pyo.ConcreteModel(name=block.name or "unknown")

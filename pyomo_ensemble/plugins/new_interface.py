@@ -14,8 +14,9 @@ from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.opt import OptSolver, SolverResults
 
-from pyomo_ensemble.common.types import Component, Given, Model, Options, Variable
+from pyomo_ensemble.common.types import Component, Model, Options, Variable
 from pyomo_ensemble.common.version import __version__
 
 _CONDITIONS = {
@@ -70,7 +71,9 @@ def _with_every_suffix(model: Model, options: Options) -> dict[str, ComponentMap
             model.del_component(name)
 
 
-def _unloaded(model: Model, options: Options) -> tuple[Given, dict[str, ComponentMap]]:
+def _unloaded(
+    model: Model, options: Options
+) -> tuple[tuple[OptSolver, SolverResults], dict[str, ComponentMap]]:
     """The solver with its results, and what they hold by kind."""
     from pyomo_ensemble.blocks.deferred.private import symbols_of
 
@@ -93,7 +96,7 @@ class NewEnsembleSolver(SolverBase):
     def version(self) -> tuple[int, ...]:
         return tuple(map(int, __version__.split(".")))
 
-    def solve(self, model: Model, **keywords: Given) -> Results:
+    def solve(self, model: Model, **keywords: object) -> Results:
         """Solves through the older interface, and restates its results."""
         from pyomo_ensemble.blocks.deferred.lazy import dormant
 

@@ -8,7 +8,6 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.plugins.new_interface import NewEnsembleSolver
 
 _SOLVERS = {
@@ -23,7 +22,7 @@ _SOLVERS = {
 def register_solvers() -> None:
     for name, (attribute, summary) in _SOLVERS.items():
 
-        def create(*, _attribute: str = attribute, **keywords: Given) -> Any:
+        def create(*, _attribute: str = attribute, **keywords: object) -> Any:
             return getattr(importlib.import_module("pyomo_ensemble.plugins.solvers"), _attribute)(**keywords)
 
         pyo.SolverFactory.register(name, summary)(create)

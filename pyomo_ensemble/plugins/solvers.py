@@ -22,7 +22,7 @@ from pyomo_ensemble.blocks.sizing import renew_sizes
 from pyomo_ensemble.blocks.stages import is_scaled_copy, stages_of
 from pyomo_ensemble.common.errors import SolverError
 from pyomo_ensemble.common.files import say
-from pyomo_ensemble.common.types import Given, Model, Options, Solver
+from pyomo_ensemble.common.types import Model, Options, Solver
 from pyomo_ensemble.nlp.ipopt.library import version
 from pyomo_ensemble.nlp.methods.executables import find_executable, solver_named
 from pyomo_ensemble.nlp.methods.outside import OutsideSolver, method_for
@@ -48,8 +48,8 @@ class EnsembleSolver(OptSolver):
 
     solver_name = "ensemble"
 
-    def __init__(self, **keywords: Given) -> None:
-        self.chosen_executable = keywords.get("executable")
+    def __init__(self, **keywords: Any) -> None:
+        self.chosen_executable: str | None = keywords.get("executable")
         self.chosen_interface = keywords.get("solver_io")
         super().__init__(type=self.solver_name, options=keywords.get("options", {}))
         self.solution: Solution | None = None
@@ -63,7 +63,7 @@ class EnsembleSolver(OptSolver):
     def warm_start_capable(self) -> bool:
         return True
 
-    def set_options(self, options: Given) -> None:
+    def set_options(self, options: object) -> None:
         super().set_options(
             options.value() if hasattr(options, "value") and callable(options.value) else options
         )
@@ -166,7 +166,7 @@ class EnsembleSolver(OptSolver):
             results.solution(0).default_variable_value = None
         return results
 
-    def solve(self, model: Model, *, load_solutions: bool = True, **keywords: Given) -> SolverResults:
+    def solve(self, model: Model, *, load_solutions: bool = True, **keywords: object) -> SolverResults:
         """Pyomo's results. With `load_solutions=False` they hold the values, and the model is unchanged."""
         began = time.perf_counter()
         is_kernel = isinstance(model, IBlock)
@@ -209,7 +209,7 @@ class IpoptSolver(EnsembleSolver):
         )
 
 
-def ipopt_solver(**keywords: Given) -> IpoptSolver:
+def ipopt_solver(**keywords: object) -> IpoptSolver:
     solver = IpoptSolver(**keywords)
     solver.set_executable(solver.chosen_executable)
     return solver

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.inputs import with_vectors
 from pyomo_ensemble.common.tables import Rows
-from pyomo_ensemble.common.types import Given, Json
+from pyomo_ensemble.common.types import Json
 from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.parameters.domain import broadcast_points
 from pyomo_ensemble.results.findings import Check, time_in
@@ -81,7 +81,7 @@ class Design:
         return waveforms[0]
 
     def simulate(
-        self, times: ArrayLike | None = None, /, *, stage: str | None = None, **parameters: Given
+        self, times: ArrayLike | None = None, /, *, stage: str | None = None, **parameters: ArrayLike
     ) -> dict[str, np.ndarray]:
         """Each state by integration, at `times` and parameter values, which are broadcast together.
 

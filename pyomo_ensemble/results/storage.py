@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_ensemble.common.errors import FileFormatError
 from pyomo_ensemble.common.files import PathLike, read_text, write_atomically
 from pyomo_ensemble.common.tables import Rows
-from pyomo_ensemble.common.types import Given, Json
+from pyomo_ensemble.common.types import Json
 from pyomo_ensemble.common.version import __version__
 from pyomo_ensemble.measures.catalogue import measure_from_data, measure_to_data
 from pyomo_ensemble.parameters.domain import Domain
@@ -37,7 +37,7 @@ LARGEST_FILE = 256 * 2**20  # bytes; a file is read whole into memory
 _LARGEST_SAMPLE = 20_000  # points; beyond, the file holds the NLP's members instead, to stay small
 
 
-def _plain(value: Given) -> Any:
+def _plain(value: object) -> Any:
     """Strict JSON has no NaN or infinity, so those become the strings that `float` reads."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
@@ -83,21 +83,21 @@ def write(solution: Design, path: PathLike) -> Path:
     return write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def _require(holds: Any, fault: str) -> None:
+def _require(holds: object, fault: str) -> None:
     if not holds:
         raise ValueError(fault)
 
 
-def _typed(value: Given, *kinds: Any) -> Any:
+def _typed(value: object, *kinds: Any) -> Any:
     _require(type(value) in kinds or (value is None and None in kinds), f"{value!r:.40} is of the wrong type")
     return value
 
 
-def _number(value: Given) -> Any:
+def _number(value: object) -> Any:
     return None if value is None else float(_typed(value, int, float, str))
 
 
-def _fraction(value: Given) -> float:
+def _fraction(value: float | str) -> float:
     _require(0 <= float(value) <= 1, "a time lies outside its stage")
     return float(value)
 

@@ -79,7 +79,13 @@ class StiffIntegrator:
         source, target = np.zeros((2, blocks * LANES * size))
         instant = np.zeros(1)
         piece = np.zeros(1, dtype=np.int64)
-        own = {"source": source, "target": target, "instant": instant, "piece": piece, "blocks": blocks}
+        own: dict[str, KernelArgument] = {
+            "source": source,
+            "target": target,
+            "instant": instant,
+            "piece": piece,
+            "blocks": blocks,
+        }
         call = self.kernel.bind({**self.arguments, **own, "parameters": to_lanes(parameters)})
 
         def rates(x: np.ndarray, elapsed: float, first: float) -> np.ndarray:
@@ -89,7 +95,7 @@ class StiffIntegrator:
             call()
             return target[: len(x)]
 
-        accuracy, longest, _ = self.arguments["settings"]
+        accuracy, longest, _ = np.asarray(self.arguments["settings"])
         accuracy = max(accuracy, _FINEST_ACCURACY)
         floors = np.tile(accuracy * self.arguments["floors"], members)
         settings = {"ml": size - 1, "mu": size - 1, "rtol": accuracy, "atol": floors, "hmax": longest}
@@ -97,7 +103,7 @@ class StiffIntegrator:
         path = np.empty((len(self.times), members * size))
         path[self.times <= self.breaks[0]] = state
         for first, last in itertools.pairwise(self.breaks):
-            piece[0] = locate(self.arguments["edges"], first)[0]
+            piece[0] = locate(np.asarray(self.arguments["edges"]), first)[0]
             inside = (first < self.times) & (self.times <= last)
             # Time counts from the piece's start, where a fast transient needs the digits.
             elapsed = np.concatenate([[first], self.times[inside], [last]]) - first

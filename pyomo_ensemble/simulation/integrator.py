@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.deadline import alarm, require_time
+from pyomo_ensemble.common.types import KernelArgument
 from pyomo_ensemble.native.emit import LANES
 from pyomo_ensemble.native.jit import compiled
 from pyomo_ensemble.native.lanes import from_lanes, run_together, share_out, thread_count, to_lanes, vectors
@@ -61,7 +62,7 @@ def integrate(
     # A stop that is not wanted writes to the slot of the next one that is; slot 0 is the start's.
     path = vectors(len(starts), len(wanted) + 1, size)
     stiff = np.zeros(len(starts), dtype=np.int64)
-    arguments = matrix_arguments(signature, matrices) | {
+    arguments: dict[str, KernelArgument] = matrix_arguments(signature, matrices) | {
         "intervals": len(stops) - 1,
         "terms": curve.degree + 1,
         "times": stops,

@@ -33,7 +33,7 @@ def _place_of(entry: Component, stage: StageParts) -> tuple[str | None, float | 
     mesh = stage.grid.mesh
     if isinstance(component, RelationRows):
         if component.relation.on_path:
-            return None, mesh.points[index[0], index[1]], index[2]
+            return None, float(mesh.points[index[:2]]), index[2]
         return None, None, index[0]
     if component is stage.states or (
         component is block.collocation and not stage.definition.arguments.relaxed

@@ -16,7 +16,7 @@ from pyomo_ensemble.blocks.deferred.lazy import LazyRows
 from pyomo_ensemble.blocks.evaluation import channel_curve
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import stage_of
-from pyomo_ensemble.common.types import Expression, Given, Model, Operand
+from pyomo_ensemble.common.types import Expression, Model, Operand
 from pyomo_ensemble.controls.base import ControlShape
 from pyomo_ensemble.parameters.distributions.samples import Samples
 from pyomo_ensemble.tracing.rules import Traced
@@ -40,7 +40,7 @@ def _of_rule(traced: Traced) -> object:
     return flat.tape, [*map(_of_leaf, flat.externals)]
 
 
-def _of_argument(value: Given) -> object:
+def _of_argument(value: object) -> object:
     if isinstance(value, Mapping):
         return [(name, _of_argument(entry)) for name, entry in value.items()]
     if isinstance(value, tuple | list):

@@ -55,7 +55,7 @@ class Statements:
         if not isinstance(component, ArrayVar):
             value = present_value(node)
             return value, _variable_size(node) if is_free(node) else 0.0
-        position = component.position(private.index_of(node))
+        position = component.position(private.array_index_of(node))
         stage = self._stage_of.get(id(component))
         values = (component.read() if stage is None else self.simulated.states(stage))[position[0]]
         scale = component.scales[position[0]]

@@ -21,7 +21,7 @@ from pyomo.core.base.var import IndexedVar, VarData
 
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.memory import require_memory
-from pyomo_ensemble.common.types import Expression, Index
+from pyomo_ensemble.common.types import ArrayIndex, Bounds, Expression, Index
 
 _dormant = ContextVar("dormant", default=False)
 _BYTES_PER_ENTRY = 3000  # a variable, its collocation row and a solver's copies
@@ -95,7 +95,7 @@ class ArrayVar(Lazy, IndexedVar):
         self,
         *sets: Any,
         scales: np.ndarray,
-        limits: Callable[[Index], tuple[Any, Any]],
+        limits: Callable[[ArrayIndex], Bounds],
         first_values: Callable[[], np.ndarray],
         per_member: bool = False,
     ) -> None:
@@ -107,14 +107,14 @@ class ArrayVar(Lazy, IndexedVar):
         self.first_values = first_values
         self.unfit_for_rules = ". Use the rule's own arguments for states." if per_member else None
         self.array: np.ndarray | None = None
-        self._given_limits: dict[Index, tuple[Expression, Expression]] = {}  # as each entry was made
+        self._given_limits: dict[ArrayIndex, tuple[Expression, Expression]] = {}  # as each entry was made
 
     def reset(self) -> None:
         super().reset()
         self.array = None
         self._given_limits = {}
 
-    def position(self, index: Index) -> tuple[int, ...]:
+    def position(self, index: ArrayIndex) -> tuple[int, ...]:
         return (self.axes[0].ord(index[0]) - 1, *index[1:], *[0] * (self.per_member and len(index) == 2))
 
     def read(self) -> np.ndarray:
@@ -148,7 +148,7 @@ class ArrayVar(Lazy, IndexedVar):
                 position = self.position(index)
                 entry.set_value(float(self.array[position] / self.scales[position[0]]), skip_validation=True)
 
-    def scaled_limits(self, index: Index) -> list[Expression]:
+    def scaled_limits(self, index: ArrayIndex) -> list[Expression]:
         scale = float(self.scales[self.position(index)[0]])
         return [None if side is None else side / scale for side in self.limits(index)]
 
@@ -160,14 +160,14 @@ class ArrayVar(Lazy, IndexedVar):
             if entry.fixed or entry._domain is not pyo.Reals or self._is_rebounded(index, entry)
         ]
 
-    def _is_rebounded(self, index: Index, entry: VarData) -> bool:
+    def _is_rebounded(self, index: ArrayIndex, entry: VarData) -> bool:
         given = self._given_limits.get(index)
         if given is not None and given[0] is entry._lb and given[1] is entry._ub:
             return False
         limits = [None if side is None else pyo.value(side) for side in self.scaled_limits(index)]
         return [entry.lb, entry.ub] != limits
 
-    def entry(self, index: Index) -> Expression:
+    def entry(self, index: ArrayIndex) -> Expression:
         if (entry := self.made.get(index)) is None:
             values = self.read() if self.array is None else self.array
             position = self.position(index)
@@ -180,17 +180,18 @@ class ArrayVar(Lazy, IndexedVar):
             entry.set_value(float(values[position] / self.scales[position[0]]), skip_validation=True)
         return entry
 
-    def unscaled(self, index: Index) -> Expression:
+    def unscaled(self, index: ArrayIndex) -> Expression:
         scale = float(self.scales[self.position(index)[0]])
         return self.entry(index) if scale == 1 else scale * self.entry(index)
 
-    def __getitem__(self, index: Index) -> Expression:
+    def __getitem__(self, index: Any) -> Expression:
         if self.pending and index.__class__ is tuple and len(index) == len(self.axes):
             plain = isinstance(index[0], str) and all(
                 isinstance(part, int | np.integer) for part in index[1:]
             )
             if plain and all(part in axis for part, axis in zip(index, self.axes)):
-                return self.entry((index[0], *map(int, index[1:])))
+                index = (index[0], *map(int, index[1:]))
+                return self.entry(index)
         return super().__getitem__(index)
 
     def _fill(self) -> None:

@@ -13,11 +13,26 @@ from pyomo.opt import SolverResults
 from pyomo.opt.results.solution import Solution as PyomoSolution
 
 from pyomo_ensemble.blocks.deferred.lazy import dormant
-from pyomo_ensemble.common.types import Component, Given, Index, Options
+from pyomo_ensemble.common.types import ArrayIndex, Component, Expression, Index, Options
 
 
 def index_of(entry: Component) -> Index:
     """The public `index()` would make all of a lazy component's entries."""
+    return entry._index
+
+
+def array_index_of(entry: Component) -> ArrayIndex:
+    """`index_of` for an entry of one of a stage's arrays."""
+    return entry._index
+
+
+def algebraic_index_of(entry: Component) -> tuple[int, int, int, int]:
+    """`index_of` for an algebraic variable: its number, segment, rank and member."""
+    return entry._index
+
+
+def member_of(entry: Component) -> int:
+    """`index_of` for an entry of a component that is indexed by member alone."""
     return entry._index
 
 
@@ -56,7 +71,7 @@ class StoredSolutions(ModelSolutions):
 
     latest: object = None
 
-    def store_to(self, *arguments: Given, **keywords: Given) -> None:
+    def store_to(self, *arguments: object, **keywords: object) -> None:
         for objective in self._instance().component_data_objects(pyo.Objective, active=True):
             pyo.value(objective, exception=False)  # builds what it reads
         with dormant():
@@ -76,14 +91,14 @@ class _AtOneInstant:
     def __init__(self, block: Component, name: str, time: float) -> None:
         self.__dict__.update(_block=block, _set_name=name, _times=[_Instant(time), _Instant(time)])
 
-    def find_component(self, name: str) -> Given:
+    def find_component(self, name: str) -> Component:
         return self._times if name == self._set_name else self._block.find_component(name)
 
-    def __getattr__(self, name: str) -> Given:
+    def __getattr__(self, name: str) -> Component:
         return getattr(self._block, name)
 
 
-def integrand(entry: Component, time: float) -> Given:
+def integrand(entry: Component, time: float) -> Expression:
     """Of a Pyomo.DAE Integral, which keeps only its trapezoid rule: that rule over one instant."""
     integral = entry.parent_component()
     block = _AtOneInstant(integral.parent_block(), integral.get_continuousset().local_name, time)

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.expression import ScalarExpression
 
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyExpressions, Term, dormant
-from pyomo_ensemble.common.types import Block, Expression, Given, Variable
+from pyomo_ensemble.common.types import Block, Bounds, Expression, Variable
 from pyomo_ensemble.resolution.sizes import scale_for
 
 
@@ -22,10 +22,10 @@ class ScaledData(Term):
     def _parts(self) -> tuple[float, Any]:
         return (1.0, self._arg) if self._arg.is_variable_type() else self._arg.args
 
-    def _to_user(self, value: Given) -> Expression:
+    def _to_user(self, value: Expression | None) -> Expression:
         return None if value is None else value * self._parts[0]
 
-    def _to_solver(self, value: Given) -> Expression:
+    def _to_solver(self, value: Expression | None) -> Expression:
         return None if value is None else value / self._parts[0]
 
     @property
@@ -33,28 +33,28 @@ class ScaledData(Term):
         return self._to_user(self._parts[1].value)
 
     @value.setter
-    def value(self, value: Given) -> None:
+    def value(self, value: Expression | None) -> None:
         self._parts[1].set_value(self._to_solver(value))
 
-    def set_value(self, value: Given, skip_validation: bool = False) -> None:
+    def set_value(self, value: Expression | None, skip_validation: bool = False) -> None:
         if self._arg is None:
             super().set_value(value)
         else:
             self._parts[1].set_value(self._to_solver(value), skip_validation)
 
-    def fix(self, value: Given = None) -> None:
+    def fix(self, value: Expression | None = None) -> None:
         self._parts[1].fix(*([] if value is None else [self._to_solver(pyo.value(value))]))
 
     def unfix(self) -> None:
         self._parts[1].unfix()
 
-    def setlb(self, value: Given) -> None:
+    def setlb(self, value: Expression | None) -> None:
         self._parts[1].setlb(self._to_solver(value))
 
-    def setub(self, value: Given) -> None:
+    def setub(self, value: Expression | None) -> None:
         self._parts[1].setub(self._to_solver(value))
 
-    def _set_bounds(self, bounds: Given) -> None:
+    def _set_bounds(self, bounds: Bounds) -> None:
         self.setlb(bounds[0])
         self.setub(bounds[1])
 
@@ -70,7 +70,7 @@ class ScaledScalar(ScaledData, ScalarExpression):
 
 
 class ScaledViews(LazyExpressions):
-    def fix(self, value: Given = None) -> None:
+    def fix(self, value: Expression | None = None) -> None:
         for entry in self.values():
             entry.fix(value)
 

@@ -15,7 +15,7 @@ from pyomo_ensemble.blocks.rows.terms import channel_terms, state_terms
 from pyomo_ensemble.common.types import Expression, IndexedRows
 from pyomo_ensemble.resolution.sizes import scale_for
 from pyomo_ensemble.spectral.mesh import locate
-from pyomo_ensemble.spectral.schemes import Gauss
+from pyomo_ensemble.spectral.schemes import Gauss, Relaxed
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.walker import to_pyomo
 
@@ -185,7 +185,9 @@ def algebraic_rows(stage: StageParts) -> IndexedRows:
 def relaxed_rows(stage: StageParts) -> IndexedRows:
     """The residual at every node, as a variable in units of the radius, and its norm for each member."""
     rule = stage.grid.mesh.rule
-    radius = stage.definition.arguments.collocation.radius(stage.grid.mesh.order)
+    relaxed = stage.definition.arguments.collocation
+    assert isinstance(relaxed, Relaxed)
+    radius = relaxed.radius(stage.grid.mesh.order)
     differentiation = rule.differentiation.tolist()
     squares = {}  # type: ignore[var-annotated]
     for member, segment, name, variables, rates, factor in _segments(stage, rule.nodes):

@@ -11,13 +11,21 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.deferred.lazy import LazyRows
-from pyomo_ensemble.blocks.deferred.private import index_of
+from pyomo_ensemble.blocks.deferred.private import array_index_of
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.alike import is_alike
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
 from pyomo_ensemble.blocks.rows.equalities import steered_points
 from pyomo_ensemble.common.inputs import Namespace, is_function
-from pyomo_ensemble.common.types import Bounds, Expression, Given, Index, IndexedRows, UserRule
+from pyomo_ensemble.common.types import (
+    ArrayIndex,
+    Bounds,
+    Component,
+    Expression,
+    IndexedRows,
+    Key,
+    UserRule,
+)
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.rules import Traced, relation_sides, require_arguments
@@ -38,7 +46,7 @@ class Relation:
     on_path: bool
     band: str | None = None
     label: str = ""
-    indices: Sequence[tuple[Index, ...]] = ((),)  # by part: what it adds to the index of its rows
+    indices: Sequence[tuple[Key, ...]] = ((),)  # by part: what it adds to the index of its rows
 
     @staticmethod
     def trace(
@@ -47,7 +55,7 @@ class Relation:
         rule: UserRule,
         on_path: bool,
         band: str | None = None,
-        sets: Sequence[Given] = (),
+        sets: Sequence[Component] = (),
         label: str = "",
     ) -> Relation:
         """The rule's relations for every index of the sets, as one tape of left and right sides in turn."""
@@ -59,9 +67,9 @@ class Relation:
         if keys:
             require_arguments(where, rule, arguments + ["index"] * len(keys[0]))
         equalities: list[bool] = []
-        indices: list[tuple[Index, ...]] = []
+        indices: list[tuple[Key, ...]] = []
 
-        def sides(*given: Given) -> list[Expression]:
+        def sides(*given: object) -> list[Expression]:
             found = []
             for key in keys:
                 relation = rule(*given, *key)
@@ -172,7 +180,7 @@ def final_rows(stage: StageParts) -> IndexedRows:
                 yield (names[state], *index[2:]), states.entry(index) == value / float(states.scales[state])
 
 
-def state_limits(stage: StageParts, index: Index) -> Bounds:
+def state_limits(stage: StageParts, index: ArrayIndex) -> Bounds:
     """No bounds on a value that is given, nor on a member far out in a distribution's tail."""
     bounds = stage.definition.arguments.bounds.get(index[0])
     if bounds is None:
@@ -197,7 +205,7 @@ def bounded_states(stage: StageParts) -> dict[int, np.ndarray]:
     population = stage.definition.population
     edited = states.edited()
     shape = (2, stage.grid.mesh.size, population.rule.size)
-    bounded = {*stage.definition.arguments.bounds, *(index_of(entry)[0] for entry in edited)}
+    bounded = {*stage.definition.arguments.bounds, *(array_index_of(entry)[0] for entry in edited)}
     found = {n: np.full(shape, np.inf) * [[[-1]], [[1]]] for n, name in enumerate(names) if name in bounded}
     covered = _covered(stage, None)
     for state, sides in found.items():
@@ -210,14 +218,14 @@ def bounded_states(stage: StageParts) -> dict[int, np.ndarray]:
             stage.definition.arguments.present_bounds(names[state]), (2, 1, 1)
         )
     for entry in edited:
-        state, node, member = states.position(index_of(entry))
+        state, node, member = states.position(array_index_of(entry))
         low, high = (entry.value, entry.value) if entry.fixed else entry.bounds
         pair = [-np.inf if low is None else low, np.inf if high is None else high]
         found[state][:, node, member] = np.array(pair) * states.scales[state]
     return found
 
 
-def bound_relation(stage: StageParts, name: str, low: Given, high: Given) -> Relation:
+def bound_relation(stage: StageParts, name: str, low: object, high: object) -> Relation:
     def rule(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> Expression:
         for side in filter(is_function, (low, high)):
             require_arguments(f"{stage.where}: the bound on {name}", side, ["t"])

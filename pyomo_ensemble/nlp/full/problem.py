@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
+import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
@@ -15,7 +16,7 @@ from pyomo_ensemble.blocks.rows.collocation import costates_from_duals
 from pyomo_ensemble.blocks.rows.relations import bounded_states
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.memory import require_memory
-from pyomo_ensemble.common.types import Component, Operand, Variable
+from pyomo_ensemble.common.types import Component, Variable
 from pyomo_ensemble.nlp.full.functions import Assembly, Places, PointFunctions, Terms
 from pyomo_ensemble.nlp.graph import Graph, Space
 from pyomo_ensemble.nlp.outputs import Reading
@@ -113,7 +114,7 @@ class FullNlp(Nlp):
             lowest[state], highest[state] = sides
         return self._new_columns(values / scales, lowest / scales, highest / scales)
 
-    def _place_outputs(self, slopes: Operand) -> tuple[np.ndarray, np.ndarray]:
+    def _place_outputs(self, slopes: casadi.SX) -> tuple[np.ndarray, np.ndarray]:
         """By output: the row that its terms go to, and their factor. Sets what the graph reads for it."""
         graph = self.graph
         own = len(self.variables)
@@ -209,7 +210,7 @@ class FullNlp(Nlp):
         where = state, segment * len(positions) + point[term], member
         self._add(places, [(stage.definition.rates, True)], rows[:, :, row], where, weights)
 
-    def _assemble(self, slopes: Operand, hessian: Operand) -> None:
+    def _assemble(self, slopes: casadi.SX, hessian: casadi.SX) -> None:
         rows, columns, weights = (np.concatenate(part) for part in zip(*self._linear))
         self._plain = csr_array((weights, (rows, columns)), (self._row_count, self.size))
         first = [Terms(rows, columns, 0 * rows, weights)]

@@ -20,7 +20,6 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pyomo_ensemble.common.errors import SolverError
-from pyomo_ensemble.common.types import Given
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.sizes import Scaling
 
@@ -125,7 +124,7 @@ def _view(address: int, count: int, kind: Any = np.float64) -> np.ndarray:
     return np.frombuffer((ctypes.c_char * (count * np.dtype(kind).itemsize)).from_address(address), kind)
 
 
-def _set_option(problem: int, name: str, value: Given) -> bool:
+def _set_option(problem: int, name: str, value: object) -> bool:
     text = ("no", "yes")[value] if isinstance(value, bool) else str(value)
     ipopt = library()
     key = name.encode()

@@ -6,13 +6,12 @@ import os
 import shutil
 import sys
 from pathlib import Path
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common import Executable
 
 from pyomo_ensemble.common.errors import SolverError
-from pyomo_ensemble.common.types import Given
+from pyomo_ensemble.common.types import PyomoSolver
 
 
 def idaes_folder() -> Path:
@@ -33,7 +32,7 @@ def find_executable(name: str) -> str | None:
     return known if known and os.access(known, os.X_OK) else None
 
 
-def solver_named(name: str, **keywords: Given) -> Any:
+def solver_named(name: str, **keywords: object) -> PyomoSolver:
     """`keywords` go to Pyomo's SolverFactory."""
     if name in pyo.SolverFactory or "executable" in keywords:
         solver = pyo.SolverFactory(name, **keywords)

@@ -15,7 +15,7 @@ from pyomo.opt import SolverResults, SolverStatus
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.common.errors import SolverError
-from pyomo_ensemble.common.types import Options, Solver
+from pyomo_ensemble.common.types import Options, PyomoSolver, Solver
 from pyomo_ensemble.nlp.duals import import_suffix, read_costates
 from pyomo_ensemble.nlp.ipopt.options import MUMPS_OPTIONS, executable_options
 from pyomo_ensemble.nlp.methods.base import Method
@@ -57,7 +57,7 @@ def _with_duals(active: ActiveComponents) -> Iterator[None]:
 class OutsideSolver:
     """`own_options` are ours for this solver. One that `is_ipopt` takes IPOPT's options."""
 
-    solver: Solver
+    solver: PyomoSolver
     name: str
     is_ipopt: bool = False
     own_options: tuple[tuple[str, object], ...] = ()

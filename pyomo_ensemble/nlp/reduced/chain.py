@@ -83,9 +83,7 @@ class Chain:
         )
         self.bodies[stage] = body
         if parent is None:
-            body.arguments["incoming"][:] = to_lanes(
-                stage.definition.start_values(stage.grid.members.points, None)
-            )
+            body.incoming[:] = to_lanes(stage.definition.start_values(stage.grid.members.points, None))
         added = [body]
         if ends:
             added.append(
@@ -210,7 +208,7 @@ class Chain:
     def _tangents(self) -> list[Tangents]:
         spread = self._spread_arguments(1)
         jobs = []
-        slopes = {e: vectors(1, e.arguments["slots"], e.signature.rows, self.width) for e in self.elements}
+        slopes = {e: vectors(1, e.rows.shape[1], e.signature.rows, self.width) for e in self.elements}
         last = max(self.elements.index(rows.element) for rows in self.rows)
         for block in range(self.blocks):
             calls = [
@@ -240,15 +238,15 @@ class Chain:
                 n = e.signature.states
                 local = e.signature.local
                 segments = len(e.shared)
+                directs.append(vectors(segments, local, local))
                 scratch[e] |= {
                     "steps": vectors(segments, chunk, n + local, n),
                     "mixed": vectors(segments, chunk, local, n),
-                    "direct": vectors(segments, local, local),
+                    "direct": directs[-1],
                     "curvature_out": vectors(chunk, n * n),
                     "curvature_in": scratch[e.parent]["curvature_out"] if e.parent else vectors(chunk, n * n),
                     "lower": lowers[-1],
                 }
-                directs.append(scratch[e]["direct"])
             parents = {e.parent for e in self.elements if e.signature.local}
             needed = [e for e in self.elements if e.signature.local or e.is_body or e in parents]
             calls = []

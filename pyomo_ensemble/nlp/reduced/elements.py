@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from pyomo_ensemble.blocks.evaluation import channel_values
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity
-from pyomo_ensemble.common.types import KernelArgument
+from pyomo_ensemble.common.types import KernelArgument, Operand
 from pyomo_ensemble.native.lanes import block_count, from_lanes, to_lanes, vectors
 from pyomo_ensemble.nlp.outputs import Columns, coefficient_columns
 from pyomo_ensemble.nlp.reduced.segment import KernelSignature
@@ -118,7 +117,10 @@ class Element:
         self.weights = vectors(blocks, signature.measures)
         self.rows = vectors(blocks, slots, signature.rows)
         self.row_weights = vectors(blocks, slots, signature.rows)
-        self.outgoing = vectors(blocks, signature.states)
+        self.incoming: np.ndarray = (
+            vectors(blocks, signature.states) if self.parent is None else self.parent.outgoing
+        )
+        self.outgoing: np.ndarray = vectors(blocks, signature.states)
         self.costate = vectors(blocks, signature.states)
 
     def _kernel_arguments(self, integration: np.ndarray, quadrature: np.ndarray) -> dict[str, KernelArgument]:
@@ -137,7 +139,7 @@ class Element:
             "quadrature": quadrature,
             "identity": np.eye(n + self.signature.local, n),
             "sizes": grid.trial.state_sizes[np.argsort(self.place_of)],
-            "incoming": vectors(blocks, n) if parent is None else parent.outgoing,
+            "incoming": self.incoming,
             "costate_in": vectors(blocks, n) if parent is None else parent.costate,
             "costate_out": self.costate,
         }
@@ -151,7 +153,7 @@ class Element:
         first = binding.layout.first_state
         n = len(self.names)
 
-        def compose(inputs: list[Any]) -> list[Any]:
+        def compose(inputs: list[Operand]) -> list[Operand]:
             outputs = tape([*inputs[:first], *(inputs[first + place] for place in self.place_of)])
             return [outputs[self.place_of.index(place)] for place in range(n)] + outputs[n:]
 

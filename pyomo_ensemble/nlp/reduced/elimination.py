@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.native.emit import VECTOR, Kernel
+from pyomo_ensemble.native.emit import VECTOR, Integer, Kernel
 from pyomo_ensemble.tracing.tape import Tape
 
 
@@ -34,10 +34,10 @@ class Group:
         self.pivots = k.local(VECTOR, self.size)
         self.work = k.local(VECTOR, self.size)
 
-    def place(self, node: Operand, state: int) -> Operand:
+    def place(self, node: Integer, state: int) -> Integer:
         return (node - 1) * len(self.states) + self.states.index(state)
 
-    def _range(self, start: Operand, stop: Operand, reverse: bool = False) -> Iterator[Operand]:
+    def _range(self, start: Integer, stop: Integer, reverse: bool = False) -> Iterator[Integer]:
         return self.k.range(start, stop, reverse=reverse, unroll=self.unroll)
 
     def clear(self) -> None:
@@ -72,7 +72,7 @@ class Group:
 class Unknowns:
     """One node's entries of the groups' work arrays, in the order of the states."""
 
-    def __init__(self, groups: Sequence[Group], node: Operand) -> None:
+    def __init__(self, groups: Sequence[Group], node: Integer) -> None:
         places = {state: (group.work, group.place(node, state)) for group in groups for state in group.states}
         self._places = [places[state] for state in sorted(places)]
 

@@ -5,24 +5,24 @@ Each handles the blocks of members from `first` to `last` over all segments of o
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Integer, Kernel, dot
 from pyomo_ensemble.nlp.reduced.segment import KernelSignature, NodeValues, Segment, in_rows
 from pyomo_ensemble.tracing.calculus import jacobian
 
 _FEW_STATES = 6  # up to which loops over pairs of states are unrolled
 
 
-def _blocks(k: Kernel) -> Iterator[tuple[Operand, Operand]]:
+def _blocks(k: Kernel) -> Iterator[tuple[Integer, Integer]]:
     """Each block, with its place in the scratch arrays."""
     first = k.integer("first")
     for block in k.range(first, k.integer("last")):
         yield block, block - first
 
 
-def _add(target: Array, values: Operand) -> None:
+def _add(target: Array, values: Iterable[Operand]) -> None:
     target[()] = [old + value for old, value in zip(target, values)]
 
 
@@ -91,7 +91,7 @@ def adjoint(k: Kernel, signature: KernelSignature) -> None:
         _add(k.array("costate_in", VECTOR, 0, n)[block], costate)
 
 
-def _fill_form(s: Segment, form: Array, a: Operand, pulled: Array, moved: Array, total: Array) -> None:
+def _fill_form(s: Segment, form: Array, a: Integer, pulled: Array, moved: Array, total: Array) -> None:
     """Row and column `a` of a segment's quadratic form, up to the diagonal. `total` is scratch."""
     for b in s.k.range(a + 1):
         total[0] = 0.0 if s.order else dot(pulled[1], moved[b, 1])
@@ -103,7 +103,7 @@ def _fill_form(s: Segment, form: Array, a: Operand, pulled: Array, moved: Array,
 
 
 def _split_form(
-    s: Segment, form: Array, curvature: Array, mixed: Array, direct: Array, place: Operand
+    s: Segment, form: Array, curvature: Array, mixed: Array, direct: Array, place: Integer
 ) -> None:
     """Into its blocks: states with states, local columns with states, and local columns with each other."""
     k = s.k

@@ -6,11 +6,11 @@ is instead a map, X_1 = f(X_0): a start that depends on variables, or the end of
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel, dot
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Integer, Kernel, dot
 from pyomo_ensemble.nlp.reduced.elimination import Group, Unknowns, coupled_states
 from pyomo_ensemble.tracing.binding import Layout
 from pyomo_ensemble.tracing.calculus import jacobian, pulled_back, sparse_jacobian
@@ -59,12 +59,12 @@ class NodeValues:
         }
         self.memory = k.local(VECTOR, nodes, len(self.slots))
 
-    def evaluate(self, node: Operand, inputs: list[Operand]) -> None:
+    def evaluate(self, node: Integer, inputs: list[Operand]) -> None:
         for step, value in dict(zip(self.tape.outputs, self.tape(inputs))).items():
             if step in self.slots:
                 self.memory[node, self.slots[step]] = value
 
-    def matrix(self, node: Operand, rows: int) -> list[list[Operand]]:
+    def matrix(self, node: Integer, rows: int) -> list[list[Operand]]:
         loaded = {step: self.memory[node, slot] for step, slot in self.slots.items()}
         return in_rows([loaded.get(step, self.tape.steps[step][-1]) for step in self.tape.outputs], rows)
 
@@ -105,24 +105,24 @@ class Segment:
         self.groups = [Group(k, states, order, self.unroll) for states in coupled_states(self.by_state, n)]
         self.x = k.local(VECTOR, self.last + 1, n)
 
-    def enter(self, block: Operand, segment: Operand) -> None:
+    def enter(self, block: Integer, segment: Integer) -> None:
         self.block = block
         self.segment = segment
         self.half = self._halves[segment]
         self.directions = self._directions[segment]
 
-    def nodes(self, first: int = 0) -> Iterator[Operand]:
+    def nodes(self, first: int = 0) -> Iterator[Integer]:
         return self.k.range(first, self.order + 1, unroll=self.unroll)
 
     def load(self) -> None:
         for j in self.nodes():
             self.x[j] = self.path[self.block, self.segment * self.order + j]
 
-    def inputs(self, j: Operand, states: Operand = None) -> list[Operand]:
+    def inputs(self, j: Integer, states: Iterable[Operand] | None = None) -> list[Operand]:
         shared = [*self._shared[self.segment, j], *self._constants, *self._parameters[self.block]]
         return [*shared, *(self.x[j] if states is None else states)]
 
-    def unknowns(self, j: Operand) -> Unknowns:
+    def unknowns(self, j: Integer) -> Unknowns:
         return Unknowns(self.groups, j)
 
     def factorise(self) -> None:
@@ -146,7 +146,7 @@ class Segment:
         for group in self.groups:
             group.solve(transposed)
 
-    def _add_integral(self, node: Operand, values: list[Operand]) -> None:
+    def _add_integral(self, node: Integer, values: list[Operand]) -> None:
         for j in self.nodes(1):
             factor = self.half * self.integration[j, node]
             target = self.unknowns(j)
@@ -220,7 +220,7 @@ class Segment:
                 result[column, j] = self.unknowns(j)
         return result
 
-    def adjoint(self, costate: Array) -> tuple[Array, Operand]:
+    def adjoint(self, costate: Array) -> tuple[Array, Callable[[Integer], list[Operand]]]:
         """Moves `costate` back over the segment, but for node 0's own term, which the caller adds.
 
         Gives the rates' multipliers by (node, state), and a function that lists a node's inputs to the
@@ -234,7 +234,7 @@ class Segment:
         multipliers = k.local(VECTOR, self.order + 1, n)
         gradient = signature.lagrangian_gradient()
 
-        def inputs(j: Operand, rates: Operand = None) -> list[Operand]:
+        def inputs(j: Integer, rates: Iterable[Operand] | None = None) -> list[Operand]:
             measures = [self.quadrature[self.segment, j] * weight for weight in weights]
             rows = row_weights[self.block, self.slot_of[self.segment, j]] if signature.rows else []
             return [*self.inputs(j), *(multipliers[j] if rates is None else rates), *measures, *rows]

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_ensemble.blocks.evaluation import channel_values, require_time_for_states
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Integer, Kernel
 from pyomo_ensemble.native.jit import compiled
 from pyomo_ensemble.native.lanes import block_count, from_lanes, to_lanes, vectors
 from pyomo_ensemble.native.rates import RatesSignature, matrix_arguments
@@ -38,7 +38,7 @@ def _write_passes(k: Kernel, signature: RatesSignature) -> None:
     change = k.local(VECTOR, 1)
     passes = k.local(INTEGER, 1)
 
-    def integrate(target: Array, start: Array, row: Operand, half: Operand) -> None:
+    def integrate(target: Array, start: Array, row: Integer, half: Operand) -> None:
         code.copy(target, start)
         for point in k.range(points):
             factor = half * weights[row, point]

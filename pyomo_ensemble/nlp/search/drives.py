@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.deferred.lazy import LazyRows
-from pyomo_ensemble.blocks.deferred.private import index_of
+from pyomo_ensemble.blocks.deferred.private import array_index_of
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.relations import RelationRows
 from pyomo_ensemble.common.inputs import is_pyomo
@@ -95,7 +95,7 @@ class Drives:
         """`in_force` has the ids of the constraints that are active and as they were built."""
         variable = stage.coefficients
         limits = stage.definition.arguments.norm_limits
-        edited = {variable.position(index_of(entry))[0] for entry in variable.edited()}
+        edited = {variable.position(array_index_of(entry))[0] for entry in variable.edited()}
         zero_ends = stage.block.component("zero_ends")
         if id(zero_ends) in in_force and not edited:
             self.zero_ends.append(stage)

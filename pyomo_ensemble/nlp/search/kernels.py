@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.native.emit import INTEGER, VECTOR, Array, Kernel, dot
+from pyomo_ensemble.native.emit import INTEGER, VECTOR, Array, Integer, Kernel, dot
 from pyomo_ensemble.native.rates import LoadedInputs, RatesSignature
 from pyomo_ensemble.nlp.search.shared import SharedCode, SharedSignature
 from pyomo_ensemble.spectral.tableaus import Tableau
@@ -35,7 +35,7 @@ class RuleSignature:
     states: int
 
 
-def _blocks(k: Kernel) -> Iterator[Operand]:
+def _blocks(k: Kernel) -> Iterator[Integer]:
     return k.range(k.integer("first"), k.integer("last"))
 
 
@@ -56,10 +56,10 @@ class _Step:
         rates = signature.rates
         self._unroll = not rates.terms and len(rates.tape.steps) * self.count <= _MOST_UNROLLED
 
-    def stages(self, count: int, reverse: bool = False) -> Iterator[Operand]:
+    def stages(self, count: int, reverse: bool = False) -> Iterator[Integer]:
         return self.k.range(count, reverse=reverse, unroll=self._unroll)
 
-    def cases(self, stage: Operand) -> Iterator[int]:
+    def cases(self, stage: Integer) -> Iterator[int]:
         """Writes code for each stage that this one can be, so that the tableau's zeros still fold."""
         if isinstance(stage, int):
             yield stage
@@ -73,13 +73,13 @@ class _Step:
         for n in self.code.states():
             target[n] = dot([weight for weight, _ in terms], [array[n] for _, array in terms])
 
-    def point(self, step: Operand, stage: Operand) -> Operand:
+    def point(self, step: Integer, stage: Integer) -> Integer:
         return step if self.signature.is_constant else step * self.count + stage
 
-    def inputs(self, block: Operand, step: Operand, stage: Operand) -> list[Operand]:
+    def inputs(self, block: Integer, step: Integer, stage: Integer) -> list[Operand]:
         return [0.0, *self.shared.table[self.point(step, stage)], *self._parameters[block]]
 
-    def run(self, block: Operand, step: Operand, with_last_slope: bool) -> None:
+    def run(self, block: Integer, step: Integer, with_last_slope: bool) -> None:
         start = self.path[block, step]
         for stage in self.stages(self.count):
             for rank in self.cases(stage):
@@ -115,7 +115,7 @@ def retreat(k: Kernel, signature: StepSignature) -> None:
     weights = code.scratch()
     pushed = s.slopes
 
-    def take_in(block: Operand, edge: Operand) -> None:
+    def take_in(block: Integer, edge: Integer) -> None:
         slot = slot_of[edge]
         with k.only_if(k.at_least(slot, 0)):
             for n in code.states():
@@ -143,7 +143,7 @@ def retreat(k: Kernel, signature: StepSignature) -> None:
 
 
 def _rule_inputs(
-    k: Kernel, signature: RuleSignature, shared: SharedCode, block: Operand, point: Operand
+    k: Kernel, signature: RuleSignature, shared: SharedCode, block: Integer, point: Integer
 ) -> tuple[list[Operand], Array]:
     parameters = k.array("parameters", VECTOR, 0, signature.parameters)
     path = k.array("path", VECTOR, 0, k.integer("edges"), signature.states)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pyomo_ensemble.blocks.evaluation import channel_values
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import KernelArgument, Operand
-from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Kernel, dot
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Integer, Kernel, dot
 from pyomo_ensemble.native.lanes import to_lanes, vectors
 from pyomo_ensemble.nlp.graph import Graph
 from pyomo_ensemble.nlp.search.invariants import Length
@@ -77,7 +77,7 @@ class SharedCode:
                 self._inputs[point, 1 + channel] = self._scales[channel] * dot(self._basis[point], values)
             self.table[point] = signature.common([*self._inputs[point], *constants])
 
-    def add_pulled(self, point: Operand, slopes: Sequence[Operand]) -> None:
+    def add_pulled(self, point: Integer, slopes: Sequence[Operand]) -> None:
         self.pulled[point] = [old + slope for old, slope in zip(self.pulled[point], slopes)]
 
     def pull_back(self) -> None:
@@ -142,7 +142,7 @@ class SharedInputs:
         points = stage.grid.members.points
         self.own = split.own
         self.parameters = layout.parameters + 1
-        self._fixed = {
+        self._fixed: dict[str, KernelArgument] = {
             "constants": binding.constants(),
             "free_columns": np.array([graph.variables(binding.externals[n]) for n in free], dtype=np.int64),
             "scales": np.array(stage.coefficients.scales if local else [1.0]),
@@ -172,8 +172,9 @@ class SharedInputs:
 
     def scratch(self, arguments: Mapping[str, KernelArgument]) -> dict[str, KernelArgument]:
         """What each thread needs for itself."""
+        inputs = np.array(arguments["inputs"])
         return {
-            "inputs": arguments["inputs"].copy(),
-            "table": np.zeros((arguments["points"], len(self.signature.common))),
-            "pulled": vectors(arguments["points"], len(self.signature.carried)),
+            "inputs": inputs,
+            "table": np.zeros((len(inputs), len(self.signature.common))),
+            "pulled": vectors(len(inputs), len(self.signature.carried)),
         }

@@ -105,6 +105,7 @@ class Sweeps:
         self._calls: list[list[tuple[Writer, Writer, Hashable, Arguments]]] = [[] for _ in self._gradients]
         self._sums: list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]] = []
         self.paths: dict[StageParts, Arguments] = {}
+        self._injected: dict[StageParts, np.ndarray] = {}
         self._edges: dict[StageParts, np.ndarray] = {}
         for sweep, stepping in zip(stages, steppings):
             self._add_stage(
@@ -121,7 +122,7 @@ class Sweeps:
         blocks: int,
     ) -> None:
         for calls, gradient, share in zip(self._calls, self._gradients, share_out(blocks, self._threads)):
-            own = {"z": self.z, "gradient": gradient, "first": share.start, "last": share.stop}
+            own: Arguments = {"z": self.z, "gradient": gradient, "first": share.start, "last": share.stop}
             calls.append((forward, backward, signature, arguments | own | inputs.scratch(arguments)))
 
     def _add_rule(
@@ -151,10 +152,11 @@ class Sweeps:
         slot_of = np.full(len(edges), -1)
         slot_of[np.searchsorted(edges, kept_times - 1e-12)] = np.arange(len(kept_times))
         self._edges[stage] = edges
+        self._injected[stage] = vectors(blocks, len(kept_times), states)
         self.paths[stage] = {
             "path": vectors(blocks, len(edges), states),
             "edges": len(edges),
-            "injected": vectors(blocks, len(kept_times), states),
+            "injected": self._injected[stage],
             "slots": len(kept_times),
             "slot_of": slot_of,
         }
@@ -217,12 +219,12 @@ class Sweeps:
         """By variable, at the point of the last `outputs`."""
         for _, seeds, output, places, weights in self._sums:
             seeds[:] = np.bincount(places, output_weights[output] * weights, len(seeds))
-        for array in (*self._gradients, *(path["injected"] for path in self.paths.values())):
+        for array in (*self._gradients, *self._injected.values()):
             array.fill(0.0)
         run_together(self._backward)
         return sum(self._gradients[1:], self._gradients[0])
 
     def costates(self, stage: StageParts) -> np.ndarray:
         """By (state, segment, node of the segment, member), after a gradient with a slot at every node."""
-        at_nodes = from_lanes(self.paths[stage]["injected"], stage.grid.members.size).swapaxes(0, 1)
+        at_nodes = from_lanes(self._injected[stage], stage.grid.members.size).swapaxes(0, 1)
         return at_nodes[:, stage.grid.mesh.node_of]
