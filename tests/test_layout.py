@@ -33,7 +33,10 @@ def test_no_line_packs_several_assignments():
         for path in (ROOT / "pyomo_ensemble").rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Assign)
-        and (len(node.targets) > 1 or all(isinstance(side, ast.Tuple) for side in (node.targets[0], node.value)))
+        and (
+            len(node.targets) > 1
+            or all(isinstance(side, ast.Tuple) for side in (node.targets[0], node.value))
+        )
     ]
     assert not packed
 

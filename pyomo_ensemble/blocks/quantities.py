@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyomo.environ as pyo
@@ -45,17 +45,24 @@ def visit_user_expressions(
         for component in block.component_objects(kinds, descend_into=False):
             if isinstance(component, Lazy | DeferredData):
                 continue
-            for entry in (entry for entry in component.values() if not active or entry.active):
-                waiting = list(entry.args) if hasattr(entry, "args") else [entry.expr]
-                while waiting:
-                    node = waiting.pop()
-                    if node.__class__ in native_types or id(node) in seen:
-                        continue
-                    seen.add(id(node))
-                    if node.is_expression_type() and not _is_ours(node):
-                        waiting += node.args
-                    elif hasattr(node, "parent_component"):
+            for entry in component.values():
+                if not active or entry.active:
+                    for node in _unseen_leaves(entry, seen):
                         visit(node, entry)
+
+
+def _unseen_leaves(entry: Component, seen: set[int]) -> Iterator[Expression]:
+    """Our named expressions count as leaves. Each node that it passes is added to `seen`."""
+    waiting = list(entry.args) if hasattr(entry, "args") else [entry.expr]
+    while waiting:
+        node = waiting.pop()
+        if node.__class__ in native_types or id(node) in seen:
+            continue
+        seen.add(id(node))
+        if node.is_expression_type() and not _is_ours(node):
+            waiting += node.args
+        elif hasattr(node, "parent_component"):
+            yield node
 
 
 def _is_ours(node: Expression) -> bool:
@@ -103,7 +110,8 @@ class Quantity:
                 Signature(),
             )
             self.follow_time()
-        self.block = block = ScalarBlock()
+        block = ScalarBlock()
+        self.block = block
         number = sum(other.kind == kind for other in stage.quantities)
         stage.block.add_component(f"{kind}_{number}", block)
         stage.quantities.append(self)
@@ -116,10 +124,10 @@ class Quantity:
         self.mean: Expression = DeferredExpression(self._mean)
         block.mean = self.mean
         if measure.has_variables:
-            block.level = self.level = pyo.Var(initialize=0.0)
-            block.excess = self.excess = pyo.Var(
-                pyo.Any, dense=False, bounds=(measure.least_excess, None), initialize=0.0
-            )
+            self.level = pyo.Var(initialize=0.0)
+            block.level = self.level
+            self.excess = pyo.Var(pyo.Any, dense=False, bounds=(measure.least_excess, None), initialize=0.0)
+            block.excess = self.excess
             block.rows = _LevelRows(self)
         if self._time_is_free():
             block.within = pyo.Constraint(

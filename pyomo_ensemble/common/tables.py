@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_ensemble.common.files import PathLike, csv_text, write_atomically
-from pyomo_ensemble.common.types import Given
 
 
 class Rows(list[dict[str, Any]]):
@@ -20,14 +19,12 @@ class Rows(list[dict[str, Any]]):
         return write_atomically(path, csv_text(self._grid()))
 
     def __str__(self) -> str:
-        def shown(value: Given) -> str:
-            return (
-                ""
-                if value is None
-                else f"{value:.9g}"
-                if isinstance(value, float)
-                else " ".join(str(value).split())
-            )
+        def shown(value: object) -> str:
+            if value is None:
+                return ""
+            if isinstance(value, float):
+                return f"{value:.9g}"
+            return " ".join(str(value).split())
 
         cells = [[shown(value) for value in row] for row in self._grid()]
         widths = [max(map(len, column)) for column in zip(*cells)]

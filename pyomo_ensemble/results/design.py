@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.inputs import with_vectors
 from pyomo_ensemble.common.tables import Rows
-from pyomo_ensemble.common.types import Given, Json
+from pyomo_ensemble.common.types import Json
 from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.parameters.domain import broadcast_points
 from pyomo_ensemble.results.findings import Check, time_in
@@ -81,7 +81,7 @@ class Design:
         return waveforms[0]
 
     def simulate(
-        self, times: ArrayLike | None = None, /, *, stage: str | None = None, **parameters: Given
+        self, times: ArrayLike | None = None, /, *, stage: str | None = None, **parameters: ArrayLike
     ) -> dict[str, np.ndarray]:
         """Each state by integration, at `times` and parameter values, which are broadcast together.
 
@@ -121,7 +121,7 @@ class Design:
         stages = [
             f"Stage {name!r}: duration {time_in(self.units, s['duration'], 8)}, "
             f"{s['segments']} segments of order {s['order']}, "
-            f"{s['members']} member{'s' * (s['members'] > 1)}, control {s['control']}"
+            f"{s['members']} {'members' if s['members'] > 1 else 'member'}, control {s['control']}"
             for name, s in self.settings.items()
         ]
         return "\n".join([str(self.solver), *stages, self.check.summary(self.units), *self.notes])

@@ -210,6 +210,14 @@ def sweep(
     return study.rows()
 
 
+def _reaches(solution: Solution, quality: float) -> bool:
+    """Whether the check passes, with a simulated objective at least as good as `quality`."""
+    if not solution.check.passed or solution.check.objective is None:
+        return False
+    margin = solution.check.objective - quality
+    return margin >= 0 if solution.maximise else margin <= 0
+
+
 def shortest(
     build: UserRule,
     quality: float,
@@ -242,18 +250,18 @@ def shortest(
         solver,
         {"starts": starts, "tolerance": tolerance, "executor": executor, **(options or {})},
     )
+    fixed = fixed or {}
     reached: dict[float, Solution] = {}
     tried = set()
     trials = [low, high]
     while True:
-        points = [{**(fixed or {}), setting: value} for value in trials]
+        points = [{**fixed, setting: value} for value in trials]
         study.run(points)
         for value, point in zip(trials, points):
             result = study.results.get(_file_name(point))
             tried.add(value)
-            if isinstance(result, Solution) and result.check.passed and result.check.objective is not None:
-                margin = result.check.objective - quality
-                reached |= {value: result} if (margin >= 0 if result.maximise else margin <= 0) else {}
+            if isinstance(result, Solution) and _reaches(result, quality):
+                reached[value] = result
         if not reached:
             raise ModelError(
                 f"No design reached the quality {quality:g} up to {setting} = {high:g}. Raise that limit, "
@@ -263,4 +271,9 @@ def shortest(
         low = max((value for value in tried if value < high), default=high)
         if high - low <= max(precision, 1e-9) * high or study.watch.interrupted:
             return high, reached[high]
-        trials = [float(f"{low + (high - low) * third / 3:.12g}") for third in (1, 2)]
+        trials = _thirds(low, high)
+
+
+def _thirds(low: float, high: float) -> list[float]:
+    """Rounded, as they go into file names."""
+    return [float(f"{low + (high - low) * third / 3:.12g}") for third in (1, 2)]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
+import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
@@ -14,9 +16,10 @@ from pyomo_ensemble.blocks.rows.collocation import costates_from_duals
 from pyomo_ensemble.blocks.rows.relations import bounded_states
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.memory import require_memory
-from pyomo_ensemble.common.types import Component, Operand, Variable
+from pyomo_ensemble.common.types import Component, Variable
 from pyomo_ensemble.nlp.full.functions import Assembly, Places, PointFunctions, Terms
 from pyomo_ensemble.nlp.graph import Graph, Space
+from pyomo_ensemble.nlp.outputs import Reading
 from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.working_set import WorkingSet
 from pyomo_ensemble.resolution.sizes import scale_for
@@ -26,6 +29,15 @@ from pyomo_ensemble.tracing.rules import Traced
 
 _LEAST_SIZE = 1e-12  # of an output; less is the rounding of a start that gives zero
 _BYTES_PER_TERM = 150  # of the Jacobian: the tables here, and IPOPT's factors
+
+
+def _free_leaves(stage: StageParts, readings: Iterable[Reading]) -> list[Variable]:
+    """The model's variables that the stage's rules read."""
+    definition = stage.definition
+    start = definition.initial if stage.previous is None else definition.arrival
+    rules = [definition.clock, definition.dynamics, start]
+    rules += [traced for reading in readings for traced, _ in reading.parts]
+    return [leaf for traced in rules for leaf in traced.leaves if is_free(leaf)]
 
 
 class FullNlp(Nlp):
@@ -42,14 +54,7 @@ class FullNlp(Nlp):
         readings = {stage: wanted.readings(stage) for stage, wanted in graph.outputs_of.items()}
         for stage in active.stages:
             _require_room(stage)
-            start = stage.definition.initial if stage.previous is None else stage.definition.arrival
-            rules = [
-                stage.definition.clock,
-                stage.definition.dynamics,
-                start,
-                *(t for r in readings[stage] for t, _ in r.parts),
-            ]
-            for leaf in (leaf for traced in rules for leaf in traced.leaves if is_free(leaf)):
+            for leaf in _free_leaves(stage, readings[stage]):
                 graph.variables(leaf)
         super().__init__(graph)
         self._states = {stage: self._add_states(stage) for stage in active.stages}
@@ -79,7 +84,7 @@ class FullNlp(Nlp):
             self._add_collocation(stage)
             for reading in readings[stage]:
                 positions = stage.grid.mesh.rule.nodes[reading.ranks]
-                (output, *where) = reading.terms.T
+                output, *where = reading.terms.T
                 places = Places(stage, reading.segments, positions, reading.members)
                 self._add(
                     places, reading.parts, row_of[output], tuple(where), reading.weights * factor_of[output]
@@ -109,7 +114,7 @@ class FullNlp(Nlp):
             lowest[state], highest[state] = sides
         return self._new_columns(values / scales, lowest / scales, highest / scales)
 
-    def _place_outputs(self, slopes: Operand) -> tuple[np.ndarray, np.ndarray]:
+    def _place_outputs(self, slopes: casadi.SX) -> tuple[np.ndarray, np.ndarray]:
         """By output: the row that its terms go to, and their factor. Sets what the graph reads for it."""
         graph = self.graph
         own = len(self.variables)
@@ -191,7 +196,7 @@ class FullNlp(Nlp):
         mesh = stage.grid.mesh
         members = stage.grid.members.size
         states = len(stage.definition.signature.states)
-        (slopes, mixing) = stage.definition.scheme.rows(mesh.order)
+        slopes, mixing = stage.definition.scheme.rows(mesh.order)
         positions = stage.definition.scheme.points(mesh.order)
         rows = self._collocation_rows[stage].reshape(states, mesh.segments, mesh.order, members)
         self._add_linear(
@@ -205,7 +210,7 @@ class FullNlp(Nlp):
         where = state, segment * len(positions) + point[term], member
         self._add(places, [(stage.definition.rates, True)], rows[:, :, row], where, weights)
 
-    def _assemble(self, slopes: Operand, hessian: Operand) -> None:
+    def _assemble(self, slopes: casadi.SX, hessian: casadi.SX) -> None:
         rows, columns, weights = (np.concatenate(part) for part in zip(*self._linear))
         self._plain = csr_array((weights, (rows, columns)), (self._row_count, self.size))
         first = [Terms(rows, columns, 0 * rows, weights)]

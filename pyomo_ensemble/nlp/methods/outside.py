@@ -15,7 +15,7 @@ from pyomo.opt import SolverResults, SolverStatus
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.common.errors import SolverError
-from pyomo_ensemble.common.types import Options, Solver
+from pyomo_ensemble.common.types import Options, PyomoSolver, Solver
 from pyomo_ensemble.nlp.duals import import_suffix, read_costates
 from pyomo_ensemble.nlp.ipopt.options import MUMPS_OPTIONS, executable_options
 from pyomo_ensemble.nlp.methods.base import Method
@@ -57,7 +57,7 @@ def _with_duals(active: ActiveComponents) -> Iterator[None]:
 class OutsideSolver:
     """`own_options` are ours for this solver. One that `is_ipopt` takes IPOPT's options."""
 
-    solver: Solver
+    solver: PyomoSolver
     name: str
     is_ipopt: bool = False
     own_options: tuple[tuple[str, object], ...] = ()
@@ -75,8 +75,9 @@ class OutsideSolver:
             seconds = max(watch.remaining, 0.01)
             # IPOPT's own limit keeps the iterate. Pyomo's kills the process, and so comes later.
             has_own_limit = any(family in self.name.lower() for family in ("ipopt", "pounce"))
-            options |= {"max_cpu_time": seconds} if has_own_limit else {}
-            arguments["timelimit"] = seconds + _GRACE_SECONDS * has_own_limit
+            if has_own_limit:
+                options["max_cpu_time"] = seconds
+            arguments["timelimit"] = seconds + _GRACE_SECONDS if has_own_limit else seconds
         return arguments | {"options": options | dict(task.settings.options)}
 
     def _run(self, active: ActiveComponents, task: Task, watch: Watch) -> Outcome:

@@ -76,14 +76,14 @@ class Chain:
         table = np.vstack([np.zeros((0, 5), dtype=int), *wanted.rows])
         points = np.zeros(stage.grid.mesh.points.shape, dtype=bool)
         points[table[:, 0], table[:, 1]] = True
-        integrals, ends = ([q for q in quantities if q.is_integral == kind] for kind in (True, False))
-        body = self.bodies[stage] = Element(
+        integrals = [q for q in quantities if q.is_integral]
+        ends = [q for q in quantities if not q.is_integral]
+        body = Element(
             stage, parent, stage.definition.rates, self.columns, integrals, wanted.functions, points
         )
+        self.bodies[stage] = body
         if parent is None:
-            body.arguments["incoming"][:] = to_lanes(
-                stage.definition.start_values(stage.grid.members.points, None)
-            )
+            body.incoming[:] = to_lanes(stage.definition.start_values(stage.grid.members.points, None))
         added = [body]
         if ends:
             added.append(
@@ -208,7 +208,7 @@ class Chain:
     def _tangents(self) -> list[Tangents]:
         spread = self._spread_arguments(1)
         jobs = []
-        slopes = {e: vectors(1, e.arguments["slots"], e.signature.rows, self.width) for e in self.elements}
+        slopes = {e: vectors(1, e.rows.shape[1], e.signature.rows, self.width) for e in self.elements}
         last = max(self.elements.index(rows.element) for rows in self.rows)
         for block in range(self.blocks):
             calls = [
@@ -238,15 +238,15 @@ class Chain:
                 n = e.signature.states
                 local = e.signature.local
                 segments = len(e.shared)
+                directs.append(vectors(segments, local, local))
                 scratch[e] |= {
                     "steps": vectors(segments, chunk, n + local, n),
                     "mixed": vectors(segments, chunk, local, n),
-                    "direct": vectors(segments, local, local),
+                    "direct": directs[-1],
                     "curvature_out": vectors(chunk, n * n),
                     "curvature_in": scratch[e.parent]["curvature_out"] if e.parent else vectors(chunk, n * n),
                     "lower": lowers[-1],
                 }
-                directs.append(scratch[e]["direct"])
             parents = {e.parent for e in self.elements if e.signature.local}
             needed = [e for e in self.elements if e.signature.local or e.is_body or e in parents]
             calls = []

@@ -7,16 +7,16 @@ import numpy as np
 from pyomo_ensemble.blocks.evaluation import channel_values, require_time_for_states
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Kernel
+from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Integer, Kernel
 from pyomo_ensemble.native.jit import compiled
 from pyomo_ensemble.native.lanes import block_count, from_lanes, to_lanes, vectors
 from pyomo_ensemble.native.rates import RatesSignature, matrix_arguments
 from pyomo_ensemble.tracing.calculus import sparse_jacobian
 
-_MOST_PASSES = 80
-_MOST_NEWTON_STEPS = 40
+_MOST_PASSES = 80  # ends an iteration that neither settles nor diverges
+_MOST_NEWTON_STEPS = 40  # far more than a Newton iteration that converges takes
 _SETTLED = 1e-14  # the last change of the states, against their size
-_DIVERGING = 1e6
+_DIVERGING = 1e6  # a change this large will not settle
 
 
 def _write_passes(k: Kernel, signature: RatesSignature) -> None:
@@ -38,7 +38,7 @@ def _write_passes(k: Kernel, signature: RatesSignature) -> None:
     change = k.local(VECTOR, 1)
     passes = k.local(INTEGER, 1)
 
-    def integrate(target: Array, start: Array, row: Operand, half: Operand) -> None:
+    def integrate(target: Array, start: Array, row: Integer, half: Operand) -> None:
         code.copy(target, start)
         for point in k.range(points):
             factor = half * weights[row, point]
