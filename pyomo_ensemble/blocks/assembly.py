@@ -22,6 +22,7 @@ from pyomo_ensemble.blocks.understood import require_positive_duration
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Block, Expression, IndexedRows
+from pyomo_ensemble.resolution.sizes import ROUNDING
 
 
 def assemble(block: Block, arguments: StageArguments) -> StageParts:
@@ -81,7 +82,10 @@ def _require_ends_within_bounds(definition: Definition) -> None:
 def _require_within_bounds(definition: Definition, argument: str, name: str, values: np.ndarray) -> None:
     sides = definition.arguments.bounds.get(name, (None, None))
     low, high = (None if side is None else pyo.value(side) for side in sides)
-    is_within = np.isfinite(values) & np.isclose(np.clip(values, low, high), values, rtol=1e-9, atol=0)
+    nearest = np.clip(values, low, high)
+    # Beside an exact zero, only the check can tell a residue of rounding from a gap in tiny units.
+    slack = np.where(nearest * values == 0, ROUNDING, 0.0)
+    is_within = np.isfinite(values) & np.isclose(nearest, values, rtol=1e-9, atol=slack)
     if not is_within.all():
         value = values[~is_within][0]
         fault = f"lies outside its bounds ({low}, {high})" if np.isfinite(value) else "is not finite"

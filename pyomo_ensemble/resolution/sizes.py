@@ -45,7 +45,7 @@ def scale_for(size: float) -> float:
 def without_constant(value: ArrayLike, reach: float) -> np.ndarray:
     """The magnitude of a value that its inputs can move by `reach`. Far more than that is a constant."""
     magnitude = np.abs(value)
-    return np.where(is_residue(reach, magnitude), magnitude, np.fmin(magnitude, reach / LEAST_SHARE))
+    return np.fmin(magnitude, reach / LEAST_SHARE) if reach > 0 else magnitude
 
 
 def allowed_excess(tolerance: float, limit: float, span: float, is_equality: bool) -> float:

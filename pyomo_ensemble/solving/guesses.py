@@ -6,10 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
 from pyomo_ensemble.blocks.evaluation import simulated_states, straight_states
 from pyomo_ensemble.blocks.first_values import guessed_coefficients
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.common.types import Variable
 from pyomo_ensemble.solving.history import Guess, Kind
+from pyomo_ensemble.tracing.binding import present_value
 
 _WEAK = 0.05  # of the guess; not 0, which is often stationary
 _DISTURBANCE = (
@@ -72,6 +76,24 @@ def _disturb(stages: list[StageParts]) -> None:
         stage.update(coefficients=present + _DISTURBANCE * (guessed_coefficients(stage, 1) - present))
 
 
+def own_unknowns(active: ActiveComponents) -> list[Variable]:
+    """The free, continuous variables that take part, but for those of the stages."""
+    own = (v for v in active.variables() if not isinstance(v.parent_component(), ArrayVar))
+    return [variable for variable in own if not variable.fixed and variable.is_continuous()]
+
+
+def _nudge(variables: list[Variable], seed: int) -> None:
+    """Each by a share of its value, its range or 1, inwards from a bound."""
+    random = np.random.default_rng(seed)
+    for variable in variables:
+        value = present_value(variable)
+        low = -np.inf if variable.lb is None else variable.lb
+        high = np.inf if variable.ub is None else variable.ub
+        step = _DISTURBANCE * min(abs(value) or 1.0, high - low) * random.uniform(0.5, 1.0)
+        moved = value + step if value + step <= high else value - step
+        variable.set_value(float(np.clip(moved, low, high)), skip_validation=True)
+
+
 def _hop(stages: list[StageParts], seed: int, number: int) -> None:
     """Draws a part of one control anew. Each hop has its own place in one seeded series."""
     random = np.random.default_rng(seed)
@@ -89,19 +111,24 @@ def _hop(stages: list[StageParts], seed: int, number: int) -> None:
     stage.update(coefficients=np.where(is_inside, drawn, stage.coefficients.read()))
 
 
-def apply_guess(stages: list[StageParts], guess: Guess, seed: int) -> None:
-    """`seed` is the user's. Fixed values stay."""
+def apply_guess(active: ActiveComponents, guess: Guess, seed: int) -> None:
+    """`seed` is the user's. Fixed values stay. A variable at zero, which nobody has guessed, leaves it."""
+    stages = active.stages
+    unguessed = [variable for variable in own_unknowns(active) if present_value(variable) == 0]
     match guess.kind:
         case Kind.SAME | Kind.CAUTIOUS:
             return
         case Kind.RESIZED | Kind.DISTURBED:
             _disturb(stages)
+            _nudge(own_unknowns(active), seed)
         case Kind.DURATION:
             _set_durations(stages, guess.number)
         case Kind.WEAK:
             _weaken(stages)
+            _nudge(unguessed, seed)
         case Kind.SEEDED:
             _reseed(stages, int(guess.number))
+            _nudge(unguessed, int(guess.number))
         case Kind.HOP:
             _hop(stages, seed, int(guess.number))
     states_of = straight_states if guess.kind in (Kind.DURATION, Kind.STRAIGHT) else simulated_states

@@ -44,7 +44,7 @@ class Kind(Enum):
 
     SAME = "the same values"
     RESIZED = "larger scales"
-    DISTURBED = "a disturbed control"
+    DISTURBED = "a disturbed guess"
     DURATION = "another duration"
     CAUTIOUS = "cautious steps"
     WEAK = "a weak control"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,28 +11,39 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.pins import Pins
 from pyomo_ensemble.results.outcome import LOST, Ending, Outcome
 from pyomo_ensemble.solving.changes import enrichment, repairs, time_errors
+from pyomo_ensemble.solving.guesses import own_unknowns
 from pyomo_ensemble.solving.history import Attempt, Proposals, Purpose, Run, Verdict, Way
-from pyomo_ensemble.solving.snapshots import Snapshot
 from pyomo_ensemble.solving.unfelt import wanted_sizes
+from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.verdict.audit import Audit
 
-_STILL = 1e-6  # of a control's size: a solver that has moved it less has only rounded it
+_STILL = 1e-6  # of its size: a solver that has moved something less has only rounded it
 
 
-def has_moved(before: Snapshot, after: Snapshot) -> bool:
-    """From a guess, whether every control has; since one that stays at zero is often at a saddle.
+@dataclass(frozen=True)
+class Position:
+    """What a solver designs, each over its size: the controls, and the variables that no bound holds."""
 
-    From an earlier optimum, whether any has.
-    """
-    moves = []
-    is_guess = True
-    for name, (grid, old) in before.stages.items():
-        new = after.stages[name][1]
-        if old.coefficients is not None and new.coefficients is not None and not new.is_guess:
-            changes = np.abs(new.coefficients - old.coefficients).max(axis=1) / grid.channel_scales
-            moves += [not change <= _STILL for change in changes]
-            is_guess &= old.is_guess
-    return all(moves) if is_guess or not moves else any(moves)
+    parts: dict[object, np.ndarray]
+
+    @staticmethod
+    def of(active: ActiveComponents) -> Position:
+        parts: dict[object, np.ndarray] = {}
+        for stage in (stage for stage in active.stages if stage.definition.arguments.designed):
+            for channel, values in enumerate(stage.coefficients.read() / stage.grid.channel_scales[:, None]):
+                parts[stage, channel] = values
+        for variable in own_unknowns(active):
+            if (value := present_value(variable)) not in variable.bounds:
+                parts[id(variable)] = np.array([np.sign(value), math.log(abs(value) or 1.0)])
+        return Position(parts)
+
+    def is_left_for(self, other: Position, is_guess: bool) -> bool:
+        """A guess must be left in every part, since one that stays at zero is often at a saddle."""
+        moves = [
+            key not in other.parts or not np.abs(other.parts[key] - values).max() <= _STILL
+            for key, values in self.parts.items()
+        ]
+        return all(moves) if is_guess or not moves else any(moves)
 
 
 def _outcome_of(attempt: Attempt, run: Run) -> Outcome:

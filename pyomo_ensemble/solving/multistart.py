@@ -8,7 +8,7 @@ from functools import partial
 
 import cloudpickle
 
-from pyomo_ensemble.blocks.stages import stages_of
+from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.common.deadline import OutOfTime
 from pyomo_ensemble.common.types import Solver
 from pyomo_ensemble.nlp.methods.outside import method_for
@@ -33,7 +33,9 @@ def _one_start(
         raise OutOfTime
     model = cloudpickle.loads(packed)
     if number:
-        apply_guess(stages_of(model), Guess(Kind.SEEDED, _SEED_STRIDE * request.seed + number), request.seed)
+        apply_guess(
+            ActiveComponents(model), Guess(Kind.SEEDED, _SEED_STRIDE * request.seed + number), request.seed
+        )
     policy = replace(policy, enriches=False, tries_other_guesses=not number)
     runner = Runner(model, method_for(solver), request, policy, Watch(quiet=True, parent=watch))
     standing, _ = runner.run()

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from pyomo_ensemble.results.outcome import Ending
 from pyomo_ensemble.solving.history import Attempt, Guess, Kind, Prepare, Purpose, Traits, Trouble, Way
 from pyomo_ensemble.solving.standing import Design, Standing, is_at_users_limit
+
+_LOST_WAYS = (Ending.STALLED, Ending.FAILED)  # after which the best iterate within the limits is a good start
 
 
 def _may_guess(standing: Standing) -> bool:
@@ -96,7 +99,7 @@ def _remedies(standing: Standing, traits: Traits) -> list[Guess]:
     runs = [run for attempt in line.attempts for run in attempt.runs]
     can_reduce = line.attempts[0].plan.by_engine and traits.offers[Way.REDUCED].obstacle is None
     guesses = _durations(standing, traits)
-    if any(run.report.met_the_limits and not run.report.outcome.converged for run in runs):
+    if any(run.report.met_the_limits and run.report.outcome.ending in _LOST_WAYS for run in runs):
         guesses.append(Guess(Kind.CAUTIOUS, space="reduced" if can_reduce else "full"))
     if not _is_one_system(traits):
         guesses.append(Guess(Kind.WEAK))

@@ -35,7 +35,7 @@ from pyomo_ensemble.solving.history import (
     Trouble,
     Way,
 )
-from pyomo_ensemble.solving.judging import has_moved, verdict_on
+from pyomo_ensemble.solving.judging import Position, verdict_on
 from pyomo_ensemble.solving.planning import next_step
 from pyomo_ensemble.solving.policy import Policy
 from pyomo_ensemble.solving.request import Request
@@ -89,6 +89,7 @@ class Runner:
         self._as_given = Snapshot.of(model)
         self._held: Snapshot | None = self._as_given  # what the model holds, unless it has changed since
         self._by_run: dict[int | None, Snapshot] = {}  # of the open attempt; under None, as it was prepared
+        self._start = Position({})  # of the open attempt
         self.kept: dict[int, Kept] = {}
         self.errors: dict[int, BaseException] = {}
 
@@ -169,7 +170,7 @@ class Runner:
                 regrid(stages_of(self.model, None), plan.change)
             if plan.sizes:
                 renew_sizes(self.model, plan.sizes)
-            apply_guess(self._components.stages, plan.guess, self.request.seed)
+            apply_guess(self._components, plan.guess, self.request.seed)
         traits = traits_of(self._components, self._methods)
         self._held = Snapshot.of(self.model)
         self._by_run = {None: self._held}
@@ -201,6 +202,8 @@ class Runner:
     def _solve(self, step: Solve, history: History) -> Attempt:
         attempt = history[-1]
         self._hold(self._by_run[step.after])
+        if not attempt.runs:
+            self._start = Position.of(self._components)
         self._held = None
         report = solve_once(self._methods[step.way], self._components, self._task(step, history), self.watch)
         for stage in self._components.stages if report.has_started else ():
@@ -217,7 +220,8 @@ class Runner:
             self._components, request.tolerance, request.threads, self.watch.remaining + _CHECK_GRACE
         )
         snapshot = Snapshot.of(self.model)
-        moved = has_moved(self._by_run[None], snapshot)
+        is_guess = attempt.traits is not None and attempt.traits.is_guess
+        moved = self._start.is_left_for(Position.of(self._components), is_guess)
         run = attempt.runs[step.run]
         verdict = verdict_on(self._components, found, attempt, run, moved, may_go_on=self.watch.stop is None)
         self._held = snapshot

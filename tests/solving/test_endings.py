@@ -100,14 +100,40 @@ def flip(**stage):
 @pytest.mark.parametrize("solver, options", [("ensemble", {}), ("pounce", {"engine_first": False})])
 def test_a_guess_of_zeros_is_left(solver, options):
     solution = solve(flip(control=pe.Steps(12), guess={"drive": 0}), solver, **options)
-    assert tried(solution) == ["first solve", "a disturbed control"] and "guess" in solution.notes[0]
+    assert tried(solution) == ["first solve", "a disturbed guess"] and "guess" in solution.notes[0]
     assert solution.check.passed and solution.check.objective < 1e-6
 
 
 def test_a_guess_that_is_optimal_is_confirmed():
     solution = solve(regulator(guess={"u": -0.5}))
-    assert "a disturbed control" in tried(solution) and solution.solver.ending is pe.Ending.CONVERGED
+    assert "a disturbed guess" in tried(solution) and solution.solver.ending is pe.Ending.CONVERGED
     assert solution.check.objective == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("first", [0, None])
+def test_a_variable_that_starts_at_a_saddle_leaves_it(first):
+    m = pyo.ConcreteModel()
+    m.phase = pyo.Var(bounds=(-4, 4), initialize=first)
+    system = pe.System("x", "u", lambda t, x, u, s: {"x": pyo.cos(m.phase) * u.u})
+    m.run = pe.Stage(system, duration=1, initial={"x": 0}, bounds={"u": (0.5, 1)})
+    m.cost = pyo.Objective(expr=m.run.terminal(lambda x, s: x.x))
+    assert solve(m).check.objective == pytest.approx(-1, abs=1e-6)
+
+
+def test_variables_without_a_guess_do_not_make_a_problem_infeasible():
+    m = regulator()
+    m.p = pyo.Var([0, 1])
+    m.product = pyo.Constraint(expr=m.p[0] * m.p[1] == 1)
+    m.cost.expr = m.cost.expr + m.p[0] ** 2 + m.p[1] ** 2
+    assert solve(m).check.objective == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_an_unbounded_problem_is_never_optimal(power):
+    m = regulator()
+    m.cost.expr = -m.run.terminal(lambda x, s: x.x**power)
+    assert solve(m).solver.ending is pe.Ending.UNBOUNDED
+    assert not solve(m).solver.converged  # from where that has left it
 
 
 def test_the_slope_of_a_length_at_zero_does_not_stop_the_search():

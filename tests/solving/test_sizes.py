@@ -76,6 +76,17 @@ def test_a_constant_in_the_objective_changes_nothing(wide):
     assert qualities[1] == pytest.approx(qualities[0], abs=1e-3)
 
 
+def test_a_constant_within_a_rule_changes_nothing():
+    m = regulator()
+    m.cost.expr = m.run.terminal(lambda x, s: 1e12 + (x.x - 0.5) ** 2)
+    assert solve(m).simulate()["x"] == pytest.approx(0.5, abs=1e-4)
+
+
+def test_a_start_on_a_bound_that_is_a_residue_is_within_it():
+    solution = solve(regulator(initial={"x": 0}, bounds={"x": (math.cos(math.pi / 2), None)}))
+    assert solution.check.passed and solution.check.objective == pytest.approx(0, abs=1e-7)
+
+
 def test_a_second_solve_after_a_change_comes_as_near_as_a_fresh_one():
     m = pyo.ConcreteModel()
     m.weight = pyo.Param(initialize=1, mutable=True)

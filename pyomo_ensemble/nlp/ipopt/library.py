@@ -160,80 +160,112 @@ def require_known_options(options: Mapping[str, object]) -> None:
         library().FreeIpoptProblem(problem)
 
 
+class _Callbacks:
+    """The NLP as IPOPT calls it. An exception waits in `raised`, since ctypes would print it and carry on."""
+
+    def __init__(self, nlp: Nlp, is_exact: bool, watch: Callable[[Iteration], bool]) -> None:
+        self._nlp = nlp
+        self._watch = watch
+        self.patterns = nlp.jacobian_pattern, nlp.hessian_pattern if is_exact else (np.zeros(1), np.zeros(1))
+        self.raised: list[BaseException] = []
+        self.functions = (
+            _VALUE(lambda n, z, new, out, _: self._answer(z, new, out, lambda: nlp.objective)),
+            _ROWS(lambda n, z, new, m, out, _: self._answer(z, new, out, lambda: nlp.constraints)),
+            _VALUE(lambda n, z, new, out, _: self._answer(z, new, out, nlp.gradient)),
+            _JACOBIAN(self._jacobian),
+            _HESSIAN(self._hessian),
+        )
+        self.on_iteration = _ITERATION(self._iteration)
+
+    def release(self) -> None:
+        """Lets go of the NLP, which the cycle through the callbacks would keep, and raises what waits."""
+        del self.functions, self.on_iteration
+        if self.raised:
+            raise self.raised[0]
+
+    def _answer(self, z: int, new: bool, target: int, compute: Callable[[], float | np.ndarray]) -> bool:
+        try:
+            if new:
+                self._nlp.move_to(_view(z, self._nlp.size))
+            values = compute()
+            _view(target, np.size(values))[:] = values
+            return bool(np.isfinite(values).all())
+        except BaseException as error:
+            self.raised.append(error)
+            return False
+
+    @staticmethod
+    def _describe(pattern: tuple[np.ndarray, np.ndarray], rows: int, columns: int) -> bool:
+        for address, indices in zip((rows, columns), pattern):
+            _view(address, len(indices), np.intc)[:] = indices
+        return True
+
+    def _jacobian(self, n: int, z: int, new: bool, m: int, count: int, *addresses: int) -> bool:
+        rows, columns, out = addresses[:3]
+        if rows:
+            return self._describe(self.patterns[0], rows, columns)
+        return not out or self._answer(z, new, out, self._nlp.jacobian)
+
+    def _hessian(
+        self, n: int, z: int, new: bool, weight: float, m: int, multipliers: int, *rest: int
+    ) -> bool:
+        rows, columns, out = rest[2:5]
+        if rows or not out:
+            return self._describe(self.patterns[1], rows, columns)
+        return self._answer(z, new, out, lambda: self._nlp.hessian(weight, _view(multipliers, m)))
+
+    def _iteration(
+        self, mode: int, number: int, objective: float, primal: float, dual: float, mu: float, *_: object
+    ) -> bool:
+        try:
+            return self._watch(Iteration(number, dual, mu, mode == 1)) and not self.raised
+        except BaseException as error:
+            self.raised.append(error)
+            return False
+
+
+@contextmanager
+def _problem_for(nlp: Nlp, callbacks: _Callbacks) -> Iterator[int]:
+    """The address of IPOPT's own."""
+    limits = [np.nan_to_num(side) for side in (nlp.lowest, nlp.highest, nlp.lower, nlp.upper)]
+    addresses = [side.ctypes.data for side in limits]
+    counts = [len(pattern[0]) for pattern in callbacks.patterns]
+    problem = library().CreateIpoptProblem(
+        nlp.size, *addresses[:2], len(nlp.lower), *addresses[2:], *counts, 0, *callbacks.functions
+    )
+    if not problem:
+        raise SolverError(
+            "No constraint depends on a free variable. Unfix a variable, or deactivate the constraints."
+        )
+    try:
+        yield problem
+    finally:
+        library().FreeIpoptProblem(problem)
+
+
+def _relay(log: TextIO, readers: Sequence[TextIO]) -> None:
+    text = log.read() if readers else ""
+    for stream in readers:
+        stream.write(text)
+        stream.flush()
+
+
 def run_ipopt(
     nlp: Nlp,
-    options: Mapping[str, Any],
+    options: Mapping[str, object],
     scaling: Scaling,
     watch: Callable[[Iteration], bool],
     readers: Sequence[TextIO],
     start: Result,
 ) -> Result:
     """`watch` sees each iteration, and returns whether to go on. `readers` get the log as it is written."""
-    raised: list[BaseException] = []
-    exact = options.get("hessian_approximation") != "limited-memory"
-    patterns = nlp.jacobian_pattern, nlp.hessian_pattern if exact else (np.zeros(1), np.zeros(1))
 
-    def answer(z: int, new: bool, target: int, compute: Callable[[], Any]) -> bool:
-        try:
-            if new:
-                nlp.move_to(_view(z, nlp.size))
-            values = compute()
-            _view(target, np.size(values))[:] = values
-            return bool(np.isfinite(values).all())
-        except BaseException as error:  # ctypes would print it and carry on
-            raised.append(error)
-            return False
+    def relay_and_watch(iteration: Iteration) -> bool:
+        _relay(log, readers)
+        return watch(iteration)
 
-    def describe(pattern: tuple[np.ndarray, np.ndarray], rows: int, columns: int) -> bool:
-        for address, indices in zip((rows, columns), pattern):
-            _view(address, len(indices), np.intc)[:] = indices
-        return True
-
-    def jacobian(
-        n: int, z: int, new: bool, m: int, count: int, rows: int, columns: int, out: int, _: int
-    ) -> bool:
-        return describe(patterns[0], rows, columns) if rows else not out or answer(z, new, out, nlp.jacobian)
-
-    def hessian(n: int, z: int, new: bool, weight: float, m: int, multipliers: int, *rest: Any) -> bool:
-        rows, columns, out = rest[2:5]
-        if rows or not out:
-            return describe(patterns[1], rows, columns)
-        return answer(z, new, out, lambda: nlp.hessian(weight, _view(multipliers, m)))
-
-    def iteration(
-        mode: int, number: int, objective: float, primal: float, dual: float, mu: float, *_: Any
-    ) -> bool:
-        try:
-            relay()
-            return watch(Iteration(number, dual, mu, mode == 1)) and not raised
-        except BaseException as error:
-            raised.append(error)
-            return False
-
-    def relay() -> None:
-        text = log.read() if readers else ""
-        for stream in readers:
-            stream.write(text)
-            stream.flush()
-
-    callbacks = (
-        _VALUE(lambda n, z, new, out, _: answer(z, new, out, lambda: nlp.objective)),
-        _ROWS(lambda n, z, new, m, out, _: answer(z, new, out, lambda: nlp.constraints)),
-        _VALUE(lambda n, z, new, out, _: answer(z, new, out, nlp.gradient)),
-        _JACOBIAN(jacobian),
-        _HESSIAN(hessian),
-    )
     ipopt = library()
-    rows = len(nlp.lower)
-    on_iteration = _ITERATION(iteration)
-    limits = [np.nan_to_num(side) for side in (nlp.lowest, nlp.highest, nlp.lower, nlp.upper)]
-    addresses = [side.ctypes.data for side in limits]
-    counts = len(patterns[0][0]), len(patterns[1][0])
-    problem = ipopt.CreateIpoptProblem(nlp.size, *addresses[:2], rows, *addresses[2:], *counts, 0, *callbacks)
-    if not problem:
-        raise SolverError(
-            "No constraint depends on a free variable. Unfix a variable, or deactivate the constraints."
-        )
+    callbacks = _Callbacks(nlp, options.get("hessian_approximation") != "limited-memory", relay_and_watch)
     nlp.move_to(nlp.start)
     result = Result(0, nlp.start.copy(), start.multipliers.copy(), start.bound_multipliers.copy())
     with (
@@ -244,18 +276,14 @@ def run_ipopt(
         if readers:
             level = options.get("file_print_level", options.get("print_level", 5))
             settings |= {"output_file": log.name, "file_print_level": level}
-        try:
+        with _problem_for(nlp, callbacks) as problem, np.errstate(all="ignore"):
             _set_options(problem, settings)
             ipopt.SetIpoptProblemScaling(
                 problem, scaling.objective, scaling.variables.ctypes.data, scaling.rows.ctypes.data
             )
-            ipopt.SetIntermediateCallback(problem, on_iteration)
+            ipopt.SetIntermediateCallback(problem, callbacks.on_iteration)
             arrays = [array.ctypes.data for array in (result.multipliers, *result.bound_multipliers)]
-            with np.errstate(all="ignore"):
-                result.code = ipopt.IpoptSolve(problem, result.z.ctypes.data, None, None, *arrays, None)
-        finally:
-            ipopt.FreeIpoptProblem(problem)
-        relay()
-    if raised:
-        raise raised[0]
+            result.code = ipopt.IpoptSolve(problem, result.z.ctypes.data, None, None, *arrays, None)
+        _relay(log, readers)
+    callbacks.release()
     return result
