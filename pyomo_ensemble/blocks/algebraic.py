@@ -34,6 +34,7 @@ class Algebraic:
             f"{where}: the equations", system.equations, "txus", signature, self._residuals, self.shared
         )
         self.solution: Traced
+        self.signs: Traced  # which change where linear equations become singular
         self.sizes = np.ones(len(self.names))
 
     def _residuals(self, returned: object) -> list[Expression]:
@@ -57,8 +58,8 @@ class Algebraic:
             n: places[id(leaf)] for n, leaf in enumerate(self.placeholders.values()) if id(leaf) in places
         }
 
-    def solve(self, start: Sequence[float], guesses: Sequence[float]) -> None:
-        """`start` holds typical values of the signature's inputs."""
+    def solve(self, start: Sequence[float], guesses: Sequence[float], bounds: np.ndarray) -> None:
+        """`start` holds typical values of the signature's inputs. The guesses and the bounds pick a root."""
         equations = self.equations
         size = self.signature.size
         positions = self._positions(equations)
@@ -80,7 +81,7 @@ class Algebraic:
             ),
         ]
         try:
-            tape = solved(equations.tape, unknowns, values)
+            found = solved(equations.tape, unknowns, values, bounds)
         except Unsolvable as error:
             names = ", ".join(self.names[n] for n in error.unknowns)
             raise ModelError(
@@ -88,11 +89,15 @@ class Algebraic:
                 "Give a guess for each, or check the start and the guess of the controls."
             ) from None
         kept = [rank for rank in range(len(equations.externals)) if size + rank not in guessed]
-        renumbered = Tape.record(
-            lambda v: tape(dict(zip([*range(size), *(size + n for n in kept)], v))), size + len(kept)
-        )
-        self.solution = Traced(renumbered, self.signature, [equations.externals[rank] for rank in kept])
-        self.sizes = np.abs(np.nan_to_num(tape.evaluate(values), posinf=0.0, neginf=0.0))
+        positions_kept = [*range(size), *(size + n for n in kept)]
+
+        def renumbered(tape: Tape) -> Traced:
+            compact = Tape.record(lambda v: tape(dict(zip(positions_kept, v))), len(positions_kept))
+            return Traced(compact, self.signature, [equations.externals[rank] for rank in kept])
+
+        self.solution = renumbered(found.unknowns)
+        self.signs = renumbered(found.signs)
+        self.sizes = np.abs(np.nan_to_num(found.unknowns.evaluate(values), posinf=0.0, neginf=0.0))
 
     def eliminate(self, traced: Traced) -> Traced:
         positions = self._positions(traced)

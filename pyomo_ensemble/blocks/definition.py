@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.algebraic import Algebraic
 from pyomo_ensemble.blocks.arguments import Jump, StageArguments
@@ -64,20 +65,24 @@ class Definition:
         self.jump = self._trace_jump(arguments.initial.rule) if isinstance(arguments.initial, Jump) else None
         if system.algebraic:
             self.algebraic = Algebraic(self.where, system, self.signature, self.population.shared)
-            guesses = [self._guess_at_start(name, 1.0) for name in system.algebraic]
-            self.algebraic.solve(self._typical_inputs(typical_ends), guesses)
+            before = {} if self.previous is None else self.previous.algebraic_at(typical_ends)
+            guesses = [self._guess_at_start(name, before.get(name, 1.0)) for name in system.algebraic]
+            bounds = np.array([self._bounds_at_start(name) for name in system.algebraic])
+            self.algebraic.solve(self._typical_inputs(typical_ends), guesses, bounds)
         self.matrices: Matrices | None = None  # if there are any, `dynamics` gives their coefficients
         self._trace_dynamics()
 
     def _trace_dynamics(self) -> None:
+        """`written_dynamics` are the rule as it was traced: the rates, or the coefficients of matrices."""
         system = self.arguments.system
         where = f"{self.where}: the dynamics"
         if not isinstance(system, MatrixSystem):
             in_order = partial(ordered_rates, where, system)
-            self.dynamics = self.trace(where, system.dynamics, "t x u s", in_order)
+            self.written_dynamics = self.trace(where, system.dynamics, "t x u s", in_order)
+            self.dynamics = self.written_dynamics
             return
-        self.matrix_coefficients = self.trace(where, system.coefficients, "t x u s", list)
-        self.dynamics = self.matrix_coefficients
+        self.written_dynamics = self.trace(where, system.coefficients, "t x u s", list)
+        self.dynamics = self.written_dynamics
         self.matrices = system.matrices
         if len(system.states) <= _MOST_WRITTEN_OUT:
             self.dynamics = self.rates
@@ -272,6 +277,31 @@ class Definition:
         """By state that the user has guessed: its values at these times."""
         found = {state: self._guess_of(name, fractions) for state, name in enumerate(self.signature.states)}
         return {state: values for state, values in found.items() if values is not None}
+
+    def _bounds_at_start(self, name: str) -> list[float]:
+        """Of an algebraic variable."""
+        sides = []
+        for side, open_end in zip(self.arguments.path_bounds.get(name, (None, None)), (-np.inf, np.inf)):
+            if callable(side) and inputs.is_function(side):
+                require_arguments(f"{self.where}: the bound on {name}", side, ["t"])
+                side = side(self.clock_values()[0])
+            value = None if side is None else pyo.value(side, exception=False)
+            sides.append(open_end if value is None else float(value))
+        return sides
+
+    def algebraic_at(self, ends: Ends | None) -> dict[str, float]:
+        """Where a central member ends, as far as they are numbers. The next stage stays on that branch."""
+        if self.algebraic is None or ends is None:
+            return {}
+        binding = self.bind([self.algebraic.solution], polar=False)
+        tape = binding.tape((self.algebraic.solution, False))
+        points = probes(self.population.domain.box)[:1]
+        values = binding.layout.evaluate(
+            tape, 1, ends.controls, binding.constants(), points, ends.states[:, :1]
+        )
+        return {
+            name: value for name, value in zip(self.algebraic.names, values.ravel()) if np.isfinite(value)
+        }
 
     def _typical_inputs(self, ends: Ends | None) -> list[float]:
         """The signature's inputs at the start of a central member."""

@@ -70,7 +70,7 @@ def try_out(stage: StageParts, least_sizes: np.ndarray | float = 0.0) -> TrialSi
     definition = stage.definition
     system = definition.arguments.system
     if isinstance(system, MatrixSystem):
-        problem = _trial_problem(stage, definition.matrix_coefficients, least_sizes)
+        problem = _trial_problem(stage, definition.written_dynamics, least_sizes)
         return run_matrix_trial(problem, system.matrices)
     return run_trial(_trial_problem(stage, definition.dynamics, least_sizes))
 

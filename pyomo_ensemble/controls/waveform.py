@@ -37,7 +37,12 @@ class Waveform:
     ) -> Waveform:
         """Constant steps by (step, control). `duration` is the whole's, or a list with each step's."""
         listed = inputs.names("Waveform: names", names)
-        steps = np.array(values, dtype=float)
+        if np.iscomplexobj(values) and np.imag(values).any():  # type: ignore[arg-type]
+            raise ModelError(
+                "Waveform: the values are complex. Give the real and imaginary parts as two controls, as in "
+                "np.column_stack([values.real, values.imag])."
+            )
+        steps = np.array(np.real(values) if np.iscomplexobj(values) else values, dtype=float)  # type: ignore[arg-type]
         steps = steps[:, None] if steps.ndim == 1 else steps
         if steps.ndim != 2 or steps.shape[1] != len(listed) or not len(steps) or not np.isfinite(steps).all():
             raise ModelError(

@@ -152,7 +152,7 @@ class Start:
         try:
             tape = solved(
                 equations.select(row for row, _ in pairs), [*map(self.reader.position, slots)], values
-            )
+            ).unknowns
         except Unsolvable as error:
             names = ", ".join(slots[n].name for n in error.unknowns)
             raise ModelError(

@@ -17,7 +17,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.tracing.roots import MOST_STEPS, SETTLED, Newton
+from pyomo_ensemble.tracing.roots import MOST_STEPS, Newton
 from pyomo_ensemble.tracing.tables import Piece
 from pyomo_ensemble.tracing.tape import Function, Symbol
 
@@ -406,15 +406,14 @@ def _write_piece(k: Kernel, piece: Piece, arguments: Sequence[Operand]) -> list[
 
 
 def _write_newton(k: Kernel, newton: Newton, arguments: Sequence[Operand]) -> list[Operand]:
-    state = k.local(VECTOR, len(newton.first))
+    iteration = newton.iteration
+    state = k.local(VECTOR, len(iteration.start))
     steps = k.local(INTEGER, 1)
-    state[()] = newton.first
+    state[()] = iteration.start(arguments)
     steps[0] = 0
     with k.repeat() as done:
-        new = newton.update([*state, *arguments])
-        state[()] = new
+        state[()] = iteration.update([*state, *arguments])
         steps[0] = steps[0] + 1
-        going = k.operate("le", SETTLED, new[-1]) * k.operate("lt", SETTLED, new[-3])
-        k.leave(done, k.at_least(0.0, k.lane_max(going)))
+        k.leave(done, k.at_least(0.0, k.lane_max(state[len(iteration.start) - 1])))
         k.leave(done, k.at_least(steps[0], MOST_STEPS))
-    return newton.finished(list(state))
+    return iteration.finished(list(state))

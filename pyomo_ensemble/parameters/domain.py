@@ -100,5 +100,7 @@ def broadcast_points(
                 f"{where} needs a value for the parameter {domain.names[axis]!r}. Pass it by name."
             )
     values = [given.get(name, low) for name, (low, _) in zip(domain.names, domain.box)]
+    if any(np.iscomplex(np.asarray(value)).any() for value in (*more, *values)):
+        raise ModelError(f"{where} was given complex times or parameters. Give real ones.")
     arrays = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in (*more, *values)))
     return [np.reshape(arrays[len(more) :], (len(values), arrays[0].size)).T, *arrays[: len(more)]]

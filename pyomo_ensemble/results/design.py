@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +18,7 @@ from pyomo_ensemble.parameters.domain import broadcast_points
 from pyomo_ensemble.results.findings import Check, time_in
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.simulation.records import StageRecord
-from pyomo_ensemble.simulation.simulator import Simulator
+from pyomo_ensemble.simulation.replay import replay
 from pyomo_ensemble.tracing.tape import Tape
 
 
@@ -86,8 +87,15 @@ class Design:
         """Each state by integration, at `times` and parameter values, which are broadcast together.
 
         Without `times`, at the end. With `stage`, the chain ends with that stage. Algebraic variables
-        come too; a state is NaN in a stage that lacks it.
+        come too; a state is NaN in a stage that lacks it. It warns where a table is left, or a plant is too
+        unstable to replay.
         """
+        if stage is None and len(ends := [chain[-1].name for chain in self._chains()]) > 1:
+            warnings.warn(
+                f"simulate: the solution has chains that end in {', '.join(ends)}, and this is the first. "
+                "Choose one with stage=.",
+                stacklevel=2,
+            )
         chain = self._chain(stage or self._chains()[0][-1].name)
         chain = chain[: [record.name for record in chain].index(stage) + 1] if stage else chain
         starts = np.array([record.start_time for record in chain])
@@ -105,7 +113,7 @@ class Design:
             )
             for n, record in enumerate(chain)
         }
-        runs = Simulator(chain, 1e-10).run(distinct, {record: pair[0] for record, pair in wanted.items()})
+        runs = replay(chain, distinct, {record: pair[0] for record, pair in wanted.items()})
         states = {name: np.full(times.size, np.nan) for r in chain for name in r.states + r.algebraic}
         for n, record in enumerate(chain):
             fractions = wanted[record][0]

@@ -50,16 +50,19 @@ def _plain(value: object) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _stored(record: StageRecord | LimitRecord) -> Json:
+    return {entry.name: getattr(record, entry.name) for entry in fields(record) if entry.init}
+
+
 def _stage_to_data(stage: StageRecord) -> Json:
     samples = stage.samples if stage.samples.size <= _LARGEST_SAMPLE else stage.members
-    stored = {entry.name: getattr(stage, entry.name) for entry in fields(stage) if entry.init}
-    return stored | {
+    return _stored(stage) | {
         "curve": {"edges": stage.curve.edges, "chebyshev": stage.curve.coefficients},
         "mesh": {"edges": stage.mesh.edges, "order": stage.mesh.order},
         "members": stage.members._asdict(),
         "samples": samples._asdict(),
         "measures": [vars(m) | {"measure": measure_to_data(m.measure)} for m in stage.measures],
-        "limits": [vars(limit) for limit in stage.limits],
+        "limits": [_stored(limit) for limit in stage.limits],
     }
 
 
@@ -234,6 +237,7 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
                 band(m),
                 float(m["size"]),
                 _typed(m.get("is_range", False), bool),
+                _fraction(m.get("time", 1.0)),
             )
             for m in data["limits"]
         ],

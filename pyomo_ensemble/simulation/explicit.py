@@ -84,7 +84,9 @@ class _Stepper:
         sums[()] = [0.0] * 4
         for n in self.code.states():
             slopes = [self.slopes[stage, n] for stage in range(7)]
-            unit = 1.0 / (floors[n] + k.operate("abs", self.state[n]))
+            # The step's end counts too, so that a state can leave zero under any floor.
+            largest = k.operate("max", k.operate("abs", self.state[n]), k.operate("abs", self.trial[n]))
+            unit = 1.0 / (floors[n] + largest)
             terms = [dot(_ERROR, slopes) * unit, (slopes[6] - slopes[5]) * unit, dot(apart, slopes) * unit]
             sums[()] = [
                 old + new for old, new in zip(sums, [*(term * term for term in terms), self.state[n]])

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_ensemble.common.types import Json
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.parameters.domain import Domain
+from pyomo_ensemble.simulation.relief import Relief
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh, split
 from pyomo_ensemble.spectral.quadrature import Rule
@@ -43,7 +44,9 @@ class LimitRecord:
     on_path: bool
     band: str | None
     size: float = 0.0  # what the check judged its excess against
-    is_range: bool = False  # of a table, which the NLP does not know of
+    is_range: bool = False  # it is implied, as a table's range is, and the NLP does not know of it
+    time: float = 1.0  # the fraction of the stage at which it is read, unless it is on the path
+    relief: Relief | None = field(init=False, default=None)  # for the check alone
 
 
 Checked = MeasureRecord | LimitRecord
@@ -51,10 +54,17 @@ Checked = MeasureRecord | LimitRecord
 
 @dataclass
 class Windows:
-    """Times at which a replay starts again from the NLP's states, which are by (window, state, member)."""
+    """Times at which a replay is put right, as by feedback. The NLP's states are by (window, state, member).
+
+    A state that `is_reset` starts again from the NLP's. One that `is_shifted` differs among the members, so
+    one control can only move them all alike: by `shifts`, their mean gap, which is by (window, state).
+    """
 
     times: np.ndarray
     states: np.ndarray
+    is_reset: np.ndarray
+    is_shifted: np.ndarray
+    shifts: np.ndarray | None = None
 
 
 @dataclass(eq=False)
@@ -86,6 +96,7 @@ class StageRecord:
     algebraic: tuple[str, ...] = ()
     algebra: Tape = Tape((), ())  # gives the algebraic variables
     control_sizes: np.ndarray | float = field(init=False, default=0.0)  # for the check alone
+    other_rules: list[Tape] = field(init=False, default_factory=list)  # that may hold narrow features
     windows: Windows | None = field(init=False, default=None)  # for the check alone
     samples: Rule = field(init=False)  # what the check integrated over
 
@@ -103,8 +114,9 @@ class StageRecord:
             self.initial,
             *(m.tape for m in self.measures),
             *(limit.tape for limit in self.limits),
+            *self.other_rules,
         ]
-        return ExplicitFunctions(tapes, self.layout, self.constants)
+        return ExplicitFunctions(dict.fromkeys(tapes), self.layout, self.constants)
 
     def resolving(self, edges: np.ndarray) -> np.ndarray:
         """These times, with more around each narrow feature in time."""
@@ -123,6 +135,10 @@ class StageRecord:
         times = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, samples + 1)
         times[:, -1] = edges[1:]
         return times
+
+    def instants_of(self, limit: LimitRecord) -> np.ndarray:
+        """By (cell, sample)."""
+        return self.dense_times if limit.on_path else np.full((1, 1), limit.time)
 
     def controls_at(self, times: np.ndarray) -> np.ndarray:
         """By (row, time, control), for rows of times that each lie within one piece."""

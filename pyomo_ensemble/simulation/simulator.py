@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -16,6 +16,8 @@ from pyomo_ensemble.spectral.mesh import merge
 from pyomo_ensemble.tracing.tape import Tape
 
 _BATCH_VALUES = 4_000_000
+_FOR_GROWTH = 1e-4  # of the accuracy: an error may then grow by e¹⁸ before it shows
+_FINEST = 1e-13  # accuracy, which is just above rounding
 _SMALL_MOVE = 0.1  # of a size
 
 
@@ -27,7 +29,10 @@ class Run:
     end: np.ndarray
     path: np.ndarray
     integrals: dict[MeasureRecord, np.ndarray]
-    within: dict[MeasureRecord, np.ndarray]  # the states at the time of a measure that has one
+    within: dict[float, np.ndarray]  # by the time of a measure or a limit that has one
+
+    def at(self, time: float) -> np.ndarray:
+        return self.within.get(time, self.end)
 
 
 def _with_integrals(stage: StageRecord, measures: Sequence[MeasureRecord]) -> Tape:
@@ -42,6 +47,35 @@ def _at(stage: StageRecord, tape: Tape, time: float, points: np.ndarray, states:
     return stage.layout.evaluate(tape, time, controls, stage.constants, points, states)[:, 0]
 
 
+def _in_windows(
+    stage: StageRecord,
+    play: Callable[..., np.ndarray],
+    points: np.ndarray,
+    start: np.ndarray,
+    times: np.ndarray,
+) -> np.ndarray:
+    """The first run must be of the design's members, from which it takes the windows' shifts."""
+    windows = stage.windows
+    assert windows is not None
+    count = len(stage.states)
+    path = np.empty((len(times), *start.shape))
+    restarts = windows.states @ interpolation_over(stage.domain, stage.members, points).T
+    edges = np.concatenate([[0.0], windows.times, [1.0]])
+    window = np.maximum(np.searchsorted(edges, times) - 1, 0)
+    shifts = []
+    for number, (first, last) in enumerate(itertools.pairwise(edges)):
+        part = play(start, np.append(times[window == number], last), since=first)
+        path[window == number] = part[:-1]
+        start = part[-1].copy()
+        if number < len(restarts):
+            gaps = restarts[number] - start[:count]
+            shifts.append(gaps.mean(axis=1) if windows.shifts is None else windows.shifts[number])
+            start[:count] += np.where(windows.is_shifted[:, None], shifts[-1][:, None], 0.0)
+            start[:count][windows.is_reset] = restarts[number][windows.is_reset]
+    windows.shifts = np.array(shifts)
+    return path
+
+
 class Simulator:
     """Stages of one ensemble, each after the one it follows."""
 
@@ -51,6 +85,7 @@ class Simulator:
         self.stages = stages
         self.accuracy = accuracy
         self.threads = threads
+        self.floors = {stage: stage.sizes for stage in stages}  # of each state's error
         self._integrals = {
             s: [m for m in s.measures if m.is_integral and s.reads_members(m.tape)] for s in stages
         }
@@ -100,12 +135,13 @@ class Simulator:
             measures = self._integrals[stage]
             count = len(stage.states)
             extended = np.vstack([start, np.zeros((len(measures), len(points)))])
-            timed = [measure for measure in stage.measures if measure.time < 1]
-            wanted = np.concatenate([times.get(stage, []), [measure.time for measure in timed], [1.0]])
+            named = {measure.time for measure in stage.measures} | {limit.time for limit in stage.limits}
+            timed = sorted(time for time in named if time < 1)
+            wanted = np.concatenate([times.get(stage, []), timed, [1.0]])
             path = self._path(stage, points, extended, wanted).transpose(1, 0, 2)
             last = len(wanted) - len(timed) - 1
             integrals = dict(zip(measures, path[count:, -1]))
-            within = {measure: path[:count, last + n] for n, measure in enumerate(timed)}
+            within = {time: path[:count, last + n] for n, time in enumerate(timed)}
             runs[stage] = Run(start, path[:count, -1], path[:count, :last], integrals, within)
         return runs
 
@@ -117,28 +153,22 @@ class Simulator:
         play = partial(
             integrate,
             *(self._rates[stage], stage.curve, stage.constants, points.T),
-            sizes=np.append(stage.sizes, self._integral_sizes(stage, points, start[:count])),
+            sizes=np.append(self.floors[stage], self._integral_sizes(stage, points, start[:count])),
             matrices=stage.matrices,
             breaks=stage.breaks,
-            accuracy=self.accuracy,
+            accuracy=self._accuracy_for(stage),
             threads=self.threads,
         )
-        if stage.windows is None:
-            return play(start, times)
-        edges = np.concatenate([[0.0], stage.windows.times, [1.0]])
-        path = np.empty((len(times), *start.shape))
-        restarts = stage.windows.states @ interpolation_over(stage.domain, stage.members, points).T
-        window = np.maximum(np.searchsorted(edges, times) - 1, 0)
-        for number, (first, last) in enumerate(itertools.pairwise(edges)):
-            part = play(start, np.append(times[window == number], last), since=first)
-            path[window == number] = part[:-1]
-            start = part[-1].copy()
-            start[:count] = restarts[min(number, len(restarts) - 1)]
-        return path
+        return play(start, times) if stage.windows is None else _in_windows(stage, play, points, start, times)
+
+    def _accuracy_for(self, stage: StageRecord) -> float:
+        """The integrator's own error grows too, in a state that the windows do not reset."""
+        is_exposed = stage.windows is not None and not stage.windows.is_reset.all()
+        return max(self.accuracy * _FOR_GROWTH, _FINEST) if is_exposed else self.accuracy
 
     def _integral_sizes(self, stage: StageRecord, points: np.ndarray, start: np.ndarray) -> list[float]:
         """On the small side, since an integral's own value takes over as it grows."""
-        moved = start + _SMALL_MOVE * stage.sizes[:, None]
+        moved = start + _SMALL_MOVE * self.floors[stage][:, None]
         rates = [
             np.abs(np.nan_to_num(_at(stage, m.tape, 0.5, points, moved))) for m in self._integrals[stage]
         ]
@@ -151,7 +181,7 @@ class Simulator:
             return np.full(len(points), self._shared[measure])
         if measure.is_integral:
             return run.integrals[measure]
-        return _at(stage, measure.tape, measure.time, points, run.within.get(measure, run.end))[0]
+        return _at(stage, measure.tape, measure.time, points, run.at(measure.time))[0]
 
     def sample(self, points: np.ndarray, by_cell: bool = False) -> Sample:
         """Each member's measures, and how far it breaks each limit; if `by_cell`, by cell of time too."""
@@ -169,7 +199,7 @@ class Simulator:
                 for measure in stage.measures:
                     sample.extend(measure, self.measure_values(stage, measure, some, run))
                 for limit in stage.limits:
-                    if stage.reads_members(limit.tape) or not limit.on_path:
+                    if stage.reads_members(limit.tape):
                         sample.add_limit(stage, limit, some, run)
         return sample
 
@@ -178,10 +208,14 @@ def limit_excess(
     stage: StageRecord, limit: LimitRecord, times: np.ndarray, points: np.ndarray, run: Run | None
 ) -> np.ndarray:
     """By (time, member), at rows of times that each lie in one piece. Without a run, it reads no state."""
-    states = ((), ()) if run is None else (run.path if limit.on_path else run.end, run.start)
+    states = ((), ()) if run is None else (run.path if limit.on_path else run.at(limit.time), run.start)
     controls = stage.controls_at(times)
     left, right = stage.layout.evaluate(limit.tape, times.ravel(), controls, stage.constants, points, *states)
-    return np.abs(left - right) if limit.is_equality else left - right
+    excess = np.abs(left - right) if limit.is_equality else left - right
+    if limit.relief is None:
+        return excess
+    # Never below what it is or zero, so that the search for the worst member meets no infinity.
+    return np.maximum(excess - limit.relief(times.ravel(), points), np.minimum(excess, 0.0))
 
 
 @dataclass
@@ -200,7 +234,7 @@ class Sample:
         table[key] = np.concatenate([table[key], values], axis=-1) if key in table else values
 
     def add_limit(self, stage: StageRecord, limit: LimitRecord, points: np.ndarray, run: Run | None) -> None:
-        times = stage.dense_times if limit.on_path else np.ones((1, 1))
+        times = stage.instants_of(limit)
         excess = limit_excess(stage, limit, times, points, run)
         self.extend(limit, excess.max(axis=0))
         if self.by_cell is not None:

@@ -14,11 +14,12 @@ from pyomo_ensemble.blocks.deferred.lazy import Lazy
 from pyomo_ensemble.blocks.evaluation import rule_values, simulated_states
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity
-from pyomo_ensemble.blocks.rows.relations import Relation, stated_relations
+from pyomo_ensemble.blocks.rows.relations import Relation
 from pyomo_ensemble.common.types import Component, Expression
 from pyomo_ensemble.solving.snapshots import Snapshot
 from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.tracing.walker import Walker
+from pyomo_ensemble.verdict.limits import stated_limits
 from pyomo_ensemble.verdict.statements import measure_in
 
 _SUSPECT = 1e-4  # a control's size, below which it is worth a look
@@ -68,8 +69,7 @@ class _Probe:
     def __init__(self, active: ActiveComponents, stage: StageParts, channel: int) -> None:
         self._components = active
         self._stage = stage
-        self._relations = [rows.relation for each in active.stages for rows in active.relations(each)]
-        self._relations += [relation for each in active.stages for relation in stated_relations(each)]
+        self._relations = [limit.relation for each in active.stages for limit in stated_limits(active, each)]
         self._coefficients = stage.coefficients.read()
         self._step = np.zeros_like(self._coefficients)
         self._step[channel] = stage.grid.trial.control_sizes[channel]

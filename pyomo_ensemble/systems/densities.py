@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import UserRule
-from pyomo_ensemble.systems.kets import hermitian
+from pyomo_ensemble.systems.kets import hermitian, is_closed, normalised
 from pyomo_ensemble.systems.matrix_system import MatrixSystem, require_room_for
+from pyomo_ensemble.systems.promises import stays_a_density
 from pyomo_ensemble.systems.terms import (
     Matrix,
     Operator,
@@ -81,6 +82,11 @@ class HermitianBasis:
         }
 
 
+def is_dissipative(drift: Terms, controls: Mapping[str, Terms], collapse: Terms) -> bool:
+    """Whether the equation plainly takes densities to densities. A rate that varies may be negative."""
+    return is_closed(drift, controls) and all(isinstance(rate, int | float) for _, rate in collapse)
+
+
 class Lindblad(MatrixSystem):
     """The density matrix as states `p0`, `p1`, ... (populations) and `re0_1`, `im0_1`, ... (coherences)."""
 
@@ -89,12 +95,15 @@ class Lindblad(MatrixSystem):
         require_room_for("lindblad", self.levels**2)
         self._basis = HermitianBasis(self.levels)
         super().__init__(self._basis.names, *self._basis.generators("lindblad", drift, controls, collapse))
+        if not is_dissipative(drift, controls, collapse):
+            self.promises = stays_a_density(self._basis.norms, self._basis.norms == 1)
 
     def state(self, state: Matrix) -> dict[str, float]:
         """The states' values for a ket, a density matrix, or any Hermitian operator such as a deviation."""
         array = np.array(dense(state), dtype=complex)
         if array.size == self.levels:
-            array = np.outer(array, array.conj())
+            ket = normalised("The state", array)
+            array = np.outer(ket, ket.conj())
         return self.named(self._basis.coordinates(hermitian("The state", array, self.levels).toarray()))
 
     def expectation(self, operator: Matrix) -> UserRule:

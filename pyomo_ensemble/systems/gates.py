@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import UserRule
-from pyomo_ensemble.systems.densities import HermitianBasis
-from pyomo_ensemble.systems.kets import flat, overlap_rule, real_generators
+from pyomo_ensemble.systems.densities import HermitianBasis, is_dissipative
+from pyomo_ensemble.systems.kets import flat, is_closed, overlap_rule, real_generators
 from pyomo_ensemble.systems.matrix_system import MatrixSystem, require_room_for
+from pyomo_ensemble.systems.promises import stays_a_density, unit_norm
 from pyomo_ensemble.systems.terms import Matrix, Operator, Terms, control_terms, size_of, sparse, terms_of
 
 
@@ -52,6 +53,7 @@ class Gate(MatrixSystem):
             for row in range(levels)
         ]
         super().__init__(names, *real_generators("gate", drift, controls, levels))
+        self.promises = unit_norm(np.full(len(names), 1 / len(self.subspace)), is_closed(drift, controls))
 
     @property
     def identity(self) -> dict[str, float]:
@@ -87,6 +89,13 @@ class OpenGate(MatrixSystem):
         self._inner = HermitianBasis(len(self.subspace))
         names = [f"{name}_from_{source}" for source in self._inner.names for name in self._outer.names]
         super().__init__(names, *self._outer.generators("gate", drift, controls, collapse))
+        count = len(self.subspace)
+        # The purity and the trace of the process's Choi matrix, which bound its fidelity.
+        purity = (self._outer.norms / self._inner.norms[:, None]).ravel() / count**2
+        trace = np.outer(self._inner.norms == 1, self._outer.norms == 1).ravel() / count
+        self.promises = unit_norm(purity, True)
+        if not is_dissipative(drift, controls, collapse):
+            self.promises += stays_a_density(purity, trace)
 
     def _images(self, columns: np.ndarray) -> np.ndarray:
         """Coordinates by (basis operator, coordinate), under the map that has these columns."""

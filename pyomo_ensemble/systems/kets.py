@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import UserRule
 from pyomo_ensemble.systems.matrix_system import MatrixSystem, require_room_for
+from pyomo_ensemble.systems.promises import unit_norm
 from pyomo_ensemble.systems.terms import (
     Matrix,
     Operator,
@@ -49,9 +50,26 @@ def overlap_rule(system: MatrixSystem, target: np.ndarray, phase: bool) -> UserR
     return lambda x, s=None: real(x) if phase else real(x) ** 2 + imaginary(x) ** 2
 
 
+def normalised(where: str, ket: np.ndarray) -> np.ndarray:
+    """Exactly, if it is so to the digits that people type."""
+    if not abs((norm := np.linalg.norm(ket)) - 1) <= 1e-6:
+        raise ModelError(f"{where} has the norm {norm:.8g}. Divide it by that.")
+    return ket / norm
+
+
+def _is_hermitian(matrix: SparseMatrix) -> bool:
+    return bool(abs(matrix - matrix.conj().T).max() <= 1e-10 * abs(matrix).max())
+
+
+def is_closed(drift: Terms, controls: Mapping[str, Terms]) -> bool:
+    """Whether every term of a Hamiltonian is Hermitian, so that no norm can change."""
+    terms = [term for some in (drift, *controls.values()) for term in some]
+    return all(_is_hermitian(sparse("A Hamiltonian", matrix, None)) for matrix, _ in terms)
+
+
 def hermitian(where: str, given: Matrix, levels: int) -> SparseMatrix:
     matrix = sparse(where, given, levels)
-    if abs(matrix - matrix.conj().T).max() > 1e-10 * abs(matrix).max():
+    if not _is_hermitian(matrix):
         raise ModelError(f"{where} is not Hermitian. Give it with its conjugate added.")
     return matrix
 
@@ -64,6 +82,7 @@ class Schrodinger(MatrixSystem):
         require_room_for("schrodinger", 2 * self.levels)
         names = [f"{part}{level}" for part in ("re", "im") for level in range(self.levels)]
         super().__init__(names, *real_generators("schrodinger", drift, controls, self.levels))
+        self.promises = unit_norm(np.ones(len(names)), is_closed(drift, controls))
 
     def _column(self, where: str, ket: Matrix) -> np.ndarray:
         try:
@@ -74,9 +93,7 @@ class Schrodinger(MatrixSystem):
             raise ModelError(
                 f"{where} has the shape {column.shape}. Give a ket of {self.levels} finite numbers."
             )
-        if abs((norm := np.linalg.norm(column)) - 1) > 1e-6:
-            raise ModelError(f"{where} has the norm {norm:.8g}. Divide it by that.")
-        return column.reshape(-1, 1) / norm
+        return normalised(where, column.reshape(-1, 1))
 
     def state(self, ket: Matrix) -> dict[str, float]:
         """The states' values for a ket."""

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
+
 import numpy as np
+import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 from pyomo.core.expr.numvalue import NumericValue
 
@@ -11,6 +15,8 @@ from pyomo_ensemble.common.types import Expression
 from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import Tape
 from pyomo_ensemble.tracing.walker import TapeExpression, to_pyomo
+
+_ROUNDING = 1e-9  # of a table's width, by which a computed edge may miss it
 
 
 def _axis(given: object, number: int | None) -> np.ndarray:
@@ -39,11 +45,34 @@ def _pieces(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.concatenate([outside[:1], spline.c[::-1].swapaxes(0, 1), outside[1:]])
 
 
+def _is_symbolic(value: object) -> bool:
+    return isinstance(value, NumericValue) and not value.is_constant()
+
+
+def _as_array(entries: Sequence[object]) -> np.ndarray:
+    return _as_objects(list(entries)) if any(map(_is_symbolic, entries)) else np.asarray(entries, dtype=float)
+
+
+def _number_in(value: object) -> object:
+    return pyo.value(value) if isinstance(value, NumericValue) else value
+
+
+def _as_objects(value: object) -> np.ndarray:
+    """NumPy would take a Pyomo expression for something to compute with."""
+    if isinstance(value, np.ndarray):
+        return value.astype(object)
+    entries = value if isinstance(value, list) else [value]
+    array = np.empty(len(entries), dtype=object)
+    for place, entry in enumerate(entries):
+        array[place] = entry
+    return array if isinstance(value, list) else array.reshape(())
+
+
 class Lookup:
     """A cubic spline through a table: `Lookup(x, y)`, or `Lookup((x, y), z)` with `z[i][j]` at x[i], y[j].
 
-    Call it with numbers, arrays or Pyomo expressions. The check reports a design that leaves the table,
-    by its `name`.
+    Call it with numbers, Pyomo expressions, or arrays of either. The check reports a design that leaves the
+    table, by its `name`.
     """
 
     def __init__(self, points: ArrayLike, values: ArrayLike, *, name: str | None = None) -> None:
@@ -78,11 +107,31 @@ class Lookup:
             raise ModelError(
                 f"{self.name} takes {table.arguments} argument(s), and was given {len(arguments)}."
             )
-        if not any(isinstance(value, NumericValue) for value in arguments):
-            return table([np.asarray(value, dtype=float) for value in arguments])[0][()]
+        arrays = [_as_array(value) if isinstance(value, list | tuple) else value for value in arguments]
+        if any(isinstance(value, np.ndarray) and value.dtype == object for value in arrays):
+            entries = np.broadcast(*map(_as_objects, arrays))
+            return _as_objects([self(*entry) for entry in entries]).reshape(entries.shape)
+        if any(isinstance(value, np.ndarray) and value.ndim for value in arrays) and any(
+            map(_is_symbolic, arrays)
+        ):
+            return self(*map(_as_objects, arrays))
+        if not any(map(_is_symbolic, arrays)):
+            return self._at_numbers([np.asarray(_number_in(value), dtype=float) for value in arrays])
         tape = Tape.record(table, table.arguments)
-        inputs = [value if isinstance(value, NumericValue) else float(value) for value in arguments]
+        inputs = [value if _is_symbolic(value) else float(pyo.value(value)) for value in arrays]
         return TapeExpression.of(tape, inputs, to_pyomo(tape, inputs)[0])
+
+    def _at_numbers(self, arguments: list[np.ndarray]) -> float | np.ndarray:
+        """No check will see these, so it speaks up itself."""
+        for values, knots in zip(arguments, self._table.knots):
+            beyond = np.abs(values - np.clip(values, knots[0], knots[-1])) > _ROUNDING * np.ptp(knots)
+            if beyond.any():
+                warnings.warn(
+                    f"{self.name} covers {knots[0]:g} to {knots[-1]:g}, and is extrapolated to "
+                    f"{values[beyond].flat[0]:g}. Extend the table.",
+                    stacklevel=3,
+                )
+        return self._table(arguments)[0][()]
 
     def __deepcopy__(self, memo: dict[int, object]) -> Lookup:
         return self

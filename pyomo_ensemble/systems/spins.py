@@ -11,6 +11,7 @@ from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
 from pyomo_ensemble.common.types import Expression, UserRule
 from pyomo_ensemble.systems.coefficients import Coefficient, DefaultParameter, evaluate, require_usual_names
+from pyomo_ensemble.systems.promises import unit_norm
 from pyomo_ensemble.systems.system import System
 
 Direction = str | Sequence[float] | np.ndarray  # as "-y", or three numbers
@@ -71,6 +72,8 @@ def bloch(
 
 class Rotation(System):
     """The whole rotation as a unit quaternion: U = q0 - i (qx σx + qy σy + qz σz)."""
+
+    promises = unit_norm(np.ones(4), True)
 
     @property
     def identity(self) -> dict[str, float]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Expression, UserRule
+from pyomo_ensemble.systems.promises import Promise
 
 
 class System:
@@ -19,6 +20,8 @@ class System:
     Each member has its own `algebraic` variables, which rules read as `x.name`. `equations(t, x, u, s)`
     returns one equality for each, and they must determine them (index 1).
     """
+
+    promises: tuple[Promise, ...] = ()  # of a ready system, which the check holds it to
 
     def __init__(
         self,

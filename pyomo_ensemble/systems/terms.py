@@ -55,7 +55,7 @@ def is_matrix(value: object) -> bool:
         return False
     nested = (list, tuple, np.ndarray)
     return all(
-        isinstance(row, nested) and not any(isinstance(e, nested) or hasattr(e, "full") for e in row)
+        isinstance(row, nested) and not any(isinstance(e, nested) or _is_array(e) for e in row)
         for row in value
     )
 
@@ -95,6 +95,10 @@ def sparse(where: str, given: Matrix, size: int | None) -> SparseMatrix:
     """A finite, square, complex matrix of this size, from a dense, SciPy or QuTiP one."""
     from scipy.sparse import csr_array, issparse
 
+    if getattr(given, "issuper", False):
+        raise ModelError(
+            f"{where} is a superoperator. Give the Hamiltonian, and dissipation as collapse=[...]."
+        )
     if _is_qutip(given):
         given = given.to("csr").data_as("csr_matrix")
     try:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,13 +11,15 @@ import numpy as np
 
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.tracing.calculus import jacobian
-from pyomo_ensemble.tracing.roots import Root, newton_step
+from pyomo_ensemble.tracing.roots import Root, linear_step
 from pyomo_ensemble.tracing.tape import Recorder, Tape
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_matrix
 
 _TRIES = (1.0, 0.1, -1.0, 10.0, 300.0)  # starts for Newton's method, where the guess leads nowhere
+_LEAST_SIZE = 1e-3  # of an unknown whose guess is smaller, which may mean zero
+_MOST_EVALUATIONS = 200  # for least squares, which need only come near
 
 
 class Unsolvable(Exception):
@@ -67,51 +70,123 @@ def structure_of(equations: Tape, unknowns: Sequence[int]) -> Structure:
     )
 
 
-def _block_solver(
-    block: Tape, count: int, values: np.ndarray
-) -> tuple[Callable[[list[Operand]], list[Operand]], np.ndarray]:
-    """A function from the other inputs to the first `count`, and its result at the values after those."""
+@dataclass(frozen=True)
+class Solved:
+    """Both are tapes of the inputs that are not unknown."""
+
+    unknowns: Tape
+    signs: Tape  # of the determinant of each linear block; a root keeps its own
+
+
+def _without_the_given(block: Tape, count: int) -> tuple[Tape, Tape]:
+    """What the other inputs alone compute; and the block as a tape of its `count` unknowns and of that."""
+    others = range(count, max(block.reads) + 1)
+    if any(step[0] == "when" for step in block.steps):  # a branch that is not taken may give no number
+        return Tape.record(lambda v: v[count:], others.stop), block
+    is_given = [min(sources, default=count) >= count for sources in block.sources]
+    read = [
+        n for step, given in zip(block.steps, is_given) if not given and step[0] != "input" for n in step[1:]
+    ]
+    handed = [n for n in dict.fromkeys(read) if is_given[n] and block.sources[n]]
+    steps = list(block.steps)
+    for rank, number in enumerate(handed):
+        steps[number] = ("input", count + rank)
+    return block.of_steps(handed), Tape(tuple(steps), block.outputs).of_steps(block.outputs)
+
+
+def _balanced(block: Tape, inputs: np.ndarray) -> tuple[Tape, np.ndarray]:
+    """Equations of one size, with the largest slopes on the diagonal; and the unknowns' sizes."""
     from scipy.optimize import linear_sum_assignment
 
-    own = tuple(range(count))
-    others = list(values[count:])
-    slopes = jacobian(block, own)
-    starts = [values[:count], *(np.full(count, start) for start in _TRIES)]
-    is_linear = slopes.reads.isdisjoint(own) and not block.is_curved_in(own)
-    for start in starts:
-        # Equations of one size, with the largest slopes on the diagonal.
-        sizes = np.maximum(np.abs(start), 1e-3 if start.any() else 1.0)
-        matrix = (
-            np.abs(np.nan_to_num(slopes.evaluate([*start, *others]).reshape(count, count), posinf=0.0))
-            * sizes
-        )
-        largest = np.where(matrix.any(axis=1), matrix.max(axis=1), 1.0)
-        order = np.argsort(linear_sum_assignment(-np.log(matrix / largest[:, None] + 1e-300))[1])
-        ordered = block.select(order.tolist())
-        if is_linear:
+    count = len(block)
+    start = inputs[:count]
+    sizes = np.maximum(np.abs(start), _LEAST_SIZE if start.any() else 1.0)
+    slopes = jacobian(block, tuple(range(count))).evaluate(list(inputs)).reshape(count, count)
+    matrix = np.abs(np.nan_to_num(slopes, posinf=0.0, neginf=0.0)) * sizes
+    largest = np.where(matrix.any(axis=1), matrix.max(axis=1), 1.0)
+    order = np.argsort(linear_sum_assignment(-np.log(matrix / largest[:, None] + 1e-300))[1]).tolist()
+    ordered = block.select(order)
+    factors = (2.0 ** -np.round(np.log2(largest[order]))).tolist()  # which scale without rounding
+    return Tape.record(lambda v: [a * b for a, b in zip(ordered(v), factors)], len(inputs)), sizes
 
-            def solve(given: list[Operand], equations: Tape = ordered) -> list[Operand]:
-                return newton_step(equations, [*[0.0] * count, *given])
 
-            return solve, Tape.record(solve, len(others)).evaluate(others)
-        scaled = Tape.record(
-            lambda v: [a / b for a, b in zip(ordered(v), largest[order].tolist())], len(values)
-        )
-        found = np.array(Root(scaled, tuple(start.tolist()), tuple(sizes.tolist()), len(others))(others))
+def _within(start: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """A start that lies beyond a bound, or on it, is mirrored inside."""
+    low, high = bounds.T
+    depth = np.minimum((high - low) / 2, np.maximum(np.abs(start - np.clip(start, low, high)), _LEAST_SIZE))
+    return np.where(start <= low, low + depth, np.where(start >= high, high - depth, start))
+
+
+def _nearer(equations: Tape, start: np.ndarray, sizes: np.ndarray, given: list[float]) -> np.ndarray:
+    """By least squares, which can cross a fold that lies between the start and any root."""
+    from scipy.optimize import least_squares
+
+    slopes = jacobian(equations, tuple(range(len(start))))
+    try:
+        return least_squares(
+            lambda z: equations.evaluate([*z, *given]),
+            start,
+            lambda z: slopes.evaluate([*z, *given]).reshape(len(start), -1),
+            x_scale=sizes,
+            max_nfev=_MOST_EVALUATIONS,
+        ).x
+    except (ValueError, np.linalg.LinAlgError):  # the equations are not defined there
+        return start
+
+
+def _roots(block: Tape, guess: np.ndarray, given: list[float], bounds: np.ndarray) -> Iterator[Root]:
+    """From the guess first, and then from other starts."""
+    starts = [guess, *(np.full(len(guess), start) for start in _TRIES)]
+    for start, is_helped in itertools.product((_within(start, bounds) for start in starts), (False, True)):
+        equations, sizes = _balanced(block, np.append(start, given))
+        start = _nearer(equations, start, sizes, given) if is_helped else start
+        found = np.array(Root(equations, tuple(start.tolist()), tuple(sizes.tolist()), len(given))(given))
         if np.isfinite(found).all():
             sizes = np.where(np.abs(found) > 1e-9 * sizes, np.abs(found), sizes)
-            near = np.where(np.isfinite(slopes.evaluate([*found, *others])).all(), found, start)
-            return Root(scaled, tuple(near.tolist()), tuple(sizes.tolist()), len(others)), found
-    raise Unsolvable(own)
+            yield Root(equations, tuple(found.tolist()), tuple(sizes.tolist()), len(given), tuple(given))
 
 
-def solved(equations: Tape, unknowns: Sequence[int], values: Sequence[float]) -> Tape:
-    """The unknowns as a tape of the other inputs. The system is square; `values` hold a start and guesses."""
+def _chosen_root(block: Tape, guess: np.ndarray, given: list[float], bounds: np.ndarray) -> Root:
+    """The first within the bounds. Failing that the first of all, which a control may yet bring within."""
+    outside = None
+    for root in _roots(block, guess, given, bounds):
+        if np.allclose(np.clip(root.guess, *bounds.T), root.guess, rtol=1e-9, atol=0):
+            return root
+        outside = outside or root
+    if outside is None:
+        raise Unsolvable(range(len(guess)))
+    return outside
+
+
+def _block_solution(block: Tape, values: np.ndarray, bounds: np.ndarray) -> tuple[Tape, bool]:
+    """A tape of all its inputs that gives the unknowns, which come first; and if it is linear, their sign."""
+    count = len(block)
+    own = tuple(range(count))
+    if jacobian(block, own).reads.isdisjoint(own) and not block.is_curved_in(own):
+        equations = _balanced(block, values)[0]
+
+        def closed_form(inputs: list[Operand]) -> list[Operand]:
+            at_zero = [*[0.0] * count, *inputs[count:]]
+            change, sign = linear_step(equations, at_zero, equations(at_zero))
+            return [*change, sign]
+
+        return Tape.record(closed_form, len(values)), True
+    given, inner = _without_the_given(block, count)
+    root = _chosen_root(inner, values[:count], given.evaluate(list(values)).tolist(), bounds)
+    return Tape.record(lambda inputs: root(given(inputs)), len(values)), False
+
+
+def solved(
+    equations: Tape, unknowns: Sequence[int], values: Sequence[float], bounds: np.ndarray | None = None
+) -> Solved:
+    """The system is square. `values` hold a start and guesses, and `bounds` are by (unknown, side)."""
     from pyomo.contrib.incidence_analysis.triangularize import block_triangularize
 
+    bounds = np.tile([-np.inf, np.inf], (len(unknowns), 1)) if bounds is None else bounds
     recorder = Recorder()
     numbers = np.array(values, dtype=float)
     symbols: list[Operand] = [recorder.input(n) for n in range(len(values))]
+    signs = []
     for rows, columns in zip(*block_triangularize(_incidence(equations, unknowns))):
         part = equations.select(rows)
         own = [unknowns[column] for column in columns]
@@ -119,9 +194,12 @@ def solved(equations: Tape, unknowns: Sequence[int], values: Sequence[float]) ->
         block = Tape.record(lambda v: part(dict(zip(read, v))), len(read))
         try:
             with np.errstate(all="ignore"):
-                solver, numbers[own] = _block_solver(block, len(own), numbers[read])
+                solution, is_linear = _block_solution(block, numbers[read], bounds[columns])
         except Unsolvable:
             raise Unsolvable(columns) from None
-        for position, value in zip(own, solver([symbols[n] for n in read[len(own) :]])):
+        numbers[own] = solution.evaluate(list(numbers[read]))[: len(own)]
+        results = solution([symbols[n] for n in read])
+        signs += results[-1:] if is_linear else []
+        for position, value in zip(own, results):
             symbols[position] = value
-    return recorder.finish([symbols[position] for position in unknowns])
+    return Solved(recorder.finish([symbols[position] for position in unknowns]), recorder.finish(signs))

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.types import Expression
+from pyomo_ensemble.common.types import Expression, Operand
 from pyomo_ensemble.tracing.rules import Signature, Traced
 from pyomo_ensemble.tracing.tape import Tape, apply
 
@@ -55,6 +55,19 @@ class Layout:
     def state_positions(self) -> tuple[int, ...]:
         return tuple(range(self.first_state, self.first_state + self.states))
 
+    def inputs(
+        self,
+        times: ArrayLike,
+        channels: ArrayLike,
+        constants: Iterable[ArrayLike],
+        points: np.ndarray,
+        states: Iterable[ArrayLike],
+        start: Iterable[ArrayLike] = (),
+    ) -> list[Operand]:
+        """States are by (row, time, member), and channels by (time, channel)."""
+        columns = np.reshape(channels, (np.size(times), self.channels)).T[:, :, None]
+        return [np.reshape(times, (-1, 1)), *columns, *constants, *points.T, *states, *start]
+
     def evaluate(
         self,
         tape: Tape,
@@ -65,9 +78,8 @@ class Layout:
         states: Iterable[ArrayLike],
         start: Iterable[ArrayLike] = (),
     ) -> np.ndarray:
-        """Outputs and states are by (row, time, member), and channels by (time, channel)."""
-        columns = np.reshape(channels, (np.size(times), self.channels)).T[:, :, None]
-        return tape.evaluate([np.reshape(times, (-1, 1)), *columns, *constants, *points.T, *states, *start])
+        """By (output, time, member)."""
+        return tape.evaluate(self.inputs(times, channels, constants, points, states, start))
 
 
 class Binding:

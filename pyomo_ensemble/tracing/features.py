@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 
 from pyomo_ensemble.spectral.mesh import halved, split
 from pyomo_ensemble.tracing.binding import Layout
+from pyomo_ensemble.tracing.conditions import unfolded
 from pyomo_ensemble.tracing.tape import Tape
 
 Profile = Callable[[np.ndarray], np.ndarray]  # from positions on a line to values by (function, position)
@@ -28,7 +29,7 @@ class ExplicitFunctions:
         self.layout = layout
         self.constants = constants
         self.known = {0, *range(layout.first_constant, layout.first_state)}
-        self.tapes = [tape for tape in tapes if tape.curved_steps]
+        self.tapes = [unfolded(tape) for tape in tapes if tape.curved_steps]
 
     def _reading(self, position: int) -> list[Tape]:
         found = []

@@ -42,6 +42,15 @@ class Signature:
         return self.span("x0").stop
 
 
+@dataclass(eq=False)
+class Source:
+    """What a user's rule returned, in Pyomo's own terms, with its placeholders by their input's position."""
+
+    where: str
+    placeholders: dict[int, Expression]
+    expressions: list[Expression]
+
+
 @dataclass
 class Traced:
     """`externals` are the model's own variables, mutable parameters and named expressions that it reads."""
@@ -50,9 +59,15 @@ class Traced:
     signature: Signature
     externals: list[Expression]
     with_algebraic: Traced | None = None  # the same, reading the algebraic variables as externals
+    source: Source | None = None
 
     def reads(self, *arguments: str) -> bool:
         return any(not self.tape.reads.isdisjoint(self.signature.span(name)) for name in arguments)
+
+    @property
+    def as_written(self) -> Traced:
+        """Before any algebraic variable was eliminated."""
+        return self if self.with_algebraic is None else self.with_algebraic
 
     def __len__(self) -> int:
         return len(self.tape)
@@ -133,7 +148,8 @@ def trace(
         return None if node.parent_component() is None or node.parent_block() is None else leaf(node)
 
     walk = Walker(leaf, named)
-    traced = Traced(recorder.finish([walk(result) for result in results]), signature, externals)
+    tape = recorder.finish([walk(result) for result in results])
+    traced = Traced(tape, signature, externals, source=Source(where, placeholders, results))
     traced.flattened(where)  # names at once what cannot stand in a rule
     return traced
 

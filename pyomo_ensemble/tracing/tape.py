@@ -58,6 +58,7 @@ class Function(ABC):
 
     kinds: ClassVar[dict[str, type[Function]]] = {}
     frozen: ClassVar[bool] = False
+    inside: Tape | None = None  # what it computes on the way, from its results and then its arguments
     arguments: int
     results: int
 

@@ -30,6 +30,12 @@ class TapeExpression(numeric_expr.NegationExpression):
         node.inputs = tuple(inputs)
         return node
 
+    @property
+    def is_opaque(self) -> bool:
+        """Whether Pyomo has no meaning for it."""
+        meaning = self.args[0].args[0]
+        return isinstance(meaning, float) and math.isnan(meaning)
+
     def __neg__(self) -> Expression:
         """Pyomo's would cancel the negation, and drop the tape with it."""
         return numeric_expr.NegationExpression((self,))
@@ -67,6 +73,12 @@ def _extreme(values: Sequence[Expression], sign: float) -> Expression:
     return result
 
 
+def _branch(node: Expression, condition: Operand, then: Operand, otherwise: Operand) -> Operand:
+    """Any number but 0 counts as true."""
+    is_relation = isinstance(node.args[0], relational_expr.RelationalExpression)
+    return choose(condition if is_relation else 1.0 - apply("eq", condition, 0.0), then, otherwise)
+
+
 _HANDLERS: dict[type, Any] = {
     numeric_expr.SumExpression: lambda node, *terms: total(terms),
     numeric_expr.ProductExpression: lambda node, a, b: a * b,
@@ -74,7 +86,7 @@ _HANDLERS: dict[type, Any] = {
     numeric_expr.PowExpression: lambda node, a, b: apply("pow", a, b),
     numeric_expr.NegationExpression: lambda node, a: -a,
     numeric_expr.UnaryFunctionExpression: _unary,
-    numeric_expr.Expr_ifExpression: lambda node, condition, a, b: choose(condition, a, b),
+    numeric_expr.Expr_ifExpression: _branch,
     numeric_expr.MaxExpression: lambda node, *values: _extreme(values, 1.0),
     numeric_expr.MinExpression: lambda node, *values: _extreme(values, -1.0),
     relational_expr.EqualityExpression: lambda node, a, b: apply("eq", a, b),

@@ -31,9 +31,13 @@ from pyomo_ensemble.verdict.causes import (
 )
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
 from pyomo_ensemble.verdict.cubature import AIM, Doubt
-from pyomo_ensemble.verdict.recording import measure_labels, record_stage, relations_in_force
-from pyomo_ensemble.verdict.statements import Simulated, Statements, measure_in, slew_findings
-from pyomo_ensemble.verdict.windows import feedback_note, joint_finding, windows_for
+from pyomo_ensemble.verdict.hardware import control_findings
+from pyomo_ensemble.verdict.ledger import Ledger, key_of, unanswered_cause
+from pyomo_ensemble.verdict.own_statements import constraint_findings, judged_by_rows, variable_findings
+from pyomo_ensemble.verdict.recording import Recording, measure_labels
+from pyomo_ensemble.verdict.stage_findings import judge_stage
+from pyomo_ensemble.verdict.statements import Simulated, Statements, measure_in
+from pyomo_ensemble.verdict.windows import feedback_note, windows_for
 
 _DENSITY = 1.3  # of the check's grid, against the design's or the one the dynamics call for
 _LARGEST_RECHECK = 20_000  # points
@@ -82,12 +86,10 @@ class _Auditor:
         self.tolerance = tolerance
         self.threads = threads
         labels = measure_labels(active.model)
-        self.records = {
-            stage: record_stage(
-                stage, relations_in_force(active, stage), labels, stage.previous in active.stages
-            )
-            for stage in active.stages
-        }
+        self.recordings = [Recording(active, stage, labels) for stage in active.stages]
+        self.records = {recording.stage: recording.record for recording in self.recordings}
+        covered = {key for r in self.recordings for keys in r.answers.values() for key in keys}
+        self._by_rows = judged_by_rows(active, covered)
         self.measures = {
             q: m for stage, record in self.records.items() for q, m in zip(stage.quantities, record.measures)
         }
@@ -97,7 +99,6 @@ class _Auditor:
         self.objective_size = 1.0
         self.strictness = 1.0
         self.continua: dict[StageRecord, Continuum] = {}
-        self.broken_variables: list[Finding] = []
         self._node_states: dict[StageParts, np.ndarray] = {}
 
     def read_the_nlp(self) -> None:
@@ -148,20 +149,25 @@ class _Auditor:
             self._node_states[stage] = runs[record].path
         return self._node_states[stage]
 
-    def _model_findings(self, found: dict[Quantity, Finding]) -> list[Finding]:
-        """The objective and the model's other constraints, on simulated measures and states."""
-        values: dict[Quantity | None, float] = {
-            quantity: finding.simulated or 0.0 for quantity, finding in found.items()
-        }
+    def _statements(self, found: dict[Quantity, Finding], is_simulated: bool) -> Statements:
+        """On simulated measures and states, or on the NLP's own."""
         sizes = {quantity: finding.allowed / self.tolerance for quantity, finding in found.items()}
-        statements = Statements(self.active, Simulated(values, sizes, self._states_of), self.tolerance)
-        findings = statements.constraint_findings()
-        self.broken_variables = statements.variable_findings()
+        values: dict[Quantity | None, float] = {
+            quantity: (finding.simulated if is_simulated else finding.nlp) or 0.0
+            for quantity, finding in found.items()
+        }
+        states = self._states_of if is_simulated else lambda stage: stage.states.read()
+        return Statements(self.active, Simulated(values, sizes, states), self.tolerance)
+
+    def _model_findings(self, statements: Statements, ledger: Ledger) -> list[Finding]:
+        """The objective, the model's other constraints, and the promises on each control."""
+        findings = constraint_findings(statements, self._by_rows, ledger)
+        by_rows = {finding.label: finding for finding in findings}
         for stage, record in self.records.items():
-            findings += slew_findings(stage, record, self.tolerance)
+            findings += control_findings(stage, record, self.tolerance, by_rows, ledger)
         if self.objective is not None:
             finding, self.objective_size = statements.objective_finding(self.objective)
-            findings.insert(0, finding)
+            findings.insert(0, ledger.answer(finding, key_of(self.active.objective)))
         return findings
 
     def _broken_in_the_nlp(self, found: dict[Quantity, Finding], missed: list[Finding]) -> set[str]:
@@ -169,9 +175,9 @@ class _Auditor:
         errors = {finding.label: finding.error for finding in missed if finding.kind == "constraint"}
         if not errors:
             return set()
-        sizes = {quantity: finding.allowed / self.tolerance for quantity, finding in found.items()}
-        own = Simulated(dict(self.nlp.items()), sizes, lambda stage: stage.states.read())
-        findings = Statements(self.active, own, self.tolerance).constraint_findings()
+        own = self._statements(found, is_simulated=False)
+        findings = [own.rows_finding(rows) for rows in self._by_rows if rows.name in errors]
+        findings += [own.entries_finding(stage) for stage in self.active.stages]
         return {f.label for f in findings if f.error > _SOLVERS_SHARE * errors.get(f.label, math.inf)}
 
     def _blame_measures(self, found: dict[Quantity, Finding], missed: list[Finding]) -> list[Blame]:
@@ -201,10 +207,21 @@ class _Auditor:
         unsure = doubt.error > finding.allowed and (doubt.in_tail or not members_fail)
         return doubt_cause(finding.label, doubt) if unsure else None
 
-    def _judge_figures(self) -> tuple[list[Finding], list[Finding], list[Blame], Causes]:
+    def _judge_measures(self, ledger: Ledger) -> dict[Quantity, Finding]:
+        """Each answers for the rows that only define it, too."""
+        found = {}
+        for quantity, measure in self.measures.items():
+            finding = self.continuum_of(quantity).measure_finding(measure, self.nlp[quantity])
+            rows = quantity.block.component("rows")
+            is_defining = rows is not None and rows.intact()
+            found[quantity] = ledger.answer(finding, key_of(quantity), key_of(rows) if is_defining else None)
+        return found
+
+    def _judge_figures(self, ledger: Ledger) -> tuple[list[Finding], list[Finding], list[Blame], Causes]:
         """The findings on the measures, and those on the user's objective, constraints and variables."""
-        found = {q: self.continuum_of(q).measure_finding(m, self.nlp[q]) for q, m in self.measures.items()}
-        general = self._model_findings(found)
+        found = self._judge_measures(ledger)
+        statements = self._statements(found, is_simulated=True)
+        general = self._model_findings(statements, ledger)
         missed = [finding for finding in general if not finding.error <= MARGIN * finding.allowed]
         # No finer grid would mend these, nor the variables' own limits.
         left_broken = self._broken_in_the_nlp(found, missed)
@@ -213,47 +230,31 @@ class _Auditor:
         if mendable:
             label = mendable[0].label
             blames += [Blame(s.block.name, label, not mendable[0].passed, 2.0) for s in self._node_states]
+        tables = list({finding.label: finding for finding in statements.left_tables}.values())
         causes = Causes(
             doubts=[cause for q, finding in found.items() if (cause := self._doubt(q, finding))],
             overlooked=[solver_cause(f.label) for f in missed if f.label in left_broken and not f.passed],
         )
-        return [*found.values()], general + self.broken_variables, blames, causes
-
-    def _judge_limits(self, record: StageRecord) -> tuple[list[Finding], list[Blame], list[str]]:
-        """With the tables that the design leaves. One that it keeps to gets no finding."""
-        continuum = self.continua[record]
-        findings = []
-        blames = []
-        doubts = []
-        if record.windows is not None:
-            joint = joint_finding(record, continuum.simulator, self.tolerance)
-            findings.append(joint)
-            if not (excess := joint.error / joint.allowed / MARGIN) <= 1:
-                blames.append(Blame(record.name, joint.label, not joint.passed, excess))
-        for limit in record.limits:
-            finding, blame = continuum.check_limit(limit)
-            if not limit.is_range:
-                findings.append(finding)
-                blames += [blame] if blame else []
-            elif not finding.passed:
-                findings.append(finding)
-                doubts.append(table_cause(limit.label))
-        return findings, blames, doubts
+        causes.doubts += [table_cause(finding.label) for finding in tables]
+        return [*found.values()], [*general, *variable_findings(statements, ledger), *tables], blames, causes
 
     def judge(self) -> tuple[list[Finding], list[Blame], Causes]:
         """Every finding, the causes of gaps that refinement may mend, and the others."""
-        measured, general, blames, causes = self._judge_figures()
+        ledger = Ledger(self.active.model)
+        measured, general, blames, causes = self._judge_figures(ledger)
         limits: dict[str, Finding] = {}
-        for record in self.continua:
-            findings, more, doubts = self._judge_limits(record)
-            blames += more
-            causes.doubts += doubts
-            for finding in findings:
+        for recording in self.recordings:
+            judged = judge_stage(recording, self.continua[recording.record], ledger)
+            blames += judged.blames
+            causes.doubts += judged.causes
+            for finding in judged.findings:
                 worst = limits.setdefault(finding.label, finding)
                 if not finding.error / finding.allowed <= worst.error / worst.allowed:
                     limits[finding.label] = finding
+        unanswered = ledger.unanswered(self.tolerance)
+        causes.doubts = [*dict.fromkeys(causes.doubts), *(unanswered_cause(f.label) for f in unanswered)]
         first = 0 if self.objective is None else 1
-        return [*general[:first], *measured, *limits.values(), *general[first:]], blames, causes
+        return [*general[:first], *measured, *limits.values(), *general[first:], *unanswered], blames, causes
 
     def _may_be_coarse(self, blames: list[Blame]) -> bool:
         """Among many parameters, where the design's grid is too coarse, the check's may be as well."""
@@ -302,5 +303,7 @@ def audit(
         except OutOfTime:
             found = auditor.unchecked()
     for record in found.stages:
+        if record.windows is not None:
+            record.settings["windows"] = len(record.windows.times) + 1
         record.windows = None
     return found

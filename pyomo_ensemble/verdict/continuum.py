@@ -61,15 +61,17 @@ class Continuum:
         self.density = density
         self.measures = {measure: stage for stage in simulator.stages for measure in stage.measures}
         self.limits = {limit: stage for stage in simulator.stages for limit in stage.limits}
+        if any(stage.windows is not None for stage in simulator.stages):
+            simulator.run(self.members.points, {})  # which sets the windows' shifts
+        self.spots = sizing_members(self.domain, self.members)
+        self.motions = motions(simulator, self.spots, tolerance)
         self.sample = simulator.sample(self.members.points, by_cell=True)
-        self._sizing = sizing_members(self.domain, self.members)
-        self._motions = motions(simulator, self._sizing)
         self._swings = {
-            m: self._motions[stage].swing(m, self._sized(m)) for m, stage in self.measures.items()
+            m: self.motions[stage].swing(m, self._sized(m), tolerance) for m, stage in self.measures.items()
         }
         self._allowed = {
             limit: allowed_excess(
-                tolerance, *self._motions[stage].limit_and_span(limit, self._sized(limit)), limit.is_equality
+                tolerance, *self.motions[stage].limit_and_span(limit, self._sized(limit)), limit.is_equality
             )
             for limit, stage in self.limits.items()
         }
@@ -88,7 +90,7 @@ class Continuum:
         return self.grid.rule
 
     def _sized(self, key: Checked) -> np.ndarray:
-        inside = self.domain.in_band(self._sizing, key.band)
+        inside = self.domain.in_band(self.spots, key.band)
         return inside if inside.any() else ~inside
 
     def _size(self, measure: MeasureRecord, rule: Rule, values: np.ndarray) -> float:
@@ -171,6 +173,9 @@ class Continuum:
         blame = Blame(self.measures[measure].name, measure.label, not finding.passed)
         if by_time > max(aim / 2, by_parameters / 30) or not by_parameters > by_time:
             blame.time_excess = max(float(by_time / aim), 1.0)
+            stage = self.measures[measure]
+            if self.motions[stage].has_faded(measure):  # then late segments count as much as early ones
+                blame.segments = np.ones(stage.mesh.segments)
         if not by_parameters > max(aim / 2, by_time / 30):
             return blame
         if isinstance(measure.measure, Max | Min):
@@ -258,7 +263,7 @@ class Continuum:
             excess, finding.time = self._close_look(limit, point)
         finding.error = max(excess, 0.0)
         aim = MARGIN * allowed
-        if excess <= aim:
+        if excess <= aim or limit.is_range:
             return finding, None
         by_cell = np.nan_to_num((sample.by_cell or {})[limit][:, covered], nan=1e3 * aim)
         return finding, self._blame_limit(limit, finding, by_cell.max(axis=1, initial=-np.inf), covered)
@@ -293,6 +298,6 @@ class Continuum:
 
     def _excess_on_nodes(self, stage: StageRecord, limit: LimitRecord, covered: np.ndarray) -> float:
         points = self.members.points[covered]
-        times = stage.mesh.points if limit.on_path else np.ones((1, 1))
+        times = stage.mesh.points if limit.on_path else stage.instants_of(limit)
         run = self.simulator.run(points, {stage: times.ravel()})[stage]
         return float(np.nan_to_num(limit_excess(stage, limit, times, points, run), nan=np.inf).max())

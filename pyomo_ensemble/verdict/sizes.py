@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.resolution.sizes import LEAST_SHARE
+from pyomo_ensemble.simulation.floors import TIMES, Runs, fit_floors
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Run, Simulator
 from pyomo_ensemble.spectral.quadrature import Rule
@@ -16,7 +19,11 @@ _STILL = 1e-4, 1e-3  # of a state's scale: the least motion, for a measure and f
 _NUDGE = 1e-4  # the relative step of a first difference
 _BEND = 1e-3  # and of a second
 _MEMBERS = 16  # in each band, whose paths give the sizes
-_TIMES = np.linspace(0, 1, 33)
+_SOLVERS_ZERO = 1e-5  # of a state's scale: what a solver leaves of a state that should not move
+_ROOM = 100.0  # times what a state reaches, beyond which its scale says nothing of this design
+_FADED = 1e-16, 1e-4  # of its largest value: a state that ends between these has faded, and still counts
+_RESOLVED = 0.1  # of the tolerance, to which the integrator must find a figure
+_MOST_ERROR = 0.01  # of a figure that has faded so
 
 
 class Motion:
@@ -30,6 +37,10 @@ class Motion:
         if earlier is not None and set(earlier.stage.states) == set(stage.states):
             order = [earlier.stage.states.index(name) for name in stage.states]
             self.history = np.concatenate([earlier.history[order], run.path], axis=1)
+        reached = np.abs(np.nan_to_num(self.history, posinf=0.0, neginf=0.0)).max(axis=(1, 2))
+        # A state that does not move has no size of its own, and only then does the solver's scale stand in.
+        is_still = reached < _SOLVERS_ZERO * stage.sizes
+        self.sizes = np.where(is_still, stage.sizes, np.clip(stage.sizes, reached, _ROOM * reached))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(stage.states) + len(stage.controls)))
         self.directions = np.vstack([np.ones(signs.shape[1]), signs])
 
@@ -38,7 +49,7 @@ class Motion:
     ) -> np.ndarray:
         """By (output, time, member). `factors` multiply the controls, and `shifts` are added."""
         stage = self.stage
-        times = np.ones(states.shape[1]) if at_end else _TIMES
+        times = np.ones(states.shape[1]) if at_end else TIMES
         controls = stage.curve(times) * factors + shifts
         return stage.layout.evaluate(
             tape, times, controls, stage.constants, self.points, states, self.run.start
@@ -49,7 +60,7 @@ class Motion:
         states = self.run.end[:, None] if at_end else self.run.path
         count = len(self.stage.states)
         here = self._values(tape, states, at_end)
-        scales = self.stage.sizes[:, None, None]
+        scales = self.sizes[:, None, None]
         ranges = np.maximum(np.ptp(np.nan_to_num(self.history), axis=1, keepdims=True), still * scales)
         sensitivity, floor, curvature = np.zeros((3, *here.shape))
         for direction in self.directions:
@@ -69,13 +80,36 @@ class Motion:
         cap = np.fmax(np.abs(self._values(tape, states + ranges, at_end) - here), floor)
         return sensitivity, np.fmax(floor, LEAST_SHARE * np.fmin(curvature, cap))
 
-    def swing(self, measure: MeasureRecord, covered: np.ndarray) -> float:
+    def has_faded(self, measure: MeasureRecord) -> bool:
+        """Whether all states that it reads have decayed by themselves, and so are small without being zero.
+
+        A state that was steered to zero is another matter: what is left of it is the error of a difference.
+        """
+        stage = self.stage
+        read = [
+            n for n, position in enumerate(stage.layout.state_positions) if position in measure.tape.reads
+        ]
+        if measure.is_integral or not read or stage.matrices is not None:
+            return False
+        largest = np.abs(self.history).max(axis=(1, 2))
+        shares = np.abs(self.run.at(measure.time)).max(axis=1) / largest
+        has_faded = (_FADED[0] < shares) & (shares < _FADED[1])
+        if not has_faded[read].all():
+            return False
+        without = np.where(has_faded[:, None, None], 0.0, self.run.path)
+        return not self._values(stage.rates, without, False)[has_faded].any()
+
+    def swing(self, measure: MeasureRecord, covered: np.ndarray, tolerance: float) -> float:
         """How far the states can move a member's value: at most over its path, or by their own size."""
         at_end = not measure.is_integral
         along = self._values(measure.tape, self.history if at_end else self.run.path, at_end)[0]
         sensitivity, floor = (part[0].mean(axis=0) for part in self._changes(measure.tape, at_end, _STILL[0]))
         span = np.ptp(along, axis=0)
         by_member = np.fmax(np.fmax(np.fmin(span, sensitivity), LEAST_SHARE * span), floor)
+        if self.has_faded(measure):
+            moved = self.run.at(measure.time)[:, None] * [[1.0], [1.0 + _NUDGE]]
+            change = np.ptp(self._values(measure.tape, moved, True)[0], axis=0) / _NUDGE
+            by_member = np.fmin(by_member, change * max(_MOST_ERROR / tolerance, 1.0))
         if measure.is_integral and ((along >= 0).all() or (along <= 0).all()):
             by_member = LEAST_SHARE * by_member  # nothing cancels in it, so its own value is its size
         return float(np.median(np.nan_to_num(by_member, posinf=0.0)[covered]))
@@ -101,7 +135,7 @@ class Motion:
             given = [
                 abs(
                     np.nan_to_num(rest[0] - rest[1], posinf=0.0, neginf=0.0)[
-                        min(nearest[0], len(_TIMES) - 1), nearest[1]
+                        min(nearest[0], len(TIMES) - 1), nearest[1]
                     ]
                 )
             ]
@@ -118,8 +152,26 @@ def sizing_members(domain: Domain, rule: Rule) -> np.ndarray:
     return rule.points[np.unique(np.concatenate(picks))]
 
 
-def motions(simulator: Simulator, points: np.ndarray) -> dict[StageRecord, Motion]:
+def _figures(simulator: Simulator, points: np.ndarray, runs: Runs) -> np.ndarray:
+    """Each member's measures, and its excess over each limit, in one list."""
+    found = [np.zeros(0)]
+    for stage, run in runs.items():
+        found += [simulator.measure_values(stage, measure, points, run) for measure in stage.measures]
+        for limit in (limit for limit in stage.limits if stage.reads_members(limit.tape)):
+            times = TIMES if limit.on_path else np.array([limit.time])
+            states = run.path if limit.on_path else run.at(limit.time)
+            inputs = stage.layout.inputs(
+                times, stage.curve(times), stage.constants, points, states, run.start
+            )
+            left, right = limit.tape.evaluate(inputs)
+            found.append((left - right).max(axis=0))
+    return np.concatenate(found)
+
+
+def motions(simulator: Simulator, points: np.ndarray, tolerance: float) -> dict[StageRecord, Motion]:
+    """It also fits the simulator's floors to these members."""
+    runs = fit_floors(simulator, points, partial(_figures, simulator, points), _RESOLVED * tolerance)
     found: dict[str | None, Motion] = {}
-    for stage, run in simulator.run(points, dict.fromkeys(simulator.stages, _TIMES)).items():
+    for stage, run in runs.items():
         found[stage.name] = Motion(stage, points, run, found.get(stage.previous))
     return {motion.stage: motion for motion in found.values()}

@@ -6,20 +6,20 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.deferred import private
-from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyRows
+from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity, quantity_of
-from pyomo_ensemble.common.types import Expression, Operand, Variable
+from pyomo_ensemble.common.types import Component, Expression, Operand, Variable
 from pyomo_ensemble.resolution.sizes import LEAST_SHARE, allowed_excess, reach
 from pyomo_ensemble.results.findings import Finding
-from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.tracing.binding import is_free, present_value
-from pyomo_ensemble.tracing.tape import Recorder
+from pyomo_ensemble.tracing.conditions import table_ranges
+from pyomo_ensemble.tracing.tape import Recorder, Tape
 from pyomo_ensemble.tracing.walker import Walker
+from pyomo_ensemble.verdict.witness import Evaluation
 
 _SOLVERS_ZERO = 1e-7  # how near to zero an interior-point solver takes a variable
 BoundedRow = tuple[float | None, Expression, float | None]  # (lower, body, upper)
@@ -45,9 +45,14 @@ class Statements:
         self.simulated = simulated
         self.tolerance = tolerance
         self._stage_of = {id(stage.states): stage for stage in active.stages}
-        self._walk = Walker(
-            lambda node: self._leaf(node)[0], lambda node: simulated.measures.get(measure_in(node))
-        )
+        self._read: dict[int, Variable] = {}  # the variables that the statements so far have read
+        self._walk = Evaluation(self._value_of, lambda node: simulated.measures.get(measure_in(node)))
+        self.left_tables: list[Finding] = []
+
+    def _value_of(self, node: Expression) -> float:
+        if node.is_variable_type():
+            self._read[id(node)] = node
+        return self._leaf(node)[0]
 
     def _leaf(self, node: Expression) -> tuple[float, float]:
         """A variable's or a parameter's value, and its size."""
@@ -61,8 +66,8 @@ class Statements:
         scale = component.scales[position[0]]
         return float(values[position[1:]] / scale), float(np.abs(np.nan_to_num(values)).max() / scale)
 
-    def span(self, expression: Expression) -> float:
-        """How far the parts of an expression can move it."""
+    def _recorded(self, expression: Expression) -> tuple[Tape, np.ndarray, np.ndarray]:
+        """As a tape of its parts, with their values and their sizes."""
         recorder = Recorder()
         parts = []
 
@@ -77,20 +82,32 @@ class Statements:
             return part(self.simulated.measures[quantity], self.simulated.sizes[quantity])
 
         tape = recorder.finish([Walker(lambda node: part(*self._leaf(node)), named)(expression)])
-        return float(reach(tape, *np.reshape(parts, (-1, 2)).T).sum())
+        values, sizes = np.reshape(parts, (-1, 2)).T
+        return tape, values, sizes
+
+    def span(self, expression: Expression) -> float:
+        """How far the parts of an expression can move it."""
+        return float(reach(*self._recorded(expression)).sum())
+
+    def value(self, expression: Expression) -> float:
+        """By Pyomo's own arithmetic. Any table that it leaves is noted."""
+        value = float(self._walk(expression))
+        if self._walk.has_met_a_tape:
+            tape, values, _ = self._recorded(expression)
+            self.left_tables += left_tables(tape, values.tolist(), self.tolerance)
+        return value
 
     def objective_finding(self, nlp: float) -> tuple[Finding, float]:
         """Also gives the objective's size, apart from any constant in it."""
         objective = self.active.objective
-        value = float(self._walk(objective.expr))
-        span = self.span(objective.expr)
-        size = span or abs(nlp) or 1.0
+        value = self.value(objective.expr)
+        size = self.span(objective.expr) or abs(nlp) or 1.0
         return Finding(objective.name, "objective", abs(value - nlp), self.tolerance * size, nlp, value), size
 
     def _worst_of(self, label: str, rows: Iterable[BoundedRow]) -> Finding:
         worst = Finding(label, "constraint", 0.0, self.tolerance)
         for lower, body, upper in rows:
-            value = float(self._walk(body))
+            value = self.value(body)
             for bound, sign in ((lower, -1), (upper, 1)):
                 if bound is not None and not (excess := sign * (value - bound)) <= 0:
                     allowed = self.tolerance * abs(bound)
@@ -100,49 +117,43 @@ class Statements:
                         worst = Finding(label, "constraint", excess, allowed)
         return worst
 
-    def _covered(self) -> set[int]:
-        """The ids of the constraints that a limit over the continuum stands for."""
-        active = self.active
-        covered = [rows for stage in active.stages for rows in active.relations(stage)]
-        covered += [
-            stage.block.component(name) for stage in active.stages for name in ("final", "amplitude_limit")
-        ]
-        covered += [quantity.block.component("rows") for quantity in active.quantities]
-        return {id(rows) for rows in covered if isinstance(rows, LazyRows) and rows.intact()}
+    def rows_finding(self, component: Component) -> Finding:
+        """Of the worst of its active rows."""
+        rows = [row.to_bounded_expression(True) for row in component.values() if row.active]
+        return self._worst_of(component.name, rows)
 
-    def constraint_findings(self) -> list[Finding]:
-        """Of the constraints that no limit over the continuum stands for."""
-        active = self.active
-        findings = []
-        covered = self._covered()
-        for component in active.constraints:
-            if id(component) in covered:
-                continue
-            if rows := [row.to_bounded_expression(True) for row in component.values() if row.active]:
-                findings.append(self._worst_of(component.name, rows))
-        for stage in active.stages:
-            if rows := [(e.value, e, e.value) if e.fixed else (e.lb, e, e.ub) for e in stage.states.edited()]:
-                findings.append(self._worst_of(f"fixed or bounded entries of {stage.block.name}.x", rows))
-        return findings
+    def entries_finding(self, stage: StageParts) -> Finding:
+        """Of the worst of the states' entries that the user has fixed or bounded."""
+        edited = stage.states.edited()
+        rows = [(e.value, e, e.value) for e in edited if e.fixed] + [(e.lb, e, e.ub) for e in edited]
+        return self._worst_of(f"fixed or bounded entries of {stage.block.name}.x", rows)
 
-    def variable_findings(self) -> list[Finding]:
-        """Of the bounds, domains and ordered sets that are broken."""
-        findings = []
-        for variable in self.active.variables():
-            findings.append(
-                self._worst_of(f"bounds on {variable.name}", [(variable.lb, variable, variable.ub)])
-            )
-            if not variable.is_continuous():
-                error = _distance_to_domain(variable)
-                findings.append(Finding(f"domain of {variable.name}", "constraint", error, self.tolerance))
-        for ordered in self.active.model.component_data_objects(pyo.SOSConstraint, active=True):
-            members = [variable for variable, _ in sorted(ordered.get_items(), key=lambda item: item[1])]
-            shares = np.array([abs(present_value(v)) / (_variable_size(v) or 1.0) for v in members])
-            allowed_together = np.convolve(shares, np.ones(ordered.level)).max()
-            findings.append(
-                Finding(ordered.name, "constraint", float(shares.sum() - allowed_together), self.tolerance)
-            )
-        return [finding for finding in findings if not finding.passed]
+    def variables_read(self) -> list[Variable]:
+        return list(self._read.values())
+
+    def variable_finding(self, variable: Variable) -> Finding:
+        """Of its bounds; or of its domain, if that is broken."""
+        if not variable.is_continuous():
+            error = _distance_to_domain(variable, self._leaf(variable)[0])
+            if not error <= self.tolerance:
+                return Finding(f"domain of {variable.name}", "constraint", error, self.tolerance)
+        return self._worst_of(f"bounds on {variable.name}", [(variable.lb, variable, variable.ub)])
+
+    def ordered_set_finding(self, ordered: Component) -> Finding:
+        members = [variable for variable, _ in sorted(ordered.get_items(), key=lambda item: item[1])]
+        shares = np.array([abs(self._value_of(v)) / (_variable_size(v) or 1.0) for v in members])
+        allowed_together = np.convolve(shares, np.ones(ordered.level)).max()
+        return Finding(ordered.name, "constraint", float(shares.sum() - allowed_together), self.tolerance)
+
+
+def left_tables(tape: Tape, inputs: list[float], tolerance: float) -> list[Finding]:
+    """Of the tables that it reads beyond their ends, at these inputs."""
+    findings = []
+    for table in table_ranges(tape):
+        value = float(table.argument.evaluate(inputs)[0])
+        excess = max(table.low - value, value - table.high)
+        findings.append(Finding(table.label, "constraint", excess, tolerance * (table.high - table.low)))
+    return [finding for finding in findings if not finding.passed]
 
 
 def _variable_size(variable: Variable) -> float:
@@ -153,31 +164,10 @@ def _variable_size(variable: Variable) -> float:
     return value if value > _SOLVERS_ZERO * min(width, 1.0) else LEAST_SHARE * min(width, 1.0)
 
 
-def _distance_to_domain(variable: Variable) -> float:
-    value = present_value(variable)
+def _distance_to_domain(variable: Variable, value: float) -> float:
     domain = variable.domain
-    if variable.is_integer():
+    if variable.is_integer() and np.isfinite(value):
         return abs(value - round(value))
     if domain.isfinite():
         return min(abs(value - allowed) for allowed in domain) / (max(map(abs, domain)) or 1.0)
     return float(value not in domain)
-
-
-def slew_findings(stage: StageParts, record: StageRecord, tolerance: float) -> list[Finding]:
-    """Between nodes; steps have no slope, and their differences are rows of the model."""
-    findings = []
-    rows = stage.block.component("slew_limit")
-    if record.curve.degree and (rows is None or (rows.active and rows.intact())):
-        edges = record.curve.edges
-        times = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, 8 * record.curve.degree)
-        slopes = record.curve.derivative()(times, times.mean(axis=1, keepdims=True)) / record.duration
-        for names, limit in stage.definition.arguments.slew.items():
-            steepest = np.linalg.norm(
-                slopes[..., [record.controls.index(name) for name in names]], axis=-1
-            ).max()
-            label = f"{record.name}: slew of {', '.join(names)}"
-            limit = pyo.value(limit)
-            findings.append(
-                Finding(label, "constraint", max(float(steepest) - limit, 0.0), tolerance * limit)
-            )
-    return findings

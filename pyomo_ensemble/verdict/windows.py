@@ -1,7 +1,7 @@
 """Splits the replay of an unstable plant into windows.
 
 Over the whole stage it would magnify rounding until nothing is left of the design. Each window starts from
-the NLP's states, and must end on those of the next.
+the NLP's states, as far as one control could bring it back to them, and must end on those of the next.
 """
 
 from __future__ import annotations
@@ -12,11 +12,13 @@ import numpy as np
 
 from pyomo_ensemble.blocks.evaluation import rule_values
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.blocks.rows.alike import differing_states, reached_states
 from pyomo_ensemble.resolution.sizes import LEAST_SHARE
 from pyomo_ensemble.resolution.trial import UNSTABLE
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import StageRecord, Windows
 from pyomo_ensemble.simulation.simulator import Simulator
+from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.calculus import jacobian
 from pyomo_ensemble.tracing.rules import Traced
 
@@ -63,6 +65,23 @@ def _growth_by_node(stage: StageParts) -> np.ndarray:
     return (np.array(growth) - own).max(axis=1)
 
 
+def _what_feedback_mends(stage: StageParts) -> tuple[np.ndarray, np.ndarray]:
+    """By state: whether a change in the design could take up each member's gap, or only their mean.
+
+    A free start is each member's own. A control is common to all, and mends nothing that it does not reach.
+    """
+    definition = stage.definition
+    states = np.arange(len(definition.signature.states))
+    has_own_start = np.isin(states, [*reached_states(stage, set(definition.free_start), ())])
+    is_steered = np.isin(states, [*reached_states(stage, set(), definition.signature.span("u"))])
+    is_steered |= any(map(is_free, [*definition.dynamics.leaves, *definition.initial.leaves])) or bool(
+        definition.depth
+    )
+    is_alike = ~np.isin(states, [*differing_states(stage)]) | (stage.grid.members.size == 1)
+    is_reset = has_own_start | (is_steered & is_alike)
+    return is_reset, is_steered & ~is_reset
+
+
 def windows_for(stage: StageParts) -> Windows | None:
     """None for a stage that one replay can check."""
     if stage.definition.matrices is not None or not stage.grid.trial.growth > UNSTABLE / 4:
@@ -72,11 +91,11 @@ def windows_for(stage: StageParts) -> Windows | None:
         return None
     levels = np.floor(np.cumsum(np.diff(growth).clip(0)) / _WINDOW)
     nodes = 1 + np.flatnonzero(np.diff(levels, prepend=0.0)[:-1])
-    return (
-        Windows(stage.grid.mesh.nodes[nodes], stage.states.read()[:, nodes].swapaxes(0, 1))
-        if len(nodes)
-        else None
-    )
+    if not len(nodes):
+        return None
+    is_reset, is_shifted = _what_feedback_mends(stage)
+    states = stage.states.read()[:, nodes].swapaxes(0, 1)
+    return Windows(stage.grid.mesh.nodes[nodes], states, is_reset, is_shifted)
 
 
 def joint_finding(record: StageRecord, simulator: Simulator, tolerance: float) -> Finding:
@@ -90,6 +109,16 @@ def joint_finding(record: StageRecord, simulator: Simulator, tolerance: float) -
     )
     finding.time = record.start_time + record.duration * float(record.windows.times[gaps.argmax()])
     return finding
+
+
+def windows_cause(record: StageRecord) -> list[str]:
+    """For windows that do not join, where a finer mesh may not be the remedy."""
+    if record.windows is None or record.windows.is_reset.all():
+        return []
+    return [
+        f"Stage {record.name!r} is unstable, and its members drift apart, or away where no control reaches. "
+        "No open-loop control holds them: put feedback into the dynamics, or shorten the stage."
+    ]
 
 
 def feedback_note(record: StageRecord) -> str:

@@ -35,6 +35,7 @@ def loads_through_a_symbol_map(m):
 
 ASSUMPTIONS = {
     "_data": ("holds a component's entries by index", lambda m: m.x._data[1] is m.x[1] and m.p._data[1] == 3),
+    "_apply_operation": ("works out one node", lambda m: m.e.expr._apply_operation([3, 2]) == 9),
     "_lb": ("is a variable's lower bound", lambda m: m.x[1].setlb(2) or m.x[1]._lb == 2),
     "_ub": ("is a variable's upper bound", lambda m: m.x[1].setub(3) or m.x[1]._ub == 3),
     "_index": ("is an entry's index", lambda m: m.x[2]._index == 2),

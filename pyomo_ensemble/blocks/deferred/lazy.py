@@ -210,7 +210,7 @@ class LazyRows(Lazy, IndexedConstraint):
     def __init__(self, entries: Entries, doc: str | None = None) -> None:
         super().__init__(pyo.Any, doc=doc)
         self.entries = entries
-        self.relations: list[Expression] = []
+        self.relations: dict[Index, Expression] = {}  # as they were made
 
     def _fill(self) -> None:
         made = {}
@@ -227,7 +227,7 @@ class LazyRows(Lazy, IndexedConstraint):
             row._active = self._active
             row.set_value(relation)
         self.made = made
-        self.relations = [row.expr for row in made.values()]
+        self.relations = {index: row.expr for index, row in made.items()}
 
     def deactivate(self) -> None:
         if self.pending:
@@ -246,12 +246,16 @@ class LazyRows(Lazy, IndexedConstraint):
         """Whether it is active by the user's choice, whether or not anything uses it."""
         return self._active
 
+    def withdrawn(self) -> list[Index]:
+        """The rows that the user has deactivated, deleted or changed."""
+        if self.pending:
+            return []
+        rows = ((index, self.made.get(index), made) for index, made in self.relations.items())
+        return [index for index, row, made in rows if row is None or not row.active or row.expr is not made]
+
     def intact(self) -> bool:
         """Whether every row is as it was made."""
-        return self.pending or (
-            len(self.made) == len(self.relations)
-            and all(row.active and row.expr is made for row, made in zip(self.made.values(), self.relations))
-        )
+        return self.pending or (len(self.made) == len(self.relations) and not self.withdrawn())
 
 
 class Term(ExpressionData):

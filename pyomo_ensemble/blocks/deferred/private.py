@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -43,6 +43,11 @@ def is_held(entry: Component) -> bool:
         return component is not None
     with dormant():
         return component._data.get(entry._index) is entry
+
+
+def operate(node: Expression, values: Sequence[float]) -> float:
+    """Pyomo's own arithmetic for one node. Its public evaluator would repeat what a rule shares."""
+    return node._apply_operation(values)
 
 
 def fill_parameter(parameter: Component, values: Iterable[tuple[Index, float]]) -> None:

@@ -5,6 +5,8 @@ An equality on it needs one row. A copy for each member would leave the NLP with
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.tracing.tape import Tape
 
@@ -19,7 +21,7 @@ def _reads_any(stage: StageParts, tape: Tape, states: set[int]) -> bool:
 def _differing_on_arrival(stage: StageParts, previous: StageParts) -> set[int]:
     names = stage.definition.signature.states
     jump = stage.definition.jump
-    before = _differing_states(previous)
+    before = differing_states(previous)
     if jump is None:
         return {names.index(previous.definition.signature.states[n]) for n in before}
     return {n for n in range(len(names)) if _reads_any(previous, jump.tape.select([n]), before)}
@@ -36,7 +38,7 @@ def _differing_at_start(stage: StageParts) -> set[int]:
     return found
 
 
-def _differing_states(stage: StageParts) -> set[int]:
+def differing_states(stage: StageParts) -> set[int]:
     definition = stage.definition
     states = range(len(definition.signature.states))
     if definition.arguments.relaxed:  # each member has its own slack
@@ -44,13 +46,22 @@ def _differing_states(stage: StageParts) -> set[int]:
     found = _differing_at_start(stage)
     if definition.matrices is not None:
         return set(states) if found or _reads_any(stage, definition.dynamics.tape, set()) else found
-    rates = [definition.rates.tape.select([n]) for n in states]
-    while reached := {n for n, rate in enumerate(rates) if n not in found and _reads_any(stage, rate, found)}:
-        found |= reached
-    return found
+    span = definition.signature.span("s")
+    return reached_states(stage, found, [span[axis] for axis in definition.population.domain.varying])
+
+
+def reached_states(stage: StageParts, states: set[int], positions: Iterable[int]) -> set[int]:
+    """These states, and all that they or the inputs at these positions act on through the dynamics."""
+    rates = stage.definition.rates.tape
+    span = stage.definition.signature.span("x")
+    sources = [rates.sources[step] for step in rates.outputs]
+    acting = {*positions, *(span[n] for n in states)}
+    while reached := {span[n] for n, read in enumerate(sources) if read & acting} - acting:
+        acting |= reached
+    return {n for n, position in enumerate(span) if position in acting}
 
 
 def is_alike(stage: StageParts, tape: Tape, *states: int) -> bool:
     """Whether a traced rule's outputs, and these states, are the same for every member."""
-    differing = _differing_states(stage)
+    differing = differing_states(stage)
     return differing.isdisjoint(states) and not _reads_any(stage, tape, differing)

@@ -55,7 +55,7 @@ class NodeExpressions:
         self.times = mesh.points if positions is None or on_nodes else mesh.at(positions)
         self.between = None if positions is None or on_nodes else mesh.rule.interpolation(positions).tolist()
         self.first_rank = 0 if on_nodes else mesh.order + 1
-        traced = traced.with_algebraic or traced
+        traced = traced.as_written
         binding = stage.definition.bind([traced])
         self.stage = stage
         self.tape = binding.tape((traced, is_rate))

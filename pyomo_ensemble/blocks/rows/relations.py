@@ -29,7 +29,7 @@ from pyomo_ensemble.common.types import (
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.rules import Traced, relation_sides, require_arguments
-from pyomo_ensemble.tracing.tape import apply
+from pyomo_ensemble.tracing.tape import Tape, apply
 
 
 def _covered(stage: StageParts, band: str | None) -> list[int]:
@@ -250,31 +250,21 @@ def _within(
     return pyo.sqrt(sum(u[name] ** 2 for name in names)) <= limit
 
 
-def stated_relations(stage: StageParts) -> list[Relation]:
-    """What the stage's arguments promise about the continuum, for the check."""
-    block = stage.block
-    arguments = stage.definition.arguments
+def amplitude_relation(stage: StageParts, names: tuple[str, ...], limit: Expression) -> Relation:
+    label = (
+        "amplitude" if names == stage.definition.signature.controls else f"amplitude of {', '.join(names)}"
+    )
+    return Relation.trace(stage, f"{stage.where}: {label}", partial(_within, names, limit), True, label=label)
+
+
+def final_relation(stage: StageParts, rank: int) -> Relation:
+    """For one of the states whose end is given."""
     signature = stage.definition.signature
-    relations = bound_relations(stage, signature.states + signature.controls)
+    final = stage.definition.final
+    state = stage.definition.ended[rank]
 
-    def in_force(name: str) -> bool:
-        rows = block.component(name)
-        return rows is None or (rows.active and rows.intact())
+    def sides(inputs: list[Expression]) -> list[Expression]:
+        return [inputs[signature.span("x")[state]], final.tape(inputs)[rank]]
 
-    for names, limit in arguments.norm_limits.items() if in_force("amplitude_limit") else ():
-        label = "amplitude" if names == signature.controls else f"amplitude of {', '.join(names)}"
-        relations.append(
-            Relation.trace(stage, stage.where, partial(_within, names, limit), True, label=label)
-        )
-    for rank, state in enumerate(stage.definition.ended if in_force("final") else []):
-
-        def sides(inputs: list[Expression], rank: int = rank, state: int = state) -> list[Expression]:
-            return [inputs[signature.span("x")[state]], stage.definition.final.tape(inputs)[rank]]
-
-        tape = stage.definition.final.tape.record(
-            sides, signature.size + len(stage.definition.final.externals)
-        )
-        traced = Traced(tape, signature, stage.definition.final.externals)
-        label = f"final {signature.states[state]}"
-        relations.append(Relation(stage, traced, [True], False, None, label))
-    return relations
+    traced = Traced(Tape.record(sides, signature.size + len(final.externals)), signature, final.externals)
+    return Relation(stage, traced, [True], False, None, f"final {signature.states[state]}")

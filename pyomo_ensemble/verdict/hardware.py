@@ -1,0 +1,99 @@
+"""Judges what a stage's arguments promise of its control's shape, whoever made that control."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.results.findings import Finding
+from pyomo_ensemble.simulation.records import StageRecord
+from pyomo_ensemble.spectral.bases import SplineBasis
+from pyomo_ensemble.verdict.ledger import Ledger, argument_key
+from pyomo_ensemble.verdict.limits import is_withdrawn, support_of
+
+_SAMPLES_PER_DEGREE = 8  # of a slope, in each piece
+# By argument: its rows. Those are the whole statement, so where they exist, their finding is its answer.
+_ROWS = {
+    "energy": "energy_limit",
+    "zero_ends": "zero_ends",
+    "periodic": "periodicity",
+    "continuous": "continuity",
+}
+
+
+def _excused(stage: StageParts, names: tuple[str, ...], times: np.ndarray) -> np.ndarray:
+    """By time: whether the user has withdrawn a row that limits the slope there."""
+    rows = stage.block.component("slew_limit")
+    is_excused = np.zeros(times.shape, dtype=bool)
+    for *channels, number in [] if rows is None or stage.basis is None else rows.withdrawn():
+        if stage.basis is not None and (tuple(channels) == names or stage.definition.polar):
+            if isinstance(stage.basis, SplineBasis):
+                first = support_of(stage, number + 1)[0]
+                last = support_of(stage, number)[1]
+            else:
+                first, last = stage.basis.edges[number // (stage.basis.degree + 1) :][:2]
+            is_excused |= (first <= times) & (times <= last)
+    return is_excused
+
+
+def _steepest(stage: StageParts, record: StageRecord, names: tuple[str, ...]) -> float:
+    """Within the pieces; and from middle to middle, where the control jumps."""
+    curve = record.curve
+    columns = [record.controls.index(name) for name in names]
+    widths = np.diff(curve.edges)
+    times = curve.edges[:-1, None] + widths[:, None] * np.linspace(
+        0, 1, max(_SAMPLES_PER_DEGREE * curve.degree, 2)
+    )
+    middles = times.mean(axis=1, keepdims=True)
+    ends = curve(times[:, [0, -1]], middles)[..., columns]
+    jumps = np.linalg.norm(ends[1:, 0] - ends[:-1, 1], axis=-1) / np.diff(middles[:, 0])
+    steepest = jumps[~_excused(stage, names, curve.edges[1:-1])].max(initial=0.0)
+    if curve.degree:
+        slopes = np.linalg.norm(curve.derivative()(times, middles)[..., columns], axis=-1)
+        steepest = max(steepest, slopes[~_excused(stage, names, times)].max(initial=0.0))
+    return float(steepest) / record.duration
+
+
+def _slew_findings(stage: StageParts, record: StageRecord, tolerance: float) -> list[Finding]:
+    findings = []
+    for names, given in stage.definition.arguments.slew.items():
+        limit = pyo.value(given)
+        excess = max(_steepest(stage, record, names) - limit, 0.0)
+        label = f"{record.name}: slew of {', '.join(names)}"
+        findings.append(Finding(label, "constraint", excess, tolerance * limit, stage=record.name))
+    return findings
+
+
+def _end_finding(record: StageRecord, argument: str, tolerance: float) -> Finding:
+    """For `zero_ends` or `periodic`, against the control's peak."""
+    first, last = record.curve(np.array([0.0, 1.0]))
+    gaps = np.append(first, last) if argument == "zero_ends" else last - first
+    peak = np.abs(record.curve(record.dense_times.ravel())).max(initial=0.0)
+    error = float(np.abs(gaps).max(initial=0.0))
+    return Finding(
+        f"{record.name}: {argument}", "constraint", error, tolerance * (peak or 1.0), stage=record.name
+    )
+
+
+def control_findings(
+    stage: StageParts, record: StageRecord, tolerance: float, by_rows: dict[str, Finding], ledger: Ledger
+) -> list[Finding]:
+    """Those that no rows have given already. `by_rows` are the constraints' findings, by name."""
+    arguments = stage.definition.arguments
+    findings = []
+    if not is_withdrawn(stage, "slew_limit"):
+        slews = [
+            ledger.answer(f, argument_key(stage, "slew")) for f in _slew_findings(stage, record, tolerance)
+        ]
+        has_said_all = stage.basis is not None and not record.curve.degree
+        findings += [finding for finding in slews if not (has_said_all and finding.passed)]
+    for argument, component in _ROWS.items():
+        rows = stage.block.component(component)
+        if rows is not None and rows.name in by_rows:
+            ledger.answer(by_rows[rows.name], argument_key(stage, argument))
+        elif rows is None and argument in ("zero_ends", "periodic") and getattr(arguments, argument):
+            findings.append(
+                ledger.answer(_end_finding(record, argument, tolerance), argument_key(stage, argument))
+            )
+    return findings
