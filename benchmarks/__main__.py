@@ -16,6 +16,7 @@ SUITES = {
     "pulses": "commands:pulses",
     "classics": "classics.suite:suite",
     "verdicts": "verdicts.suite:suite",
+    "mixed": "mixed.suite:suite",
     "releases": "releases:suite",
 }
 
