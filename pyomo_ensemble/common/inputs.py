@@ -92,6 +92,14 @@ def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
     return tuple(name if isinstance(name, Label) else str(name) for name in listed)
 
 
+def names_or_entries(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
+    """As `names`, where a vector's entries may stand among them: c[0], c[1] and T."""
+    if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):
+        return names(where, given)
+    of_vectors = {name for listed in vectors_in(given).values() for name in listed}
+    return names(where, [Label(name) if name in of_vectors else name for name in given])
+
+
 def entries(where: str, given: Iterable[str] | Mapping[str, int]) -> tuple[str, ...]:
     """As `names`, or from sizes by name: {"c": 2, "T": 1} gives c[0], c[1] and T."""
     # Any other mapping, such as a start, gives its keys as any iterable would.

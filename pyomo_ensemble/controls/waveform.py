@@ -36,7 +36,7 @@ class Waveform:
         values: ArrayLike, duration: float | Sequence[float] | np.ndarray, names: Sequence[str] = ("u", "v")
     ) -> Waveform:
         """Constant steps by (step, control). `duration` is the whole's, or a list with each step's."""
-        listed = inputs.names("Waveform: names", names)
+        listed = inputs.names_or_entries("Waveform: names", names)
         if np.iscomplexobj(values) and np.imag(values).any():  # type: ignore[arg-type]
             raise ModelError(
                 "Waveform: the values are complex. Give the real and imaginary parts as two controls, as in "

@@ -81,6 +81,19 @@ class Design:
             )
         return waveforms[0]
 
+    def _chain_up_to(self, stage: str | None) -> list[StageRecord]:
+        if stage:
+            chain = self._chain(stage)
+            return chain[: [record.name for record in chain].index(stage) + 1]
+        ends = [chain[-1].name for chain in self._chains()]
+        if len(ends) > 1:
+            warnings.warn(
+                f"simulate: the solution has chains that end in {', '.join(ends)}, and this is the first. "
+                "Choose one with stage=.",
+                stacklevel=3,
+            )
+        return self._chain(ends[0])
+
     def simulate(
         self, times: ArrayLike | None = None, /, *, stage: str | None = None, **parameters: ArrayLike
     ) -> dict[str, np.ndarray]:
@@ -90,14 +103,7 @@ class Design:
         come too; a state is NaN in a stage that lacks it. It warns where a table is left, or a plant is too
         unstable to replay.
         """
-        if stage is None and len(ends := [chain[-1].name for chain in self._chains()]) > 1:
-            warnings.warn(
-                f"simulate: the solution has chains that end in {', '.join(ends)}, and this is the first. "
-                "Choose one with stage=.",
-                stacklevel=2,
-            )
-        chain = self._chain(stage or self._chains()[0][-1].name)
-        chain = chain[: [record.name for record in chain].index(stage) + 1] if stage else chain
+        chain = self._chain_up_to(stage)
         starts = np.array([record.start_time for record in chain])
         end = starts[-1] + chain[-1].duration
         points, times = broadcast_points(

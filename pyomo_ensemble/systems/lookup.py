@@ -68,6 +68,14 @@ def _as_objects(value: object) -> np.ndarray:
     return array if isinstance(value, list) else array.reshape(())
 
 
+def _goes_by_entry(arguments: Sequence[object]) -> bool:
+    """Whether they hold an array of expressions, or an expression beside an array of numbers."""
+    arrays = [value for value in arguments if isinstance(value, np.ndarray)]
+    if any(array.dtype == object for array in arrays):
+        return True
+    return any(array.ndim for array in arrays) and any(map(_is_symbolic, arguments))
+
+
 class Lookup:
     """A cubic spline through a table: `Lookup(x, y)`, or `Lookup((x, y), z)` with `z[i][j]` at x[i], y[j].
 
@@ -108,13 +116,9 @@ class Lookup:
                 f"{self.name} takes {table.arguments} argument(s), and was given {len(arguments)}."
             )
         arrays = [_as_array(value) if isinstance(value, list | tuple) else value for value in arguments]
-        if any(isinstance(value, np.ndarray) and value.dtype == object for value in arrays):
+        if _goes_by_entry(arrays):
             entries = np.broadcast(*map(_as_objects, arrays))
             return _as_objects([self(*entry) for entry in entries]).reshape(entries.shape)
-        if any(isinstance(value, np.ndarray) and value.ndim for value in arrays) and any(
-            map(_is_symbolic, arrays)
-        ):
-            return self(*map(_as_objects, arrays))
         if not any(map(_is_symbolic, arrays)):
             return self._at_numbers([np.asarray(_number_in(value), dtype=float) for value in arrays])
         tape = Tape.record(table, table.arguments)

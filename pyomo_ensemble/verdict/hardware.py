@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.blocks.rows.hardware import slope_hull
+from pyomo_ensemble.common.types import Component
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.spectral.bases import SplineBasis
-from pyomo_ensemble.verdict.ledger import Ledger, argument_key
+from pyomo_ensemble.spectral.mesh import Mesh
+from pyomo_ensemble.verdict.ledger import Ledger, argument_key, key_of
 from pyomo_ensemble.verdict.limits import is_withdrawn, support_of
 
 _SAMPLES_PER_DEGREE = 8  # of a slope, in each piece
@@ -20,6 +25,13 @@ _ROWS = {
     "periodic": "periodicity",
     "continuous": "continuity",
 }
+_ON_THE_ENDS = ("zero_ends", "periodic")
+
+
+def judged_on_the_ends(stage: StageParts) -> list[Component]:
+    """The rows that the control's own ends stand for. Rows on a phase have no size to be judged by."""
+    found = (stage.block.component(_ROWS[argument]) for argument in _ON_THE_ENDS)
+    return [rows for rows in found if rows is not None and rows.active and rows.intact()]
 
 
 def _excused(stage: StageParts, names: tuple[str, ...], times: np.ndarray) -> np.ndarray:
@@ -32,7 +44,8 @@ def _excused(stage: StageParts, names: tuple[str, ...], times: np.ndarray) -> np
                 first = support_of(stage, number + 1)[0]
                 last = support_of(stage, number)[1]
             else:
-                first, last = stage.basis.edges[number // (stage.basis.degree + 1) :][:2]
+                rows_of_a_segment = len(slope_hull(Mesh(stage.basis.edges, stage.basis.degree)))
+                first, last = stage.basis.edges[number // rows_of_a_segment :][:2]
             is_excused |= (first <= times) & (times <= last)
     return is_excused
 
@@ -90,10 +103,14 @@ def control_findings(
         findings += [finding for finding in slews if not (has_said_all and finding.passed)]
     for argument, component in _ROWS.items():
         rows = stage.block.component(component)
+        key = argument_key(stage, argument)
         if rows is not None and rows.name in by_rows:
-            ledger.answer(by_rows[rows.name], argument_key(stage, argument))
-        elif rows is None and argument in ("zero_ends", "periodic") and getattr(arguments, argument):
-            findings.append(
-                ledger.answer(_end_finding(record, argument, tolerance), argument_key(stage, argument))
-            )
+            ledger.answer(by_rows[rows.name], key)
+        elif argument not in _ON_THE_ENDS or not getattr(arguments, argument):
+            continue
+        elif rows is None:
+            findings.append(ledger.answer(_end_finding(record, argument, tolerance), key))
+        elif rows.active:
+            finding = replace(_end_finding(record, argument, tolerance), label=rows.name)
+            findings.append(ledger.answer(finding, key, key_of(rows)))
     return findings

@@ -9,6 +9,7 @@ from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyRows
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Component, Variable
 from pyomo_ensemble.results.findings import Finding
+from pyomo_ensemble.verdict.hardware import judged_on_the_ends
 from pyomo_ensemble.verdict.ledger import Key, Ledger, key_of
 from pyomo_ensemble.verdict.statements import Statements
 
@@ -17,6 +18,7 @@ def judged_by_rows(active: ActiveComponents, covered: set[Key]) -> list[Componen
     """The constraints that no limit or measure over the continuum stands for, and starts that are edited."""
     levels = (quantity.block.component("rows") for quantity in active.quantities)
     covered = covered | {key_of(rows) for rows in levels if isinstance(rows, LazyRows) and rows.intact()}
+    covered |= {key_of(rows) for stage in active.stages for rows in judged_on_the_ends(stage)}
     starts = [stage.block.start for stage in active.stages]
     edited = [rows for rows in starts if rows.active and not rows.intact()]
     return [rows for rows in active.constraints if key_of(rows) not in covered] + edited
@@ -46,23 +48,33 @@ def _is_forced(active: ActiveComponents, variable: Variable) -> bool:
     return variable.fixed and any(variable.parent_component() is component for component in ours)
 
 
+def _used_variables(statements: Statements) -> list[Variable]:
+    stages = statements.active.stages
+    variables = [v for v in statements.variables_read() if not isinstance(v.parent_component(), ArrayVar)]
+    for stage in stages:
+        variables += _of_stage(stage)
+        if stage.definition.algebraic is not None:
+            variables += [v for v in stage.block.algebraic_scaled.values() if v.has_lb() or v.has_ub()]
+    return list({id(variable): variable for variable in variables}.values())
+
+
+def _waive_the_unused(active: ActiveComponents, ledger: Ledger) -> None:
+    components = active.model.component_objects(pyo.Var, active=True)
+    own = (v for component in components if not isinstance(component, ArrayVar) for v in component.values())
+    ledger.waive((key_of(v) for v in own if not _is_forced(active, v)), "no statement reads it")
+
+
 def variable_findings(statements: Statements, ledger: Ledger) -> list[Finding]:
     """Of the bounds, domains and ordered sets that are broken. The constraints must have been judged."""
     active = statements.active
-    model = active.model
     findings = [
         ledger.answer(statements.ordered_set_finding(ordered), key_of(ordered))
-        for ordered in model.component_data_objects(pyo.SOSConstraint, active=True)
+        for ordered in active.model.component_data_objects(pyo.SOSConstraint, active=True)
     ]
-    read = [v for v in statements.variables_read() if not isinstance(v.parent_component(), ArrayVar)]
-    variables = [*read, *(variable for stage in active.stages for variable in _of_stage(stage))]
-    for stage in (stage for stage in active.stages if stage.definition.algebraic is not None):
-        variables += [v for v in stage.block.algebraic_scaled.values() if v.has_lb() or v.has_ub()]
-    for variable in {id(variable): variable for variable in variables}.values():
+    for variable in _used_variables(statements):
         finding = ledger.answer(statements.variable_finding(variable), key_of(variable))
         is_state = any(variable.parent_component() is stage.states for stage in active.stages)
-        findings += [] if is_state and variable.is_continuous() else [finding]  # those have one finding
-    components = (c for c in model.component_objects(pyo.Var, active=True) if not isinstance(c, ArrayVar))
-    unread = (key_of(v) for component in components for v in component.values() if not _is_forced(active, v))
-    ledger.waive(unread, "no statement reads it")
+        if not (is_state and variable.is_continuous()):  # those have one finding together
+            findings.append(finding)
+    _waive_the_unused(active, ledger)
     return [finding for finding in findings if not finding.passed]

@@ -46,7 +46,7 @@ def test_faults_in_the_dynamics(dynamics, message):
         ({"amplitude": -1}, "amplitude is -1"),
         ({"segments": 2.5}, "segments is 2.5"),
         ({"collocation": "literal"}, "overdetermined.*Relaxed"),
-        ({"segments": 10**9, "order": 8}, "1,000,000,000 segments.*GB.*PYOMO_ENSEMBLE_MAX_GB"),
+        ({"segments": 10**9, "order": 8}, "segments is 1,000,000,000, and the limit is 100,000"),
     ],
 )
 def test_faults_in_a_stage(arguments, message):
@@ -68,7 +68,7 @@ def test_faults_in_a_stage(arguments, message):
             lambda: pe.Ensemble(**dict.fromkeys("abcdefgh", pe.Uniform(0, 1, 99))),
             "10,000,000,000,000,000 members.*MAX_GB",
         ),
-        (lambda: pe.Ensemble(k=pe.Uniform(0, 1, 10**9)), "MAX_GB"),
+        (lambda: pe.Ensemble(k=pe.Uniform(0, 1, 10**9)), "1,000,000,000, and the limit is 20,000"),
         (lambda: pe.System(("x", "x"), (), print), "twice"),
         (lambda: pe.Stage(INTEGRATOR, duration=1, initial={}).terminal(print), "Add it to a ConcreteModel"),
         (lambda: solve(regulator(), "nonesuch"), "pyomo ensemble solvers"),

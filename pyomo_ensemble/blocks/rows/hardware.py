@@ -39,6 +39,20 @@ def amplitude_rows(stage: StageParts) -> IndexedRows:
             yield index, _within([variable.unscaled((name, n)) for name in names], limit)
 
 
+def slope_hull(mesh: Mesh) -> np.ndarray:
+    """By (row, node): values whose hull holds a segment's slope, on -1 to 1.
+
+    They are the slopes at the nodes, and the control points of the cubic between each two. Up to order 4 that
+    cubic is the slope itself; above, the check judges the rest.
+    """
+    slopes = mesh.rule.differentiation
+    bends = slopes @ slopes
+    thirds = np.diff(mesh.rule.nodes)[:, None] / 3
+    if len(slopes) <= 3:  # the slope is a line
+        return slopes
+    return np.vstack([slopes, slopes[:-1] + thirds * bends[:-1], slopes[1:] - thirds * bends[1:]])
+
+
 def _slopes(stage: StageParts) -> list[list[tuple[int, float]]]:
     """The coefficients of the derivative, as (function, weight) terms; for steps, from middle to middle."""
     basis: Any = stage.basis
@@ -48,7 +62,7 @@ def _slopes(stage: StageParts) -> list[list[tuple[int, float]]]:
     return [
         list(zip(nodes.tolist(), (2 * row / width).tolist()))
         for nodes, width in zip(mesh.node_of, mesh.widths)
-        for row in mesh.rule.differentiation
+        for row in slope_hull(mesh)
     ]
 
 
