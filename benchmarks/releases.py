@@ -8,6 +8,7 @@ import subprocess
 import tarfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -29,6 +30,8 @@ NAMES = [
     *(f"spins {name}" for name in SPINS),
 ]
 BRIEF = 12.0  # seconds; a shorter solve runs again, since compiling is much of its first run
+REPEATED = 2.5  # seconds, up to which it runs again and again, since the shortest run has the least noise
+MOST_RUNS = 5
 
 
 def _built(name: str) -> tuple[pyo.ConcreteModel, float | None]:
@@ -45,17 +48,16 @@ def _built(name: str) -> tuple[pyo.ConcreteModel, float | None]:
 
 
 def solve(name: str) -> Row:
-    """CPU seconds on one thread, for building, solving and the check."""
-    for _ in range(2):
+    """CPU seconds on one thread, for building, solving and the check: the least of a few runs."""
+    times: list[float] = []
+    while len(times) < MOST_RUNS and sum(times) < (BRIEF if len(times) < 2 else REPEATED):
         began = time.process_time()
         model, goal = _built(name)
         solution = pe.solve(model, options={"quiet": True, "good_enough": goal})
-        seconds = time.process_time() - began
-        if seconds > BRIEF:
-            break
+        times.append(time.process_time() - began)
     check = solution.check
     return {
-        "seconds": seconds,
+        "seconds": min(times),
         "objective": check.objective,
         "cost": -check.objective if solution.maximise else check.objective,
         "allowed": check.findings[0].allowed,
@@ -76,8 +78,10 @@ def suite(folder: str) -> Iterator[Row]:
     _unpack(os.environ.get("BESIDE", "HEAD"), earlier)
     ratios = []
     for name in NAMES:
-        # A process finds a package in its working folder first.
-        before, now = (work(str(place), "releases:solve", name) for place in (earlier, folder))
+        # A process finds a package in its working folder first. Both run at once, and so meet the same load.
+        with ThreadPoolExecutor(2) as pool:
+            running = [pool.submit(work, str(place), "releases:solve", name) for place in (earlier, folder)]
+        before, now = (job.result() for job in running)
         ratios.append(now["seconds"] / before["seconds"])
         yield {
             "problem": name,

@@ -23,8 +23,9 @@ class Curve:
 
     def __call__(self, times: np.ndarray, inside: np.ndarray | None = None) -> np.ndarray:
         """Values with the channels last. At a jump, `inside` gives a time in the piece that is meant."""
-        piece = locate(self.edges, times if inside is None else np.broadcast_to(inside, times.shape))[0]
-        local = 2 * (times - self.edges[piece]) / (self.edges[piece + 1] - self.edges[piece]) - 1
+        piece, local = locate(self.edges, times if inside is None else np.broadcast_to(inside, times.shape))
+        if inside is not None:
+            local = 2 * (times - self.edges[piece]) / (self.edges[piece + 1] - self.edges[piece]) - 1
         return np.einsum(
             "...d,...dc->...c", chebyshev.chebvander(local, self.degree), self.coefficients[piece]
         )

@@ -69,7 +69,7 @@ class Mesh:
 
 def locate(edges: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The piece that holds each time, and the position in it from -1 to 1."""
-    piece = np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(edges) - 2)
+    piece = np.searchsorted(edges[1:-1], times, side="right")
     return piece, 2 * (times - edges[piece]) / (edges[piece + 1] - edges[piece]) - 1
 
 

@@ -266,7 +266,8 @@ class Tape:
 
     def evaluate(self, inputs: Sequence[Operand]) -> np.ndarray:
         """The outputs on broadcast arrays, stacked on the first axis. Invalid operations give NaN."""
-        values = np.empty((len(self), *np.broadcast_shapes(*{np.shape(value) for value in inputs})))
+        shapes = {getattr(value, "shape", ()) for value in inputs}
+        values = np.empty((len(self), *np.broadcast_shapes(*shapes)))
         with np.errstate(all="ignore"):
             for row, output in enumerate(self(inputs, _on_numbers)):
                 values[row] = output

@@ -33,6 +33,7 @@ class Motion:
         self.stage = stage
         self.points = points
         self.run = run
+        self._controls = stage.curve(TIMES)
         self.history = run.path  # by (state, time, member), since the first stage with these states
         if earlier is not None and set(earlier.stage.states) == set(stage.states):
             order = [earlier.stage.states.index(name) for name in stage.states]
@@ -50,9 +51,9 @@ class Motion:
         """By (output, time, member). `factors` multiply the controls, and `shifts` are added."""
         stage = self.stage
         times = np.ones(states.shape[1]) if at_end else TIMES
-        controls = stage.curve(times) * factors + shifts
+        controls = (self._controls[-1:].repeat(len(times), axis=0) if at_end else self._controls) * factors
         return stage.layout.evaluate(
-            tape, times, controls, stage.constants, self.points, states, self.run.start
+            tape, times, controls + shifts, stage.constants, self.points, states, self.run.start
         )
 
     def _changes(self, tape: Tape, at_end: bool, still: float) -> tuple[np.ndarray, np.ndarray]:
