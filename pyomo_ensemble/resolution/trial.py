@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_ensemble.common.limits import MOST_RADIANS
 from pyomo_ensemble.controls.guesses import ControlGuess
 from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.spectral.bases import SplineBasis
@@ -169,14 +170,28 @@ def _fastest(parts: np.ndarray) -> float:
     return float(parts.max(axis=-1).mean(axis=0).max())
 
 
+def _is_linear(problem: TrialProblem) -> bool:
+    return problem.by_state.reads.isdisjoint(problem.layout.state_positions)
+
+
+def _played(problem: TrialProblem, curve: Curve, sizes: np.ndarray) -> np.ndarray:
+    """By (state, time, probe). A stage that is sure to be refused as too long is not waited for."""
+    if _is_linear(problem):
+        still = np.repeat(problem.start[:, None], len(TIMES), axis=1)
+        modes = np.linalg.eigvals(problem.at(problem.by_state, TIMES, curve(TIMES), still))
+        if _fastest(np.abs(modes.imag)) > MOST_RADIANS:
+            return still
+    played = problem.rates, curve, problem.constants, problem.points.T, problem.start, TIMES
+    return integrate(*played, sizes=sizes, accuracy=ACCURACY).transpose(1, 0, 2)
+
+
 def run_trial(problem: TrialProblem) -> TrialSimulation:
     """Sizes and speeds, from playing the guess until the sizes that it shows no longer change it."""
     stated = problem.stated_sizes
     sizes, control_sizes = _balance(problem, stated)
     for _ in range(3):
         curve = problem.curve(control_sizes)
-        played = problem.rates, curve, problem.constants, problem.points.T, problem.start, TIMES
-        path = integrate(*played, sizes=sizes, accuracy=ACCURACY).transpose(1, 0, 2)
+        path = _played(problem, curve, sizes)
         usable = np.isfinite(path).all()
         path = np.where(np.isfinite(path), path, problem.start[:, None])
         modes = np.linalg.eigvals(problem.at(problem.by_state, TIMES, curve(TIMES), path))
@@ -209,7 +224,7 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
         growth=growth,
         spreads=problem.earlier_spreads + _spreads(slopes, modes),
         fastest=float(np.abs(modes).max()),
-        linear=problem.by_state.reads.isdisjoint(problem.layout.state_positions),
+        linear=_is_linear(problem),
     )
 
 
