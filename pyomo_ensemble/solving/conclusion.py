@@ -10,7 +10,7 @@ from pyomo_ensemble.common.tables import Rows
 from pyomo_ensemble.results.outcome import Ending, Outcome, Stop
 from pyomo_ensemble.solving.history import Attempt, Finish, Kind, Purpose, Trouble, Way, ancestry
 from pyomo_ensemble.solving.planning import hops_to_last_gain
-from pyomo_ensemble.solving.refinement import is_too_dear, wanted_enrichment
+from pyomo_ensemble.solving.refinement import is_refining_in_vain, is_too_dear, wanted_enrichment
 from pyomo_ensemble.solving.standing import Design, Standing, is_at_users_limit
 
 _NEVER_LEFT = Stop.at(
@@ -123,6 +123,8 @@ def _notes_on_the_grid(standing: Standing, leader: Design) -> list[str]:
     rounds = standing.request.rounds
     repair = leader.verdict.proposals.repair
     if not leader.verdict.passed:
+        if is_refining_in_vain(standing):
+            return ["Refinement stopped: finer grids left a gap as it was, so it has another cause."]
         is_at_limit = repair and 0 < rounds <= leader.attempt.plan.rounds
         limit = f"Refinement stopped at its limit of {rounds} rounds (the option max_refinements)."
         return [*repair.notes, limit] if is_at_limit else [*repair.notes]

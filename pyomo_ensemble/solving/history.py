@@ -178,6 +178,7 @@ class Verdict:
     nlp_cost: float = math.inf
     size: float | None = 1.0  # of the objective; None if time ran out before the check ended
     gap: float = 0.0  # the largest, in tolerances
+    failures: Mapping[str, float] = field(default_factory=dict)  # the gaps that fail, by their labels
     has_moved: bool = True
     searched: float | None = None  # the objective at which a search left it
     proposals: Proposals = Proposals()

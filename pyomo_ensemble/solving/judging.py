@@ -93,6 +93,7 @@ def verdict_on(
         nlp_cost=active.sense * (found.objective or 0.0) if outcome.converged else math.inf,
         size=found.objective_size,
         gap=max((finding.error / finding.allowed for finding in found.findings), default=0.0),
+        failures={f.label: f.error / f.allowed for f in found.findings if not f.passed},
         has_moved=moved,
         searched=run.report.objective,
         proposals=_proposals(active, found, attempt, outcome.converged) if may_go_on else Proposals(),

@@ -31,6 +31,8 @@ class Policy:
     # Finer grids.
     setbacks: int = 2  # finer grids for a solve that has failed, since a coarse one can fake that
     cold_gap: float = 100.0  # tolerances: after a larger gap, the last optimum is no warm start
+    futile_rounds: int = 6  # grids in a row that leave a gap as it was; fewer may miss a narrow feature
+    same_gap: float = 0.01  # the share by which a gap must change to have felt a finer grid
 
     # Richer controls.
     enriches: bool = True

@@ -54,12 +54,23 @@ def _is_lost_cause(line: Line, head: Design) -> bool:
     return not head.verdict.nlp_cost < line.rival.verdict.cost
 
 
+def is_refining_in_vain(standing: Standing) -> bool:
+    """Whether the last finer grids have all left a failure as it was, so that it has another cause."""
+    policy = standing.policy
+    recent = standing.line.attempts[-policy.futile_rounds - 1 :]
+    failures = [attempt.verdict.failures for attempt in recent if attempt.verdict is not None]
+    return len(failures) > policy.futile_rounds and any(
+        all(abs(later.get(label, 0.0) - gap) <= policy.same_gap * gap for later in failures)
+        for label, gap in failures[0].items()
+    )
+
+
 def finer_grid(standing: Standing) -> Prepare | None:
     """Refines what the check blames."""
     head = _repairable_head(standing)
     if head is None or not head.verdict.outcome.converged or _is_lost_cause(standing.line, head):
         return None
-    if not (change := _repair_of(head)):
+    if not (change := _repair_of(head)) or is_refining_in_vain(standing):
         return None
     step = going_on(standing, head, Purpose.FINER, "the check found a gap", change)
     if standing.line.purpose is Purpose.CONFIRM:

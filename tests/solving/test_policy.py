@@ -22,6 +22,7 @@ LOOKS = traits(members=1, has_free_duration=True)
 REFINEMENT = {
     "a pass ends it": ([result()], {}, "FIRST", 0),
     "a gap is repaired": ([gap(), gap(), result()], {}, "FIRST FINER FINER", 2),
+    "a gap that no grid changes": ([gap(failures={"cost": 50.0})] * 7, {}, "FIRST" + " FINER" * 6, 6),
     "rounds run out": ([gap(), gap()], {"rounds": 1}, "FIRST FINER", 1),
     "a repair loses a pass": ([result(repair=FINER), FAILED], {}, "FIRST FINER", 0),
     "a finer grid does not fit": ([gap(), fault(Trouble.TOO_LARGE)], {}, "FIRST FINER", 0),

@@ -156,5 +156,7 @@ def test_windows_do_not_hide_members_that_drift_apart():
     plant = pe.System(("x",), ("u",), lambda t, x, u, s: {"x": x.x + u.u})
     m.s = pe.Stage(plant, m.e, duration=20, initial=lambda s: {"x": 1 + s.k})
     m.cost = pyo.Objective(expr=m.s.integral(lambda t, x, u, s: x.x**2 + u.u**2))
-    check = solve(m, refine=False).check
-    assert not check.passed or check.objective > 1e-14 / 6 * math.exp(40)
+    solution = solve(m)
+    assert not solution.check.passed and solution.solver.ending is pe.Ending.CONVERGED
+    assert solution.check.objective == pytest.approx(1 + math.sqrt(2) + 1e-14 / 6 * math.exp(40), rel=1e-3)
+    assert any("drift apart" in cause for cause in solution.check.causes)
