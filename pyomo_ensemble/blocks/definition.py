@@ -18,6 +18,7 @@ from pyomo_ensemble.common.inputs import Namespace
 from pyomo_ensemble.common.types import Block, Expression, UserRule
 from pyomo_ensemble.controls.guesses import guessed
 from pyomo_ensemble.controls.phase import Phase
+from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.parameters.population import Population
 from pyomo_ensemble.resolution.trial import probes
 from pyomo_ensemble.spectral.schemes import Gauss, Lobatto, Scheme
@@ -312,4 +313,6 @@ class Definition:
             self._guess_at_start(name, sides.mean() if np.isfinite(sides).all() else np.clip(0.0, *sides))
             for name, sides in limits
         ]
+        if isinstance(self.arguments.control, Waveform):
+            controls = self.arguments.control.curve(self.signature.controls)(np.zeros(1))[0].tolist()
         return [self.clock_values()[0], *controls, *points[0], *start, *start]

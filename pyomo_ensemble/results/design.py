@@ -22,6 +22,16 @@ from pyomo_ensemble.simulation.replay import replay
 from pyomo_ensemble.tracing.tape import Tape
 
 
+def _warn_of_gaps(record: StageRecord, values: dict[str, np.ndarray]) -> None:
+    lacking = [name for name in record.states + record.algebraic if not np.isfinite(values[name]).all()]
+    if lacking:
+        warnings.warn(
+            f"simulate: in Stage {record.name!r}, {lacking[0]} has no value for some of these times and "
+            "parameters: a state runs away, a rule is undefined, or an algebraic variable's branch ends.",
+            stacklevel=3,
+        )
+
+
 @dataclass(eq=False, repr=False)
 class Design:
     """A control, with the NLP's `objective` and the independent `check`. It needs no model."""
@@ -129,6 +139,7 @@ class Design:
             )
             for name, path in zip(record.states + record.algebraic, [*paths, *algebraic]):
                 states[name][owner == n] = path[wanted[record][1], member.ravel()[owner == n]]
+            _warn_of_gaps(record, {name: values[owner == n] for name, values in states.items()})
         return with_vectors({name: values.reshape(times.shape)[()] for name, values in states.items()})
 
     def __str__(self) -> str:

@@ -26,6 +26,9 @@ _SETTLED = 1e-8
 _NEAR_ENOUGH = 1e-4  # on the way
 _LEAST = 1e-6  # of an unknown's size: a smaller value counts as this
 _NOISE = 1e-10  # of its size: steps this short may fail to shrink, by rounding alone
+_NUDGE = 1e-5  # of the unknowns, over which the change of the slopes is measured
+_BATCH = 4096  # points, whose working arrays then stay in the cache
+_ANY_CORRECTION = 0.02  # of the unknowns: allowed even where the prediction is that they stay
 _GROWTH = 1.001  # of Newton's step, past which it is leaving the branch; down an exponential it stays level
 # Factors of the stride along the line, after it has held and after it has not.
 _LONGER = 3.0
@@ -114,9 +117,13 @@ class _Progress:
         trial, base, slope = (state[n * count : (n + 1) * count] for n in range(3))
         return _Progress(trial, base, slope, *state[3 * count : 3 * count + 5])
 
-    def towards(self, aim: Operand) -> _Progress:
-        trial = [value + (aim - self.reached) * slope for value, slope in zip(self.base, self.slope)]
-        return replace(self, trial=trial, aim=aim, last_step=math.inf)
+    def towards(self, aim: Operand, sizes: Sequence[float]) -> _Progress:
+        """A correction that is longer than the prediction may lead to another branch."""
+        move = [(aim - self.reached) * slope for slope in self.slope]
+        trial = [value + step for value, step in zip(self.base, move)]
+        return replace(
+            self, trial=trial, aim=aim, last_step=_length(move, self.base, sizes) + _ANY_CORRECTION
+        )
 
 
 def _choice(condition: Operand, then: _Progress, otherwise: _Progress) -> _Progress:
@@ -146,7 +153,7 @@ class _Way:
     wanted: Sequence[Operand]
 
     def first(self) -> _Progress:
-        """It tries the whole way at once, along the tangent."""
+        """Along the tangent, as far as the equations' slopes stay like those at the known root."""
         count = len(self.known)
         here = [*self.known, *self.origin]
         moves = [end - begin for begin, end in zip(self.origin, self.wanted)]
@@ -157,7 +164,21 @@ class _Way:
         ]
         tangent = linear_step(self.equations, here, pushes)[0]
         slope = [apply("when", apply("lt", apply("abs", part), math.inf), part) for part in tangent]
-        return _Progress(self.known, self.known, slope, 0.0, 0.0, math.inf, 0.0, 1.0).towards(1.0)
+        bend = self._bend(slope)
+        aim = choose(apply("lt", 1.0, bend) * apply("lt", bend, math.inf), apply("div", 1.0, bend), 1.0)
+        return _Progress(self.known, self.known, slope, 0.0, 0.0, math.inf, 0.0, 1.0).towards(aim, self.sizes)
+
+    def _bend(self, change: Sequence[Operand]) -> Operand:
+        """By how many times their own size the slopes would change, if the unknowns made this change."""
+        count = len(self.known)
+        here = [*self.known, *self.origin]
+        length = _length(change, self.known, self.sizes)
+        share = apply("div", _NUDGE, length)
+        nearby = [*(value + share * step for value, step in zip(self.known, change)), *self.origin]
+        slopes = jacobian(self.equations, tuple(range(count)))
+        changes = [new - old for new, old in zip(slopes(nearby), slopes(here))]
+        pushes = [total(a * b for a, b in zip(changes[n * count :], change)) for n in range(count)]
+        return _length(linear_step(self.equations, here, pushes)[0], self.known, self.sizes) / _NUDGE
 
     def _newton(self, now: _Progress) -> tuple[list[Operand], Operand]:
         """Its step, and whether the iterate is on the known root's side of every fold and pole."""
@@ -184,9 +205,9 @@ class _Way:
         slope = [(new - old) / stride for new, old in zip(improved, now.base)]
         further = now.aim + _LONGER * stride
         onward = replace(now, base=improved, slope=slope, reached=now.aim)
-        onward = onward.towards(choose(apply("lt", further, 1.0), further, 1.0))
+        onward = onward.towards(choose(apply("lt", further, 1.0), further, 1.0), self.sizes)
         arrived = replace(now, trial=improved, has_arrived=1.0, is_going=0.0)
-        back = now.towards(now.reached + _SHORTER * stride)
+        back = now.towards(now.reached + _SHORTER * stride, self.sizes)
         back = replace(back, is_going=apply("lt", _SHORTEST * now.reached + 1e-40, stride))
         iterating = _choice(shrinks * is_on_branch, replace(now, trial=improved, last_step=step), back)
         return _choice(now.is_going, _choice(is_close, _choice(is_last, arrived, onward), iterating), now)
@@ -205,11 +226,16 @@ class Iteration:
         return [value + failed for value in state[: self.count]]
 
     def evaluate(self, arguments: Sequence[Operand]) -> list[Operand]:
-        """Only the points that are still going take each further step."""
         shape = np.broadcast_shapes(*map(np.shape, arguments))
         given = np.reshape(
             [np.broadcast_to(value, shape) for value in arguments], (len(arguments), math.prod(shape))
         )
+        batches = np.array_split(given, max(given.shape[1] // _BATCH, 1), axis=1)
+        state = np.hstack([*map(self._last_state, batches)])
+        return self.finished(list(state.reshape(len(state), *shape)))
+
+    def _last_state(self, given: np.ndarray) -> np.ndarray:
+        """Both are by (entry, point). Only the points that are still going take each further step."""
         state = self.start.evaluate([*given, np.zeros(given.shape[1])])
         going = np.arange(given.shape[1])
         for _ in range(MOST_STEPS):
@@ -217,7 +243,7 @@ class Iteration:
             going = going[state[-1, going] > 0]
             if not len(going):
                 break
-        return self.finished(list(state.reshape(len(state), *shape)))
+        return state
 
 
 def _iteration(way_for: Callable[[Sequence[Operand]], _Way], count: int, arguments: int) -> Iteration:

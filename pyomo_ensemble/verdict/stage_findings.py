@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.tracing.binding import present_value
-from pyomo_ensemble.verdict.branches import branch_cause, branch_finding
+from pyomo_ensemble.verdict.branches import branch_cause, branch_finding, goes_on_with_its_branch
 from pyomo_ensemble.verdict.causes import table_cause
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
 from pyomo_ensemble.verdict.ledger import Ledger, argument_key, key_of
@@ -73,7 +73,9 @@ def _judge_rules(recording: Recording, continuum: Continuum, ledger: Ledger, jud
     if (algebraic := recording.stage.definition.algebraic) is not None:
         worst = [search.points[:1] for searches in continuum.peaks.values() for search in searches]
         points = np.vstack([continuum.spots, *worst])
-        finding = branch_finding(record, recording.tape_of(algebraic.signs), continuum.simulator, points)
+        signs = recording.tape_of(algebraic.signs)
+        goes_on = goes_on_with_its_branch(recording.stage)
+        finding = branch_finding(record, signs, continuum.simulator, points, goes_on)
         judged.add_implied(ledger.answer(finding, key_of(algebraic)), branch_cause(finding.label))
 
 

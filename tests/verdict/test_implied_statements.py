@@ -173,3 +173,75 @@ def test_steps_may_be_given_for_a_vector_of_controls():
     steps = pe.Waveform.from_steps([[3, 1]], 1, names=("drive[0]", "drive[1]"))
     m.s = pe.Stage(plant, control=steps, initial={"x": 0})
     assert solve(m).simulate()["x"] == pytest.approx(2)
+
+
+def after_a_jump(system, guess, end, jump):
+    m = pyo.ConcreteModel()
+    m.a = pe.Stage(system, duration=1, initial={"x": 0}, final={"x": end}, guess={"z": guess, "u": end})
+    m.b = pe.Stage(system, duration=1, initial=m.a.then(lambda x, s: {"x": x.x + jump}), control=None)
+    m.cost = pyo.Objective(expr=effort(m.a))
+    return solve(m)
+
+
+def test_a_root_stays_on_its_branch_across_a_jump_from_near_a_fold():
+    solution = after_a_jump(with_root(lambda x: pyo.sin(x.z) == x.x), 3.1, 0.97, -1.87)
+    assert solution.check.passed and solution.simulate()["z"] == pytest.approx(np.pi + np.arcsin(0.9))
+
+
+def test_a_jump_past_the_end_of_a_branch_fails():
+    check = after_a_jump(with_root(lambda x: x.z**3 - 3 * x.z == x.x), -1.7, 1, 2).check
+    assert [finding.label for finding in check.findings if not finding.passed] == ["b: branch of z"]
+
+
+@pytest.mark.parametrize(
+    "function, steps, guess, roots",
+    [
+        (pyo.sin, [0.97, -0.9], 3.1, np.pi - np.arcsin([0.97, -0.9])),
+        (pyo.exp, [0.05, 5], -3, np.log([0.05, 5])),
+    ],
+)
+def test_a_root_follows_a_step_of_a_played_control(function, steps, guess, roots):
+    plant = pe.System(
+        ("x",),
+        ("u",),
+        lambda t, x, u, s: {"x": x.z},
+        algebraic=["z"],
+        equations=lambda t, x, u, s: [function(x.z) == u.u],
+    )
+    m = pyo.ConcreteModel()
+    played = pe.Waveform.from_steps(steps, 1, names=("u",))
+    m.s = pe.Stage(plant, control=played, initial={"x": 0}, guess={"z": guess})
+    solution = solve(m)
+    assert solution.check.passed and solution.simulate()["x"] == pytest.approx(roots.mean())
+
+
+@pytest.mark.parametrize("k", [2.01, 2.5, 3, 5, 20])
+def test_simulate_warns_beyond_the_end_of_a_branch(k):
+    folded = pe.System(
+        ("x",),
+        ("u",),
+        lambda t, x, u, s: {"x": s.k + u.u},
+        algebraic=["z"],
+        equations=lambda t, x, u, s: [x.z**3 - 3 * x.z == x.x],
+    )
+    m = pyo.ConcreteModel()
+    m.e = pe.Ensemble(k=pe.Uniform(0.9, 1.1))
+    m.s = pe.Stage(folded, m.e, duration=1, initial={"x": 0}, guess={"z": -1.7}, control=None)
+    solution = solve(m)
+    with pytest.warns(UserWarning, match="z has no value"):
+        assert np.isnan(solution.simulate(k=k)["z"])
+
+
+def test_a_limit_that_no_variable_can_move_is_judged():
+    def played_with(energy):
+        m = pyo.ConcreteModel()
+        m.a = pe.Stage(INTEGRATOR, duration=1, initial={"x": 0}, bounds={"u": (-0.5, 0.5)})
+        steps = pe.Waveform.from_steps([1, 2], 1, names=("u",))  # with an energy of 2.5
+        m.b = pe.Stage(INTEGRATOR, initial=m.a, control=steps, energy=energy)
+        m.cost = pyo.Objective(expr=-m.b.terminal(lambda x, s: x.x))
+        return m
+
+    check = solve(played_with(3)).check
+    assert check.passed and check.objective == pytest.approx(-2)
+    with pytest.raises(pe.EnsembleError, match="energy_limit"):
+        solve(played_with(2.4))

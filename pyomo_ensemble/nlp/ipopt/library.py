@@ -166,7 +166,13 @@ class _Callbacks:
     def __init__(self, nlp: Nlp, is_exact: bool, watch: Callable[[Iteration], bool]) -> None:
         self._nlp = nlp
         self._watch = watch
-        self.patterns = nlp.jacobian_pattern, nlp.hessian_pattern if is_exact else (np.zeros(1), np.zeros(1))
+        # IPOPT takes no rows without an entry, so rows that are all constant get one of zero.
+        self._is_constant = len(nlp.lower) > 0 and not len(nlp.jacobian_pattern[0])
+        one_entry = np.zeros(1), np.zeros(1)
+        self.patterns = (
+            one_entry if self._is_constant else nlp.jacobian_pattern,
+            nlp.hessian_pattern if is_exact else one_entry,
+        )
         self.raised: list[BaseException] = []
         self.functions = (
             _VALUE(lambda n, z, new, out, _: self._answer(z, new, out, lambda: nlp.objective)),
@@ -204,7 +210,9 @@ class _Callbacks:
         rows, columns, out = addresses[:3]
         if rows:
             return self._describe(self.patterns[0], rows, columns)
-        return not out or self._answer(z, new, out, self._nlp.jacobian)
+        return not out or self._answer(
+            z, new, out, (lambda: 0.0) if self._is_constant else self._nlp.jacobian
+        )
 
     def _hessian(
         self, n: int, z: int, new: bool, weight: float, m: int, multipliers: int, *rest: int
@@ -234,9 +242,7 @@ def _problem_for(nlp: Nlp, callbacks: _Callbacks) -> Iterator[int]:
         nlp.size, *addresses[:2], len(nlp.lower), *addresses[2:], *counts, 0, *callbacks.functions
     )
     if not problem:
-        raise SolverError(
-            "No constraint depends on a free variable. Unfix a variable, or deactivate the constraints."
-        )
+        raise SolverError("IPOPT did not take the problem. Make sure that the model has a free variable.")
     try:
         yield problem
     finally:
