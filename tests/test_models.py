@@ -142,7 +142,7 @@ def test_neuron_slowed_to_8():
     assert solve(m).check.objective == pytest.approx(0.6557087516, abs=1e-6)
 
 
-@pytest.mark.parametrize("duration, guess, starts, least", [(5, 1, 1, 0.4139), (10, 2, 4, 0.414)])
+@pytest.mark.parametrize("duration, guess, starts, least", [(5, 1, 1, 0.4139), (10, 2, 8, 0.414)])
 def test_rope(duration, guess, starts, least):
     def rates(t, x, u):
         return [-u[0] * x[1], u[0] * x[0] - x[1] - x[2], x[1] - x[2] - u[1] * x[3], u[1] * x[2]]
