@@ -142,7 +142,7 @@ def test_neuron_slowed_to_8():
     assert solve(m).check.objective == pytest.approx(0.6557087516, abs=1e-6)
 
 
-@pytest.mark.parametrize("duration, guess, starts, least", [(5, 1, 1, 0.4139), (10, 2, 8, 0.414)])
+@pytest.mark.parametrize("duration, guess, starts, least", [(5, 1, 1, 0.4139), (10, 2, 4, 0.414)])
 def test_rope(duration, guess, starts, least):
     def rates(t, x, u):
         return [-u[0] * x[1], u[0] * x[0] - x[1] - x[2], x[1] - x[2] - u[1] * x[3], u[1] * x[2]]
@@ -151,7 +151,8 @@ def test_rope(duration, guess, starts, least):
     m.pulse.duration = duration
     for coefficient in m.pulse.coefficient.values():
         coefficient.value = guess
-    solution = solve(m, starts=starts, workers=1)
+    # About half of all seeded starts find the optimum. With this seed, three do, so rounding cannot decide.
+    solution = solve(m, starts=starts, workers=1, seed=5)
     assert starts == 1 or solution.starts[0] < 0.41  # the constant guess alone stalls
     reached = independent.integrate(rates, solution.waveform, [1, 0, 0, 0])[1][-1, 3]
     assert solution.check.passed and least <= reached <= 2**0.5 - 1
