@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_ensemble.parameters.domain import Domain
-from pyomo_ensemble.resolution.sizes import LEAST_SHARE
+from pyomo_ensemble.resolution.sizes import LEAST_SHARE, is_residue
 from pyomo_ensemble.simulation.floors import TIMES, Runs, fit_floors
 from pyomo_ensemble.simulation.records import LimitRecord, MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Run, Simulator
@@ -82,19 +82,22 @@ class Motion:
         return sensitivity, np.fmax(floor, LEAST_SHARE * np.fmin(curvature, cap))
 
     def has_faded(self, measure: MeasureRecord) -> bool:
+        states = self.run.at(measure.time)[:, None]
+        return not measure.is_integral and self._reads_faded(measure.tape, states, _FADED[0])
+
+    def _reads_faded(self, tape: Tape, states: np.ndarray, least_share: float) -> bool:
         """Whether all states that it reads have decayed by themselves, and so are small without being zero.
 
-        A state that was steered to zero is another matter: what is left of it is the error of a difference.
+        `states` are those where it is read, by (state, time, member). A state that was steered to zero is
+        another matter: what is left of it is the error of a difference.
         """
         stage = self.stage
-        read = [
-            n for n, position in enumerate(stage.layout.state_positions) if position in measure.tape.reads
-        ]
-        if measure.is_integral or not read or stage.matrices is not None:
+        read = [n for n, position in enumerate(stage.layout.state_positions) if position in tape.reads]
+        if not read or stage.matrices is not None:
             return False
         largest = np.abs(self.history).max(axis=(1, 2))
-        shares = np.abs(self.run.at(measure.time)).max(axis=1) / largest
-        has_faded = (_FADED[0] < shares) & (shares < _FADED[1])
+        shares = np.abs(states).max(axis=(1, 2)) / largest
+        has_faded = (least_share < shares) & (shares < _FADED[1])
         if not has_faded[read].all():
             return False
         without = np.where(has_faded[:, None, None], 0.0, self.run.path)
@@ -140,7 +143,19 @@ class Motion:
                     ]
                 )
             ]
-        return float(max(given, default=np.abs(sides[(slice(None), *nearest)]).max())), float(span)
+        magnitude = float(max(given, default=np.abs(sides[(slice(None), *nearest)]).max()))
+        return self._beside_what_is_read(limit, covered, magnitude, float(span), float(changes[1].max()))
+
+    def _beside_what_is_read(
+        self, limit: LimitRecord, covered: np.ndarray, magnitude: float, span: float, floor: float
+    ) -> tuple[float, float]:
+        """A limit of rounding size is zero; but beside a faded state, only what is left of it counts."""
+        states = self.run.path if limit.on_path else self.run.at(limit.time)[:, None]
+        if magnitude and self._reads_faded(limit.tape, states, 0.0):
+            sides = self._values(limit.tape, states, not limit.on_path)[..., covered]
+            own = float(np.abs(np.nan_to_num(sides, posinf=0.0, neginf=0.0)).max())
+            return magnitude, min(span, own)
+        return 0.0 if is_residue(magnitude, floor / _STILL[1]) else magnitude, span
 
 
 def sizing_members(domain: Domain, rule: Rule) -> np.ndarray:

@@ -160,3 +160,28 @@ def test_windows_do_not_hide_members_that_drift_apart():
     assert not solution.check.passed and solution.solver.ending is pe.Ending.CONVERGED
     assert solution.check.objective == pytest.approx(1 + math.sqrt(2) + 1e-14 / 6 * math.exp(40), rel=1e-3)
     assert any("drift apart" in cause for cause in solution.check.causes)
+
+
+@pytest.mark.parametrize("most, holds", [(0.09, False), (0.1, True), (1e-6, False)])
+@pytest.mark.parametrize("place", ["endpoint", "constraint", "next stage"])
+def test_a_limit_on_a_decayed_state_is_judged_at_its_own_size(place, most, holds):
+    m = pyo.ConcreteModel()
+    oven = pe.System(("germs",), ("u",), lambda t, x, u, s: {"germs": -(30 + u.u) * x.germs})
+    m.s = pe.Stage(oven, duration=1, initial={"germs": 1e12}, control=None, segments=60)  # 0.0936 are left
+    if place == "endpoint":
+        m.safe = m.s.endpoint(lambda x0, xT, s: xT.germs <= most)
+    elif place == "constraint":
+        m.safe = pyo.Constraint(expr=m.s.terminal(lambda x, s: x.germs) <= most)
+    else:
+        m.shelf = pe.Stage(oven, duration=0.01, initial=m.s, control=None)
+        m.safe = m.shelf.path(lambda t, x, u, s: x.germs <= most)
+    assert ("safe" in failed(pe.check(m).check)) != holds
+
+
+@pytest.mark.parametrize("share, holds", [(0.9, False), (1.1, True)])
+def test_a_limit_counts_however_far_its_state_has_decayed(share, holds):
+    m = pyo.ConcreteModel()
+    oven = pe.System(("germs",), ("u",), lambda t, x, u, s: {"germs": -(50 + u.u) * x.germs})
+    m.s = pe.Stage(oven, duration=1, initial={"germs": 1}, control=None)
+    m.safe = m.s.endpoint(lambda x0, xT, s: xT.germs <= share * math.exp(-50))
+    assert ("safe" in failed(pe.check(m).check)) != holds
