@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from pyomo_ensemble.native.evaluation import evaluate
 from pyomo_ensemble.parameters.domain import interpolation_over
 from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.simulation.records import Checked, LimitRecord, MeasureRecord, StageRecord
@@ -210,7 +211,8 @@ def limit_excess(
     """By (time, member), at rows of times that each lie in one piece. Without a run, it reads no state."""
     states = ((), ()) if run is None else (run.path if limit.on_path else run.at(limit.time), run.start)
     controls = stage.controls_at(times)
-    left, right = stage.layout.evaluate(limit.tape, times.ravel(), controls, stage.constants, points, *states)
+    inputs = stage.layout.inputs(times.ravel(), controls, stage.constants, points, *states)
+    left, right = evaluate(limit.tape, inputs)
     excess = np.abs(left - right) if limit.is_equality else left - right
     if limit.relief is None:
         return excess
