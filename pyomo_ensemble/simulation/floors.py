@@ -23,11 +23,16 @@ _STRIDE = 1e-6  # by which a floor falls at once; below that, the last run has s
 _MOST_STRIDES = 6  # to 1e-36 of a state's size
 
 
+def _largest_by_window(values: np.ndarray) -> np.ndarray:
+    """From (state, time, member) to (state, window, member)."""
+    return np.lib.stride_tricks.sliding_window_view(values, _WINDOW + 1, axis=1)[:, ::_WINDOW].max(axis=-1)
+
+
 def _envelopes(stage: StageRecord, run: Run) -> np.ndarray:
     """By (state, window, member). Matrices mix all states, which so count as one."""
     values = np.abs(np.nan_to_num(run.path, posinf=0.0, neginf=0.0))
     values = values if stage.matrices is None else np.broadcast_to(values.max(axis=0), values.shape)
-    return np.lib.stride_tricks.sliding_window_view(values, _WINDOW + 1, axis=1)[:, ::_WINDOW].max(axis=-1)
+    return _largest_by_window(values)
 
 
 def _least_floors(stage: StageRecord, points: np.ndarray, run: Run, accuracy: float) -> np.ndarray:
@@ -36,10 +41,7 @@ def _least_floors(stage: StageRecord, points: np.ndarray, run: Run, accuracy: fl
         return np.zeros(len(stage.states))
     inputs = stage.layout.inputs(TIMES, stage.curve(TIMES), stage.constants, points, run.path)
     noise = np.nan_to_num(rounding_of(stage.rates, inputs), posinf=0.0)
-    by_window = np.lib.stride_tricks.sliding_window_view(noise, _WINDOW + 1, axis=1)[:, ::_WINDOW].max(
-        axis=-1
-    )
-    return (by_window / accuracy - _envelopes(stage, run)).max(axis=(1, 2), initial=0.0)
+    return (_largest_by_window(noise) / accuracy - _envelopes(stage, run)).max(axis=(1, 2), initial=0.0)
 
 
 def _lowered(simulator: Simulator, stage: StageRecord, points: np.ndarray, run: Run) -> np.ndarray:
