@@ -22,7 +22,7 @@ from benchmarks.mixed.twin import Control, Design, Twin
 
 TOLERANCE = 1e-4  # that the solver is asked for, and that errors are measured in
 FALSE_FROM = 3.0  # tolerances
-OPTIONS = {"quiet": True, "timelimit": 20, "threads": 1}
+OPTIONS = {"quiet": True, "timelimit": 60, "threads": 1}
 
 
 @dataclass

@@ -20,6 +20,7 @@ from pyomo_ensemble.blocks.deferred.lazy import (
 from pyomo_ensemble.blocks.evaluation import channel_curve, channel_values
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.collocation import NodeExpressions
+from pyomo_ensemble.blocks.rows.instants import SegmentReader, reach_of, readers_at
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Block, Component, Expression, IndexedRows, Model
 from pyomo_ensemble.measures.base import Measure
@@ -102,7 +103,8 @@ class Quantity:
         self.per_member = traced.reads("x", "s")
         self._expressions: NodeExpressions | None = None
         self.time: Traced | None = None  # as a fraction of the stage
-        self._built_at: float | None = None
+        self._readers: list[SegmentReader] = []
+        self._built_for: tuple[float, float] | None = None
         if time is not None:
             self.time = trace_values(
                 f"{self.where}: the time",
@@ -168,16 +170,17 @@ class Quantity:
         )
 
     def follow_time(self) -> None:
-        """Builds its expressions again if a change in the model has moved its time."""
+        """Builds its expressions again if a change in the model has moved its time, or its time's bounds."""
         fraction = None if self.time is None or self._time_is_free() else self._fraction_with(0.0)
         if fraction is not None and not abs(fraction - 0.5) <= 0.5 + 1e-9:
             first, time, last = self.stage.definition.times(np.array([0, fraction, 1]))
             raise ModelError(
                 f"{self.where} covers times from {first:g} to {last:g}, and not {time:g}. Stay within."
             )
-        if fraction != self._built_at and hasattr(self, "block"):
+        reach = reach_of(self._fraction_expression()) if self.time is not None else None
+        if reach != self._built_for and hasattr(self, "block"):
             self.reset()
-        self._built_at = fraction
+        self._built_for = reach
 
     def weights(self) -> np.ndarray:
         population = self.stage.definition.population
@@ -189,6 +192,7 @@ class Quantity:
 
     def reset(self) -> None:
         self._expressions = None
+        self._readers = []
         for component in self.block.component_objects():
             if isinstance(component, Lazy | DeferredExpression):
                 component.reset()
@@ -251,7 +255,8 @@ class Quantity:
             self._expressions = NodeExpressions(self.stage, self.traced, self.is_integral)
         expressions = self._expressions
         if self.time is not None:
-            return expressions.between_nodes(self._fraction_expression(), member)[0]
+            self._readers = self._readers or readers_at(self.stage.grid.mesh, self._fraction_expression())
+            return expressions.between_nodes(self._readers, member)[0]
         if not self.is_integral:
             return expressions.at_end(member)[0]
         weights = self.stage.grid.mesh.weights

@@ -40,6 +40,7 @@ class Task:
     budget: int | None = None  # iterations
     goal: float | None = None  # the objective that is good enough
     margin: float = 0.0  # by which the NLP must pass the goal, for the simulation to pass it
+    strictness: float = 1.0  # times closer than the tolerance asks, to which penalties keep the limits
     objective_size: float | None = None  # as the last check found it
     searched: float | None = None  # the objective at which a search has already ended on this control
     hands_over: bool = False  # another method follows, and finds the last digits

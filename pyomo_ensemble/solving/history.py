@@ -25,6 +25,7 @@ class Purpose(Enum):
     GUESS = "another guess"
     FINER = "finer grid"
     RICHER = "richer control"
+    STRICTER = "stricter limits"
     TOP_UP = "top-up"
     HOP = "hop"
     CONFIRM = "your solver"
@@ -80,6 +81,7 @@ class Prepare:
     nearness: Nearness = Nearness.FAR
     rounds: int = 0  # of refinement that lead to its grid
     margin: float = 0.0  # by which the NLP must pass `good_enough`
+    strictness: float = 1.0  # times closer than the tolerance asks, to which the search keeps its limits
     is_everywhere: bool = False  # each piece of the control is split
 
 

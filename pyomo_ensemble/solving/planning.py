@@ -109,6 +109,7 @@ _IN_ORDER: tuple[Callable[[Standing], Step | None], ...] = (
     recovery.another_guess,
     refinement.rule_out_the_grid,
     refinement.richer_at_once,
+    refinement.stricter_limits,
     refinement.finer_grid,
     _top_up,
     _hop,

@@ -33,6 +33,8 @@ class Policy:
     cold_gap: float = 100.0  # tolerances: after a larger gap, the last optimum is no warm start
     futile_rounds: int = 6  # grids in a row that leave a gap as it was; fewer may miss a narrow feature
     same_gap: float = 0.01  # the share by which a gap must change to have felt a finer grid
+    stricter: float = 30.0  # times closer, to which a search that left a limit broken must then keep it
+    strictest: float = 1e3  # so twice; if that does not do, the cause is another
 
     # Richer controls.
     enriches: bool = True

@@ -23,6 +23,7 @@ def going_on(standing: Standing, design: Design, purpose: Purpose, reason: str, 
         nearness=Nearness.NEAR,
         rounds=plan.rounds + bool(change),
         margin=standing.history[-1].plan.margin,
+        strictness=standing.history[-1].plan.strictness,
     )
 
 
@@ -54,15 +55,35 @@ def _is_lost_cause(line: Line, head: Design) -> bool:
     return not head.verdict.nlp_cost < line.rival.verdict.cost
 
 
-def is_refining_in_vain(standing: Standing) -> bool:
-    """Whether the last finer grids have all left a failure as it was, so that it has another cause."""
+def _left_a_gap_as_it_was(standing: Standing, rounds: int) -> bool:
     policy = standing.policy
-    recent = standing.line.attempts[-policy.futile_rounds - 1 :]
+    recent = standing.line.attempts[-rounds - 1 :]
     failures = [attempt.verdict.failures for attempt in recent if attempt.verdict is not None]
-    return len(failures) > policy.futile_rounds and any(
+    return len(failures) > rounds and any(
         all(abs(later.get(label, 0.0) - gap) <= policy.same_gap * gap for later in failures)
         for label, gap in failures[0].items()
     )
+
+
+def is_refining_in_vain(standing: Standing) -> bool:
+    """Whether the last finer grids have all left a failure as it was, so that it has another cause."""
+    return _left_a_gap_as_it_was(standing, standing.policy.futile_rounds)
+
+
+def stricter_limits(standing: Standing) -> Prepare | None:
+    """The search can only guess how far the check lets a limit be passed, and no grid mends a wrong guess."""
+    head = standing.line.head
+    if head is None or standing.line.purpose is Purpose.START or head.verdict.way is not Way.SEARCH:
+        return None
+    verdict = head.verdict
+    policy = standing.policy
+    if verdict.keeps_limits or not verdict.outcome.converged or _is_lost_cause(standing.line, head):
+        return None
+    if _repair_of(head) and not _left_a_gap_as_it_was(standing, 1):
+        return None
+    step = going_on(standing, head, Purpose.STRICTER, "the search left a limit broken", Change())
+    strictness = step.strictness * policy.stricter
+    return replace(step, strictness=strictness) if strictness <= policy.strictest else None
 
 
 def finer_grid(standing: Standing) -> Prepare | None:

@@ -193,6 +193,7 @@ class Runner:
             step.budget,
             goal=None if request.good_enough is None else self.given.sense * request.good_enough,
             margin=plan.margin,
+            strictness=plan.strictness,
             objective_size=sizes[-1] if sizes and not plan.sizes else None,
             searched=source.searched if source is not None and is_same_control else None,
             hands_over=step.hands_over,

@@ -189,13 +189,13 @@ def _call(function: Function, arguments: list[Expression]) -> list[Expression]:
             "A start that solves nonlinear equations in Pyomo components cannot be written out for another "
             "solver. Use the solver 'ensemble', or give the start directly."
         )
-    arguments = [*map(_written_once, arguments)]
+    arguments = [*map(written_once, arguments)]
     piece = function.piece.by_comparisons(arguments, _is_below, _either)
-    piece[: len(arguments)] = map(_written_once, piece[: len(arguments)])
-    return [*map(_written_once, function.from_piece(arguments, piece))]
+    piece[: len(arguments)] = map(written_once, piece[: len(arguments)])
+    return [*map(written_once, function.from_piece(arguments, piece))]
 
 
-def _written_once(value: Expression) -> Expression:
+def written_once(value: Expression) -> Expression:
     """Pyomo's writers repeat an expression wherever it is used, unless it is a named one."""
     if value.__class__ is float or not value.is_expression_type() or value.is_named_expression_type():
         return value

@@ -37,6 +37,17 @@ def test_a_waypoint_in_a_stage_of_free_duration():
     assert solution.objective == pytest.approx(4 + 4 / 2 + 3, rel=5e-3)
 
 
+def test_a_waypoint_follows_a_change_in_the_bounds_of_the_duration():
+    wave = pe.System(["x"], ["u"], lambda t, x, u, s: {"x": u.u * pyo.cos(5 * t)})
+    m = pyo.ConcreteModel()
+    m.run = pe.Stage(wave, duration=(6, 9), initial={"x": 0}, control=pe.Steps(1))
+    m.through = pyo.Constraint(expr=m.run.at(1, lambda x, s: x.x) == math.sin(5) / 5)  # so u is 1
+    m.cost = pyo.Objective(expr=effort(m.run) + 4 / m.run.duration)
+    assert passed(m).objective == pytest.approx(6 + 4 / 6, rel=3e-4)
+    m.run.duration.setlb(1.5)
+    assert passed(m).objective == pytest.approx(2 + 4 / 2, rel=3e-4)
+
+
 def test_the_worst_member_at_a_time_and_a_time_outside():
     m = pyo.ConcreteModel()
     m.family = pe.Ensemble(k=pe.Uniform(1, 2))

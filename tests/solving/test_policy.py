@@ -9,11 +9,13 @@ from histories import FINER, RICHER, fault, gap, infeasible, methods, play, resu
 from pyomo_ensemble.nlp.task import Settings
 from pyomo_ensemble.results.outcome import LEVELLED_OFF, Ending, Stop
 from pyomo_ensemble.solving import conclusion
-from pyomo_ensemble.solving.history import Trouble
+from pyomo_ensemble.solving.history import Trouble, Way
 
 LATE = Ending.OUT_OF_TIME
 CUT = result(LATE, holds=False, stop=LATE)
 FAILED = result(Ending.FAILED, holds=False)
+BROKEN = {"way": Way.SEARCH, "keeps_limits": False, "failures": {"limit": 2.0}}
+LOOSE = result(holds=False, **BROKEN)
 GOOD = Ending.GOOD_ENOUGH
 ENSEMBLES_GUESSES = "WEAK STRAIGHT SEEDED SEEDED SEEDED"
 LOOKS = traits(members=1, has_free_duration=True)
@@ -23,6 +25,14 @@ REFINEMENT = {
     "a pass ends it": ([result()], {}, "FIRST", 0),
     "a gap is repaired": ([gap(), gap(), result()], {}, "FIRST FINER FINER", 2),
     "a gap that no grid changes": ([gap(failures={"cost": 50.0})] * 7, {}, "FIRST" + " FINER" * 6, 6),
+    "the search leaves a limit broken": ([LOOSE, result()], {}, "FIRST STRICTER", 1),
+    "and goes on doing so": ([LOOSE] * 3, {}, "FIRST STRICTER STRICTER", 2),
+    "a finer grid does not mend it": (
+        [gap(**BROKEN), gap(**BROKEN), result()],
+        {},
+        "FIRST FINER STRICTER",
+        2,
+    ),
     "rounds run out": ([gap(), gap()], {"rounds": 1}, "FIRST FINER", 1),
     "a repair loses a pass": ([result(repair=FINER), FAILED], {}, "FIRST FINER", 0),
     "a finer grid does not fit": ([gap(), fault(Trouble.TOO_LARGE)], {}, "FIRST FINER", 0),

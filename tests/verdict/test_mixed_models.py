@@ -11,7 +11,7 @@ from benchmarks.mixed.structures import MEASURES
 from benchmarks.mixed.suite import PROBLEMS
 from benchmarks.mixed.trial import trial
 
-FEASIBLE = (0, 15, 25, 40, 60, 80, 100, 120, 150, 180)
+FEASIBLE = (0, 15, 25, 40, 60, 80, 100, 120, 150, 180, 421)
 TRAPS = (5, 135, 641)
 LIMITS = "state control amplitude slew energy duration design path endpoint own final entry coefficient"
 TABLES = "dynamics equations initial final bound jump terminal at integral path endpoint objective constraint"

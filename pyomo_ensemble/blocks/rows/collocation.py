@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,10 +10,10 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 
 from pyomo_ensemble.blocks.evaluation import rule_values
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.blocks.rows.instants import SegmentReader
 from pyomo_ensemble.blocks.rows.terms import channel_terms, state_terms
 from pyomo_ensemble.common.types import Expression, IndexedRows
 from pyomo_ensemble.resolution.sizes import scale_for
-from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.schemes import Gauss, Relaxed
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.walker import to_pyomo
@@ -105,26 +104,14 @@ class NodeExpressions:
     def at_end(self, member: int) -> list[Expression]:
         return self.at(-1, -1, member)
 
-    def between_nodes(self, fraction: Expression, member: int) -> list[Expression]:
+    def between_nodes(self, readers: Sequence[SegmentReader], member: int) -> list[Expression]:
         """At any time, which may depend on variables, from the polynomials through the nodes' inputs."""
-        mesh = self.stage.grid.mesh
-        if isinstance(fraction, float):
-            segment, local = locate(mesh.edges, np.array([fraction]))
-            return to_pyomo(
-                self.tape,
-                self._interpolated(int(segment[0]), mesh.rule.interpolation(local)[0].tolist(), member),
-            )
-        nodes = mesh.rule.nodes.tolist()
-        inputs = list[Expression]()
-        for number, (edge, width) in enumerate(zip(mesh.edges.tolist(), mesh.widths.tolist())):
-            local = 2 * (fraction - edge) / width - 1
-            weights = [math.prod((local - b) / (a - b) for b in nodes if b != a) for a in nodes]
-            own = self._interpolated(number, weights, member)
-            inputs = [
-                new if new is old else pyo.Expr_if(fraction >= edge, new, old)
-                for new, old in zip(own, inputs or own)
-            ]
-        return to_pyomo(self.tape, inputs)
+        outputs = list[Expression]()
+        # The choice is among each segment's results, since a choice among inputs has a dense Hessian.
+        for reader in readers:
+            own = to_pyomo(self.tape, self._interpolated(reader.segment, reader.weights, member))
+            outputs = [pyo.Expr_if(reader.is_reached, new, old) for new, old in zip(own, outputs)] or own
+        return outputs
 
     def _interpolated(self, segment: int, weights: list[Expression], member: int) -> list[Expression]:
         inputs: list[Expression] = []

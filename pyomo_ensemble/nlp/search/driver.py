@@ -56,7 +56,7 @@ class Search:
             self._first_size = float(without_constant(problem.objective, problem.objective_reach()))
         self._first_objective = problem.objective
         self._bias = 0.0  # the error of the steps, as last seen
-        self.penalties = Penalties.of(problem, task.tolerance, self._size)
+        self.penalties = Penalties.of(problem, task.tolerance / task.strictness, self._size)
 
     def _is_sound(self, z: np.ndarray) -> bool:
         rough = self.problem.objective
