@@ -55,7 +55,7 @@ def _control_pieces(stage: StageParts, trial: TrialSimulation) -> tuple[np.ndarr
     arguments = stage.definition.arguments
     if arguments.designed:
         count = arguments.control.segments or arguments.segments or trial.segments()
-        return uniform_edges(count), arguments.control.degree
+        return arguments.control.first_edges(count), arguments.control.degree
     curve = channel_curve(stage)
     highest = _HIGHEST_DEGREE_OF_A_PHASE if stage.definition.polar else _HIGHEST_DEGREE
     return curve.edges, min(curve.degree, highest)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from pyomo_ensemble.controls.spline import Spline
 
 
@@ -13,3 +15,14 @@ class Steps(Spline):
 
     def __repr__(self) -> str:
         return "Steps()"
+
+
+class UnevenSteps(Steps):
+    """Between these fractions of the stage."""
+
+    def __init__(self, edges: np.ndarray) -> None:
+        super().__init__(len(edges) - 1)
+        self.edges = edges
+
+    def first_edges(self, count: int) -> np.ndarray:
+        return self.edges

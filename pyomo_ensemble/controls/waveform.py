@@ -23,9 +23,13 @@ class Part:
 
 
 class Waveform:
-    """`waveform(times)` is an array by (time, control), and zero outside 0 to `duration`."""
+    """`waveform(times)` is an array by (time, control), and zero outside the `duration` from `start`.
 
-    def __init__(self, parts: Sequence[Part]) -> None:
+    The start is 0, unless the design is of a Pyomo.DAE model whose time begins elsewhere.
+    """
+
+    def __init__(self, parts: Sequence[Part], start: float = 0.0) -> None:
+        self.start = start
         self._parts = tuple(parts)
         self.names = tuple(dict.fromkeys(name for part in parts for name in part.names))
         self.stages = tuple(part.stage for part in parts)
@@ -62,10 +66,10 @@ class Waveform:
         return Waveform([Part("steps", listed, whole, Curve(ends / ends[-1], steps[widths > 0, None]))])
 
     def stage(self, name: str) -> Waveform:
-        """One stage's part, with its time starting at 0."""
+        """One stage's part, moved to the waveform's start."""
         if name not in self.stages:
             raise ModelError(unknown_name("The waveform", "stage", name, self.stages))
-        return Waveform([self._parts[self.stages.index(name)]])
+        return Waveform([self._parts[self.stages.index(name)]], self.start)
 
     def curve(self, names: Sequence[str]) -> Curve:
         """These controls as polynomials on times from 0 to 1; a control that a stage lacks is zero."""
@@ -92,10 +96,10 @@ class Waveform:
     @property
     def edges(self) -> np.ndarray:
         """The times at which the controls may jump or kink."""
-        return self._joined.edges * self.duration
+        return self.start + self._joined.edges * self.duration
 
     def __call__(self, times: ArrayLike) -> np.ndarray:
-        fractions = np.asarray(times, dtype=float).reshape(-1) / self.duration
+        fractions = (np.asarray(times, dtype=float).reshape(-1) - self.start) / self.duration
         values = self._joined(np.clip(fractions, 0, 1))
         values[np.abs(fractions - 0.5) > 0.5 + 1e-9] = 0.0
         return values.reshape(*np.shape(times), len(self.names))

@@ -2,125 +2,67 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
-from pyomo_ensemble.blocks.ensemble import Ensemble
-from pyomo_ensemble.blocks.stage import Stage
-from pyomo_ensemble.blocks.understood import require_understood
-from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.inputs import Label, Namespace
-from pyomo_ensemble.common.types import Component, Expression, Model, Options
-from pyomo_ensemble.dae.copying import copy_with_rules
-from pyomo_ensemble.dae.description import BOUNDS, Description, Statement
-from pyomo_ensemble.dae.places import Address, Named, Places, home_for
-from pyomo_ensemble.dae.reading import Slot, joined
-from pyomo_ensemble.dae.start import Start, fixing
-from pyomo_ensemble.dae.structure import Roles
-from pyomo_ensemble.dae.terms import Measures, Rules, additive_terms, is_bare_integral, relation
+from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.files import say
+from pyomo_ensemble.common.types import Component, Expression, Model, Options, Variable
+from pyomo_ensemble.dae.part import Entry
+from pyomo_ensemble.dae.places import Address, Named, as_tuple, entry_in, growing, home_for
+from pyomo_ensemble.dae.plan import Plan, value_to_start_from
+from pyomo_ensemble.dae.problem import Problem
+from pyomo_ensemble.dae.reach import stretch
+from pyomo_ensemble.dae.reading import BOUNDS, FIXED, Slot, Statement
+from pyomo_ensemble.dae.source import Row, Source, Timing
+from pyomo_ensemble.dae.staging import Staging
+from pyomo_ensemble.dae.summary import summary
+from pyomo_ensemble.dae.terms import Measures, additive_terms, is_bare_integral
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
-from pyomo_ensemble.systems.system import System
-from pyomo_ensemble.tracing.tape import Tape
 
-_UNDERSTOOD = (ContinuousSet, DerivativeVar, Integral)
-_Guess = float | Callable[[float], float]
+_ROWS_OF_A_FAMILY = 5  # of the entries at the model's own times, which the check evaluates
 
 
-def _copied(model: Model, given: Iterable[Named]) -> tuple[Model, list[Named]]:
-    """A copy of the model, and the same components in it."""
-    if not hasattr(model, "clone") or not model.is_constructed():
-        raise ModelError(
-            f"from_dae: the model is {model!r}. Give a ConcreteModel, or an instance of an abstract one."
+def _component_of(name: str, path: Address) -> Address:
+    """Where the new model keeps a statement."""
+    *blocks, (own, _) = path
+    suffix = "_bounds" if name.startswith(BOUNDS) else "_fixed" if name.startswith(FIXED) else ""
+    return *blocks, (own + suffix, ())
+
+
+def _by_component(statements: Iterable[Statement]) -> dict[Address, list[Statement]]:
+    groups: dict[Address, dict[object, Statement]] = defaultdict(dict)
+    for statement in statements:
+        groups[_component_of(statement.name, statement.path)][statement.is_equality, statement.sides] = (
+            statement
         )
-    copy, memo = copy_with_rules(model)
-
-    def in_copy(item: Named) -> Named:
-        if isinstance(item, IndexedComponent_slice):
-            return pyo.Reference([in_copy(entry) for entry in item])
-        if isinstance(item, str) or not hasattr(item, "ctype"):
-            return item
-        if id(item) not in memo and not item.is_reference():
-            raise ModelError(f"from_dae: {item.name} is not on this model. Give one of its own components.")
-        return (
-            memo.get(id(item))
-            if id(item) in memo
-            else pyo.Reference([in_copy(entry) for entry in item.values()])
-        )
-
-    return copy, [in_copy(item) for item in given]
+    return {path: list(group.values()) for path, group in groups.items()}
 
 
 class _Conversion:
-    def __init__(
-        self, model: Model, controls: Sequence[Named], uncertain: Sequence[tuple[Named, object]]
-    ) -> None:
-        copy, items = _copied(model, [*controls, *(item for item, _ in uncertain)])
-        self.places = Places(copy)
-        require_understood(copy, False, _UNDERSTOOD)
-        self.new = pyo.ConcreteModel(name=model.name)
-        self.names = dict[str, str]()
-        self.distributions: dict[str, object] = {}
-        marks = self._mark_uncertain(zip(items[len(controls) :], (law for _, law in uncertain)))
-        listed = [name for item in items[: len(controls)] for name in self._control_names(item)]
-        description = Description(self.places, listed, marks)
-        self.description = description
-        self.reader = description.reader
-        self.roles = Roles(description, listed)
-        self.ensemble = Ensemble(**self.distributions) if self.distributions else None
-        self.start = Start(description, self.roles, self._typical)
-        self.rules = Rules(self.reader, self._design_variable, self.names, description.times[0])
+    """The new model: an ensemble, a stage for each clock, and the rest under the user's own names."""
 
-    def _control_names(self, item: Named) -> Iterator[str]:
-        for shown, entries in self.places.entries("from_dae: a control", item).items():
-            place = self.places(entries[0])
-            if not entries[0].is_variable_type():
-                raise ModelError(
-                    f"from_dae: the control {shown} is no variable. Declare it as a Var over time."
-                )
-            if place.time is None:  # a design variable
-                entries[0].unfix()
-                continue
-            self.names[place.name] = shown if len(entries) > 1 else place.name
-            yield place.name
-
-    def _mark_uncertain(self, given: Iterable[tuple[Named, object]]) -> dict[int | str, Label]:
-        marks: dict[int | str, Label] = {}
-        for item, distribution in given:
-            groups = self.places.entries("from_dae: an uncertain value", item)
-            if len(groups) > 1:
-                raise ModelError(
-                    f"from_dae: give each of {', '.join(groups)} its own distribution, by that name."
-                )
-            ((shown, entries),) = groups.items()
-            for entry in entries:
-                if not (
-                    entry.fixed
-                    if entry.is_variable_type()
-                    else entry.ctype is pyo.Param and not entry.is_constant()
-                ):
-                    raise ModelError(
-                        f"from_dae: {entry.name} cannot be uncertain. It must be a mutable Param or a "
-                        "fixed Var."
-                    )
-            marks[id(entries[0]) if len(entries) == 1 else self.places(entries[0]).name] = shown
-            self.distributions[shown] = distribution
-        return marks
-
-    def _typical(self, slot: Slot) -> float:
-        if slot.kind == "uncertain" and self.ensemble is not None:
-            domain = self.ensemble._population.domain
-            return float(domain.box[domain.names.index(slot.name)].mean())
-        entry = self.description.series.get(slot.name, {}).get(
-            self.description.times[0], self.reader.entries.get(slot)
-        )
-        return 1.0 if entry is None or slot.kind == "integral" or entry.value is None else float(entry.value)
+    def __init__(self, plan: Plan, name: str, measure: Measure) -> None:
+        self.plan = plan
+        self.reader = plan.reader
+        self.measure = measure
+        self.new = pyo.ConcreteModel(name=name)
+        self.design: dict[Slot, Variable] = {}
+        self._carriers: dict[Address, str] = {}
+        # First, so that they keep their names.
+        for slot in dict.fromkeys(
+            slot for tape in plan.all_tapes() for slot in self.reader.read(tape, "design")
+        ):
+            if slot not in plan.dependent:
+                self.design[slot] = self._design_variable(slot)
+        carried = self._carried_integrals()
+        self.stagings = [Staging(problem, self.design.__getitem__, carried) for problem in plan.problems]
 
     def _add(self, path: Address, component: Component) -> Component:
         home = home_for(self.new, path)
@@ -128,177 +70,130 @@ class _Conversion:
         while home.component(name) is not None or hasattr(home, name):
             name += "_"
         home.add_component(name, component)
+        self._carriers[path] = component.name
         return component
 
-    def _design_variable(self, slot: Slot) -> Expression:
-        source = (
-            self.reader.entries[slot] if slot.time is None else self.description.series[slot.name][slot.time]
-        )
-        path = self.places(source).path
-        home = home_for(self.new, path)
-        (name, index) = path[-1]
+    def _certain(self, bound: Expression | None) -> float | None:
+        """A bound that is uncertain has become a constraint."""
+        return None if bound is None or self.reader.tape([bound], None).reads else pyo.value(bound)
+
+    def _design_variable(self, slot: Slot) -> Variable:
+        source = self.plan.source_of(slot)
+        assert source is not None
+        *blocks, (name, _) = self.plan.places(source).path
+        index = as_tuple(source.index()) if source.parent_component().is_indexed() else ()
+        if slot.time is not None and self.plan.places.axis_of_time(source.parent_component()) is None:
+            index = (*index, slot.time)  # its block has the time
+        home = home_for(self.new, (*blocks, (name, ())))
         if home.component(name) is None:
-            home.add_component(name, pyo.Var(pyo.Any, dense=False) if index else pyo.Var())
-        variable = home.component(name)[index] if index else home.component(name)
+            home.add_component(name, growing(pyo.Var, index))
+        variable = entry_in(home.component(name), index)
         variable.domain = source.domain
-        variable.bounds = source.bounds
-        variable.set_value(source.value, skip_validation=True)
+        variable.bounds = self._certain(source.lower), self._certain(source.upper)
+        variable.set_value(value_to_start_from(source), skip_validation=True)
         return variable
 
-    def _shown(self, name: str) -> Label:
-        return Label(self.names.get(name, name))
-
-    def _carried_integrals(self, measure: Measure) -> list[str]:
+    def _carried_integrals(self) -> set[str]:
         """Those that must be states, since something reads them member by member."""
-        tapes = [s.sides for s in self.start.points]
-        objective = self.description.objective
-        if objective is not None and isinstance(measure, Mean):
-            tapes += [
-                term for _, term in additive_terms(objective[1]) if not is_bare_integral(self.reader, term)
-            ]
-        elif objective is not None:
-            tapes.append(objective[1])
-        names = {slot.name: None for tape in tapes for slot in self.reader.read(tape, "integral")}
-        return list(names) if self.ensemble is not None else []
-
-    def _system(self, integrals: list[str]) -> System:
-        roles = self.roles
-        outputs = self.rules.outputs
-        rates = {
-            name: Tape((("input", self.reader.position(Slot("now", rate))),), (0,))
-            for name, rate in roles.rates.items()
+        plan = self.plan
+        tapes = [statement.sides for statement in plan.points]
+        if plan.objective is not None and isinstance(self.measure, Mean):
+            terms = (term for _, term in additive_terms(plan.objective))
+            tapes += [term for term in terms if not is_bare_integral(self.reader, term)]
+        elif plan.objective is not None:
+            tapes.append(plan.objective)
+        return {
+            s.name for tape in tapes for s in self.reader.read(tape, "integral") if plan.ensemble is not None
         }
-        rates |= {name: self.description.integrands[name] for name in integrals}
-        states = [*map(self._shown, rates)]
-        all_rates = joined(rates.values())
-        return System(
-            states,
-            [*map(self._shown, roles.controls)],
-            lambda *at: dict(zip(states, outputs(all_rates, *at))),
-            [self._shown(slot.name) for slot in roles.algebraic],
-            (lambda *at: [relation(s, outputs(s.sides, *at)) for s in roles.equations])
-            if roles.algebraic
-            else None,
-        )
 
-    def _bounds(self, system: System) -> tuple[dict[str, list[float | None]], list[Statement]]:
-        """Those that are plain numbers, and the others."""
-        bounds: dict[str, list[float | None]] = defaultdict(lambda: [None, None])
-        others = []
-        names = {*system.states, *system.controls, *system.algebraic}
-        for statement in (s for s in self.description.always if s.name.startswith(BOUNDS)):
-            name = self._shown(statement.name.removeprefix(BOUNDS))
-            sides = statement.sides
-            numbers = [
-                (side, sides.steps[step][1])
-                for side, step in enumerate(sides.outputs)
-                if sides.steps[step][0] == "const"
-            ]
-            if name in names and numbers and len(sides.steps) == 2:
-                bounds[name][numbers[0][0]] = numbers[0][1]
-            elif name in names:
-                others.append(statement)
-        for slot in (slot for slot in self.roles.algebraic if slot.kind == "design"):
-            bounds[slot.name] = list(self.reader.entries[slot].bounds)
-        return dict(bounds), others
+    def _settings_by_stage(self, settings: Options) -> list[Options]:
+        if len(self.stagings) == 1:
+            return [settings]
+        found = [staging.own_settings(settings) for staging in self.stagings]
+        for key, value in settings.items():
+            for name in value if isinstance(value, Mapping) else ():
+                if not any(name in own[key] for own in found):
+                    known = [name for staging in self.stagings for name in staging.names]
+                    raise ModelError(unknown_name(f"from_dae: {key}", "name", name, known))
+        return found
 
-    def _guess(self) -> dict[str, _Guess]:
-        """The values that the model holds, for controls, algebraic variables and free starts."""
-        roles = self.roles
-        guess = dict[str, _Guess]()
-        for slot in [
-            *roles.algebraic,
-            *(Slot("now", name) for name in roles.rates if name not in self.start.known),
-        ]:
-            guess[self._shown(slot.name)] = self._typical(slot)
-        for name in roles.controls:
-            if (control := self._control_guess(name)) is not None:
-                guess[self._shown(name)] = control
-        return guess
+    def _add_stage(self, staging: Staging, settings: Options) -> None:
+        blocks = self.plan.places(staging.clock.set).path[:-1] if len(self.stagings) > 1 else ()
+        stage = self._add((*blocks, ("stage", ())), staging.make_stage(self.plan.ensemble, settings))
+        read = {slot for s in staging.problem.roles.equations for slot in self.reader.read(s.sides)}
+        unset = [v for slot, v in self.design.items() if slot in read and self.plan.has_no_value(slot)]
+        stretch(staging, [variable for variable in unset if not variable.has_ub()])
+        for path, group in _by_component(staging.path_limits).items():
+            self._add(path, stage.path(partial(staging.relations, group)))
+        if (ties := staging.ties()) is not None:
+            self._add((*blocks, ("held", ())), ties)
 
-    def _control_guess(self, name: str) -> _Guess | None:
-        """Its one value, or a line through its values."""
-        entries = [
-            v for v in self.description.variables() if self.places(v).name == name and v.value is not None
-        ]
-        own = {v.value for v in self.description.series.get(name, {}).values()}
-        samples = sorted((self.places(v).time, v.value) for v in entries)
-        values = [value for _, value in samples]
-        if len(own) == 1 and None not in own and len(set(values)) <= 2:
-            return own.pop()
-        if len(samples) > 1:
-            return partial(np.interp, xp=[time for time, _ in samples], fp=values)
-        return None
-
-    def _fixed_later(self) -> tuple[dict[str, float], list[Statement]]:
-        """Values that are fixed after the first time: the states' ends, and the rest."""
-        final = {}
-        others = []
-        (first, *_, last) = self.description.times
-        roles = {*self.roles.rates, *self.roles.controls, *(slot.name for slot in self.roles.algebraic)}
-        for name, entries in self.description.series.items():
-            is_guess = name in self.names and all(entry.fixed for entry in entries.values())
-            for time, entry in entries.items() if name in roles and not is_guess else ():
-                if (
-                    entry.fixed
-                    and time == last
-                    and name in self.roles.rates
-                    and id(entry) not in self.reader.uncertain
-                ):
-                    final[str(self._shown(name))] = entry.value
-                elif entry.fixed and time != first:
-                    others.append(fixing(self.description, entry))
-        return final, others
-
-    def build(self, measure: Measure, settings: Options) -> Model:
-        """The new model: an ensemble, a stage, and the limits and the objective under the user's names."""
-        description = self.description
-        start = self.start
-        outputs = self.rules.outputs
-        final, fixed = self._fixed_later()
-        start.points += fixed
-        integrals = self._carried_integrals(measure)
-        system = self._system(integrals)
-        bounds, varying_bounds = self._bounds(system)
-        found: dict[str, Mapping[str, object]] = {"bounds": bounds, "guess": self._guess(), "final": final}
-        for name, ours in found.items():
-            given = settings.get(name) or {}
-            settings[name] = {**ours, **given} if isinstance(given, Mapping) else given
-
-        def initial(s: Namespace) -> dict[str, Expression]:
-            return dict(
-                zip(map(self._shown, start.known), outputs(start.values, None, {}, {}, s))
-            ) | dict.fromkeys(integrals, 0.0)
-
-        if self.ensemble is not None:
-            self._add((("ensemble", ()),), self.ensemble)
-        stage = Stage(system, self.ensemble, duration=np.ptp(description.times), initial=initial, **settings)
-        stage._arguments.origin = description.times[0]
-        self._add((("stage", ()),), stage)
-        measures = Measures(stage, self.rules, description.integrands, description.times[-1])
-        for path, group in _by_component([*self.roles.limits, *varying_bounds]).items():
-            self._add(path, stage.path(lambda *at: [relation(s, outputs(s.sides, *at)) for s in group]))
-        for path, group in _by_component(start.points).items():
+    def build(self, settings: Options) -> Model:
+        plan = self.plan
+        if plan.ensemble is not None:
+            self._add((("ensemble", ()),), plan.ensemble)
+        for staging, own in zip(self.stagings, self._settings_by_stage(settings)):
+            self._add_stage(staging, own)
+        measures = Measures(self.stagings, self.design.__getitem__, plan.dependent)
+        for path, group in _by_component(plan.points).items():
             self._add(path, measures.constraint(group))
-        if description.objective is not None:
-            source, tape = description.objective
-            self._add(
-                self.places(source).path,
-                pyo.Objective(expr=measures.objective(source.name, tape, measure), sense=source.sense),
-            )
+        if plan.objective is not None and plan.description.objective is not None:
+            source = plan.description.objective[0]
+            expression = measures.objective(source.name, plan.objective, self.measure)
+            self._add(plan.places(source).path, pyo.Objective(expr=expression, sense=source.sense))
+        self.new._source = self._source()
         return self.new
 
+    def _row(self, entry: Entry, dynamics: set[str]) -> Row:
+        carrier = self._carriers.get(_component_of(entry.name, entry.path))
+        return Row(entry.name, entry.sides, entry.kind == "==", entry.name in dynamics, carrier)
 
-def _by_component(statements: Iterable[Statement]) -> dict[Address, list[Statement]]:
-    groups: dict[Address, list[Statement]] = defaultdict(list)
-    for statement in statements:
-        *blocks, (name, _) = statement.path
-        if statement.name.startswith(BOUNDS):
-            name += "_bounds"
-        elif statement.name.startswith("fixed "):
-            name += "_fixed"
-        groups[(*blocks, (name, ()))].append(statement)
-    return groups
+    def _some_of(self, entries: list[Entry], is_dynamics: bool, has_rule: bool) -> list[Entry]:
+        """Of one family. An equation may have other data at an end, and its rule speaks for it if it can."""
+        if is_dynamics and entries[0].time is not None:
+            clock = self.reader.clocks[entries[0].name]
+            entries = [] if has_rule else [e for e in entries if e.time in clock.inner_nodes - {clock.first}]
+        return entries[:: max(len(entries) // _ROWS_OF_A_FAMILY, 1)]
+
+    def _rows(self) -> Iterator[Row]:
+        """All that has no time, a few entries of all that has, and the rules' results between those."""
+        problems = self.plan.problems
+        dynamics = {s.name for problem in problems for s in problem.roles.equations}
+        between = [entry for problem in problems for entry in problem.part.between]
+        by_name: dict[tuple[str, str], list[Entry]] = defaultdict(list)
+        for entry in self.plan.description.entries:
+            by_name[entry.name, entry.kind].append(entry)
+        ruled = {entry.name for entry in between}
+        own = (
+            self._some_of(entries, name in dynamics, name in ruled) for (name, _), entries in by_name.items()
+        )
+        return (self._row(entry, dynamics) for entry in itertools.chain(*own, between))
+
+    def _timing(self, problem: Problem, shown: Mapping[str, str]) -> Timing:
+        moments: dict[str, dict[float, float]] = defaultdict(dict)
+        for name, time in () if problem.steps is None else problem.steps.pieces:
+            moments[shown.get(name, name)][time] = problem.moment(Slot("point", name, time))
+        first = problem.clock.first
+        own = {Slot("point", name, first): problem.start.values[name] for name in problem.ignored_pins}
+        befores = (problem.start.before(name) for name in problem.roles.controls)
+        own |= {Slot("point", s.name, first): self.reader.of_slot(s) for s in befores if s in self.design}
+        values: dict[str, dict] = defaultdict(dict)
+        for slot, tape in (own | problem.stand_ins).items():
+            values[shown.get(slot.name, slot.name)][slot.time] = tape
+        return Timing(problem.clock.length, problem.side, dict(moments), dict(values))
+
+    def _source(self) -> Source:
+        plan = self.plan
+        derived = [(name, [s.name], None) for p in plan.problems for name, s in p.roles.idle.items()]
+        return Source(
+            self.reader,
+            list(self._rows()),
+            plan.shown,
+            {slot: variable.name for slot, variable in self.design.items()},
+            {staging.stage.name: self._timing(staging.problem, plan.shown) for staging in self.stagings},
+            [*derived, *((name, *how) for name, how in reversed(plan.tallies.derived.items()))],
+            plan.notes,
+        )
 
 
 def from_dae(
@@ -307,13 +202,16 @@ def from_dae(
     uncertain: Mapping[Named, object] | Iterable[tuple[Named, object]] | None = None,
     *,
     measure: Measure = Mean(),
+    time: Named | None = None,
+    quiet: bool = False,
     **settings: object,
 ) -> pyo.ConcreteModel:
-    """A new model, ready for `solve`, from an undiscretised Pyomo.DAE model, which is left untouched.
+    """A new model, ready for `solve`, from a Pyomo.DAE model, discretised or not, which is left untouched.
 
-    `controls` lists variables over time, and `uncertain` gives a distribution for each of some mutable
-    Params or fixed Vars; both by name or as objects. The objective becomes its `measure`, and constraints
-    hold for every member. Other keywords go to the stage, which is the new model's `stage`.
+    `controls` lists variables over time, and `uncertain` gives a distribution for each of some Params or
+    fixed Vars; both by name or as objects. The objective becomes its `measure`, and constraints hold for
+    every member. `time` names the time among several continuous sets, where that is in doubt. It prints what
+    it has read, unless `quiet`. Other keywords go to the stage, which is the new model's `stage`.
     """
     if taken := {"duration", "initial", "system", "ensemble"}.intersection(settings):
         raise ModelError(f"from_dae takes {taken.pop()} from the model. Leave that keyword out.")
@@ -322,8 +220,11 @@ def from_dae(
             f"from_dae: measure is {measure!r}. Give Mean(), Max(), Min(), CVaR(a) or Variance()."
         )
     is_single = isinstance(controls, str | IndexedComponent_slice) or hasattr(controls, "ctype")
-    if uncertain is not None and hasattr(uncertain, "items"):
-        pairs = list(uncertain.items())
-    else:
-        pairs = list(uncertain or ())
-    return _Conversion(model, [controls] if is_single else list(controls), pairs).build(measure, settings)
+    listed: Sequence[Named] = [controls] if is_single else list(controls)
+    pairs = list(uncertain.items() if hasattr(uncertain, "items") else uncertain or ())  # type: ignore[union-attr]
+    plan = Plan(model, listed, pairs, time, settings)
+    conversion = _Conversion(plan, model.name, measure)
+    new = conversion.build(settings)
+    if not quiet:
+        say(summary(plan, [variable.name for variable in conversion.design.values()], measure))
+    return new

@@ -8,12 +8,17 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import overload
 
+import pyomo.environ as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
 from pyomo_ensemble.blocks.deferred.private import replace_rules
+from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Model
+from pyomo_ensemble.dae.places import Named
 
 _DEEPEST = 4  # helpers and containers, between a rule and a component that it names
 
@@ -95,7 +100,7 @@ class _Rebinder:
         return rebound
 
 
-def copy_with_rules(model: Model) -> tuple[Model, dict[int, object]]:
+def _copy_with_rules(model: Model) -> tuple[Model, dict[int, object]]:
     """The copy, and each of its parts by the `id` of the original."""
     copies: dict[int, object] = {}
     copied = model.clone(copies)
@@ -103,3 +108,25 @@ def copy_with_rules(model: Model) -> tuple[Model, dict[int, object]]:
     for part in list(copies.values()):
         replace_rules(part, rebinder)
     return copied, copies
+
+
+def copied(model: Model, given: Iterable[Named]) -> tuple[Model, list[Named]]:
+    """A copy of the model, and the same components in it."""
+    if not hasattr(model, "clone") or not model.is_constructed():
+        raise ModelError(
+            f"from_dae: the model is {model!r}. Give a ConcreteModel, or an instance of an abstract one."
+        )
+    clone, memo = _copy_with_rules(model)
+
+    def in_copy(item: Named) -> Named:
+        if isinstance(item, IndexedComponent_slice):
+            return pyo.Reference([in_copy(entry) for entry in item])
+        if isinstance(item, str) or not hasattr(item, "ctype"):
+            return item
+        if id(item) in memo:
+            return memo[id(item)]
+        if not item.parent_component().is_reference():
+            raise ModelError(f"from_dae: {item.name} is not on this model. Give one of its own components.")
+        return pyo.Reference([in_copy(entry) for entry in item.values()])
+
+    return clone, [in_copy(item) for item in given]

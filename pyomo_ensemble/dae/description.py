@@ -1,52 +1,65 @@
-"""Sorts a dynamic model into what holds at all times, and what is said of single times."""
+"""Everything that a dynamic model states, read from a copy of it."""
 
 from __future__ import annotations
 
-import itertools
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial
 
-import numpy as np
 import pyomo.environ as pyo
-from pyomo.dae import DerivativeVar
-from pyomo.dae.misc import expand_components
 
-from pyomo_ensemble.blocks.deferred.private import integrand
+from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Label
-from pyomo_ensemble.common.types import Component, Expression, Operand, Variable
-from pyomo_ensemble.dae.places import Address, Places
-from pyomo_ensemble.dae.reading import Reader, Slot
-from pyomo_ensemble.dae.timeline import Key, Timeline
+from pyomo_ensemble.common.types import Component, Variable
+from pyomo_ensemble.dae.clocks import Clock, derivatives_in, rows_of_the_schemes
+from pyomo_ensemble.dae.inputs import Inputs, apply_profiles, profiles_in
+from pyomo_ensemble.dae.part import Entry, Part
+from pyomo_ensemble.dae.places import Places
+from pyomo_ensemble.dae.reading import BOUNDS, FIXED, Reader, Slot, Statement, joined, listed
+from pyomo_ensemble.dae.rules import Family, Prober, Sides, Time, name_of, sides_of_entry
+from pyomo_ensemble.dae.sorting import Sorter
+from pyomo_ensemble.dae.timeline import constant, tape_of
+from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.tracing.tape import Tape
 
-BOUNDS = "bounds on "  # begins the name of a statement that is a variable's bound
-_PROBES = 3  # random points at which two tapes must agree to be the same
-_Entries = dict[Key, dict[float | None, Tape]]  # by time, or under None if they have none
+
+def set_aside_time_steps(places: Places) -> None:
+    """Takes out the equations by which Pyomo has discretised the time."""
+    for rows, along in list(rows_of_the_schemes(places.model)):
+        if any(other is clock.set for other in along for clock in places.clocks):
+            if off := [row.name for row in rows.values() if not row.active]:
+                raise ModelError(
+                    f"from_dae: {off[0]} is deactivated, so its state may jump there. Activate it, or write "
+                    "the jump between two stages."
+                )
+            rows.parent_block().del_component(rows)
 
 
-@dataclass
-class Statement:
-    """left <= right or left == right, with the two sides as the tape's outputs."""
+def fixed_value(reader: Reader, variable: Variable) -> Tape:
+    """A number, or the uncertain parameter that stands for it."""
+    name = reader.uncertain.get(id(variable))
+    return (
+        constant(present_value(variable))["value"]
+        if name is None
+        else reader.of_slot(Slot("uncertain", name))
+    )
 
-    name: str
-    path: Address
-    is_equality: bool
-    sides: Tape
+
+def fixing(reader: Reader, variable: Variable, value: Tape | None = None) -> Statement:
+    place = reader.places(variable)
+    point = reader.of_slot(Slot("point", place.name, place.time))
+    return Statement(
+        FIXED + place.name, place.path, True, joined([point, value or fixed_value(reader, variable)])
+    )
 
 
-def _sides(
-    lower: Expression, body: Expression, upper: Expression, equal: bool
-) -> dict[str, list[Expression]]:
-    if equal:
-        return {"==": [body, upper]}
-    pairs = {">=": [lower, body], "<=": [body, upper]}
-    return {kind: pair for kind, pair in pairs.items() if pair[0] is not None and pair[1] is not None}
+def _integrand(integral: Component, time: Time) -> Sides:
+    return {"value": [private.integrand(integral, time)]}
 
 
 class Description:
-    """Works on a copy of the user's model, to which it adds times."""
+    """A part for each clock. `points` are the statements of no clock or of several."""
 
     def __init__(
         self, places: Places, controls: Collection[str], uncertain: Mapping[int | str, Label]
@@ -54,91 +67,65 @@ class Description:
         self.places = places
         self.model = places.model
         self.reader = Reader(places, uncertain)
-        self.times = [float(time) for time in places.time]
-        self.series = self._series()
-        self.derivatives = self._derivatives()
-        self._find_given(controls)
-        self._addresses: dict[str, Address] = {}
-        self._seen: set[int] = set()
+        self.notes: list[str] = []
+        self.points: list[Statement] = []
+        self._profiles = profiles_in(places)
+        apply_profiles(places, self._profiles)
+        self.parts = self._parts()
+        probers = [Prober(self.reader, part.clock) for part in self.parts]
+        self.inputs = [Inputs(prober, self._profiles) for prober in probers]
+        for part, inputs in zip(self.parts, self.inputs):
+            inputs.take_fixed_variables(part.series, part.derivatives, controls)
         self._switched_off = self._deactivated()
-        own = self._read_new_entries()
+        self.entries = list(self._own_entries())
         self.objective = self._objective()
-        self.points = [self._statement(key, tapes[None]) for key, tapes in own.items() if None in tapes]
-        self._integrals = [self.reader.entries[slot] for slot in self.reader.slots if slot.kind == "integral"]
-        timeline = Timeline(self._sample, self.times, len(own))
-        self.integrands = {
-            name: timeline.tape((name, kind)) for name, kind in timeline.sampled if kind == "integrand"
-        }
-        always = {key: timeline.tape(key) for key in timeline.sampled if key[1] != "integrand"}
-        self._bounds_set_by_hand(own, always, timeline.varying)
-        self.always = [self._statement(key, tape) for key, tape in always.items()]
-        self.at_start = self._equalities_at_start(own)
-        self._add_exceptions(own, always)
+        by_clock = self._entries_by_clock()
+        for rows, _ in list(rows_of_the_schemes(self.model)):
+            if places.axis_of_time(rows) is not None:
+                rows.deactivate()  # their rules speak of the user's own model
+        for part, inputs in zip(self.parts, self.inputs):
+            self._fill(part, inputs, by_clock[part.clock], controls)
 
-    def variables(self) -> Iterator[Variable]:
-        return self.model.component_data_objects((pyo.Var, DerivativeVar), active=True)
+    def _parts(self) -> list[Part]:
+        parts = {clock: Part(clock, {}, {}) for clock in self.places.clocks}
+        for name, entries in self.places.series().items():
+            clock = self.places(next(iter(entries.values()))).clock
+            assert clock is not None
+            parts[clock].series[name] = entries
+            self.reader.clocks[name] = clock
+        for derivative in derivatives_in(self.model):
+            self._add_derivative(derivative, parts)
+        for rows, _ in rows_of_the_schemes(self.model):
+            for place in map(self.places, rows.values()):
+                if place.clock is not None:
+                    parts[place.clock].of_the_scheme.add(place.name)
+        return list(parts.values())
 
-    def _series(self) -> dict[str, dict[float, Variable]]:
-        """Each variable over time, at the model's own times."""
-        series: dict[str, dict[float, Variable]] = defaultdict(dict)
-        for variable in self.variables():
-            if (place := self.places(variable)).time is not None:
-                series[place.name][place.time] = variable
-        return series
-
-    def _equalities_at_start(self, own: _Entries) -> set[str]:
-        return {name for (name, kind), tapes in own.items() if kind == "==" and self.times[0] in tapes}
-
-    def _statement(self, key: Key, tape: Tape) -> Statement:
-        return Statement(key[0], self._addresses[key[0]], key[1] == "==", tape)
-
-    def _derivatives(self) -> dict[str, tuple[str, int]]:
-        """By the name of each derivative in time: its variable's name, and its order."""
-        found: dict[str, tuple[str, int]] = {}
-        for derivative in self.model.component_objects(DerivativeVar, active=True):
-            sets = derivative.get_continuousset_list()
-            if any(other is not self.places.time for other in sets):
-                raise ModelError(
-                    f"from_dae: {derivative.name} is a mixed derivative. Use a variable for the one in space."
-                )
-            for index, entry in derivative.items():
-                found[self.places(entry).name] = (
-                    self.places(derivative.get_state_var()[index]).name,
-                    len(sets),
-                )
-        return found
-
-    def _find_given(self, controls: Collection[str]) -> None:
-        states = {name for name, _ in self.derivatives.values()}
-        for name, entries in self.series.items():
-            if (
-                name in controls
-                or name in self.reader.uncertain
-                or not all(entry.fixed for entry in entries.values())
-            ):
-                continue
-            values = {entry.value for entry in entries.values()}
-            if name in states or name in self.derivatives:
-                continue
-            if len(values) > 1 or None in values:
-                raise ModelError(
-                    f"from_dae: {name} is fixed at "
-                    f"{'no value' if None in values else 'values that differ'}, and nothing says what "
-                    "it is between its times. "
-                    "Fix it at one value, or unfix it and give it a constraint with a rule of the time."
-                )
-            self.reader.given[name] = float(values.pop())
+    def _add_derivative(self, derivative: Component, parts: Mapping[Clock, Part]) -> None:
+        sets = derivative.get_continuousset_list()
+        order = sum(along is clock.set for along in sets for clock in parts)
+        if 0 < order < len(sets):
+            raise ModelError(
+                f"from_dae: {derivative.name} is a mixed derivative. Use a variable for the one in space."
+            )
+        for index, entry in derivative.items():
+            place = self.places(entry)
+            if place.clock is not None and order:
+                of = self.places.at(derivative.get_state_var(), index)
+                if derivative.get_state_var().is_reference():
+                    of = self.places(derivative.get_state_var()[index])
+                parts[place.clock].derivatives[place.name] = of.name, order
+            elif place.clock is not None:
+                parts[place.clock].in_space.add(place.name)
 
     def _deactivated(self) -> set[str]:
         """Constraints that are off at all of the model's own times, and so at those to come."""
-        names: list[set[str]] = [
-            {
-                self.places(row).name
-                for row in self.model.component_data_objects(pyo.Constraint, active=active)
-            }
-            for active in (None, True)
-        ]
-        return names[0] - names[1]
+        rows = self.model.component_data_objects(pyo.Constraint)
+        active = {id(row) for row in self.model.component_data_objects(pyo.Constraint, active=True)}
+        names: dict[bool, set[str]] = defaultdict(set)
+        for row in rows:
+            names[id(row) in active].add(self.places(row).name)
+        return names[False] - names[True]
 
     def _objective(self) -> tuple[Component, Tape] | None:
         objectives = list(self.model.component_data_objects(pyo.Objective, active=True))
@@ -147,110 +134,114 @@ class Description:
             raise ModelError(
                 f"from_dae: the model has several active objectives: {names}. Deactivate all but one."
             )
-        return (objectives[0], self.reader.tape([objectives[0].expr], None)) if objectives else None
+        tape = self.reader.tape([objectives[0].expr], None) if objectives else None
+        return (objectives[0], tape) if tape is not None and tape.reads else None
 
-    def _read_new_entries(self) -> _Entries:
-        """Constraints and bounds."""
-        found: _Entries = defaultdict(dict)
-        rows = self.model.component_data_objects(pyo.Constraint, active=True)
-        for entry in (
-            entry for entry in itertools.chain(rows, self.variables()) if id(entry) not in self._seen
-        ):
-            self._seen.add(id(entry))
-            place = self.places(entry)
-            if entry.ctype is pyo.Constraint:
-                lower, body, upper = entry.to_bounded_expression()
-                name = str(place.name)
-                sides = _sides(lower, body, upper, entry.equality)
-            elif place.time is not None and place.name not in (*self.reader.given, *self.reader.uncertain):
-                if not entry.is_continuous():
-                    raise ModelError(
-                        f"from_dae: {place.name} is discrete and varies in time. Relax it to its bounds."
-                    )
-                name = BOUNDS + place.name
-                sides = _sides(entry.lower, entry, entry.upper, False)
-            else:
-                continue
-            self._addresses[name] = place.path
-            for kind, pair in sides.items() if name not in self._switched_off else ():
-                found[name, kind][place.time] = self.reader.tape(pair, place.time)
-        return found
+    def _is_given(self, name: str) -> bool:
+        return name in self.reader.given or name in self.reader.inputs or name in self.reader.uncertain
 
-    def _sample(self, times: list[float]) -> _Entries:
-        for time in times:
-            self.places.time.add(time)
-        self.places.time.set_changed(True)
-        try:
-            expand_components(self.model)
-            self._require_rules_to_reach_the_copy(times[0])
-            found = self._read_new_entries()
-            for integral, time in itertools.product(self._integrals, times):
-                found[self.places(integral).name, "integrand"][time] = self.reader.tape(
-                    [integrand(integral, time)], time
-                )
-        except (KeyError, ValueError, IndexError) as error:
-            if isinstance(error, ModelError):
-                raise
+    def _states_something(self, entry: Component) -> bool:
+        place = self.places(entry)
+        if not entry.is_variable_type():
+            part = next((part for part in self.parts if part.clock is place.clock), None)
+            # The equations for space are the same at every time.
+            return (
+                part is None
+                or place.name not in part.of_the_scheme
+                or place.time in (part.clock.first, part.clock.last)
+            )
+        if place.time is None or self._is_given(place.name):
+            return place.time is None and not entry.fixed
+        if not entry.is_continuous():
             raise ModelError(
-                f"from_dae: the model's rules fail at times between its own ({error}). Give each Param over "
-                "time a default or a rule, as discretising it would need too."
-            ) from error
-        return found
+                f"from_dae: {place.name} is discrete and varies in time. Relax it to its bounds."
+            )
+        return True
 
-    def _require_rules_to_reach_the_copy(self, time: float) -> None:
-        """Pyomo skips an entry whose rule reads a missing index, as one on the original model does."""
-        for rows in self.model.component_objects(pyo.Constraint, active=True):
-            position = self.places.position_of_time(rows)
-            if position is None or rows.rule is None or rows.is_reference() or not len(rows):
+    def _own_entries(self) -> Iterator[Entry]:
+        """A design variable keeps its own bounds, unless they are uncertain."""
+        rows = self.model.component_data_objects(pyo.Constraint, active=True)
+        for entry in filter(self._states_something, [*rows, *self.places.variables()]):
+            place = self.places(entry)
+            for kind, sides in sides_of_entry(entry).items():
+                tape = self.reader.tape(sides, place.time)
+                if (
+                    place.time is not None
+                    or not entry.is_variable_type()
+                    or self.reader.read(tape, "uncertain")
+                ):
+                    yield Entry(name_of(entry, place), place.path, kind, place.time, tape, sides)
+                    self.reader.clocks.update(
+                        {} if place.clock is None else {name_of(entry, place): place.clock}
+                    )
+
+    def _known_at_start(self, slot: Slot) -> Tape | None:
+        if slot.kind != "point" or slot.time != self.reader.clocks[slot.name].first:
+            return None
+        entry = self.reader.entries[slot]
+        return fixed_value(self.reader, entry) if entry.fixed and id(entry) in self.reader.uncertain else None
+
+    def _entries_by_clock(self) -> dict[Clock, list[Entry]]:
+        by_clock: dict[Clock, list[Entry]] = defaultdict(list)
+        for entry in self.entries:
+            if entry.time is not None:
+                by_clock[self.reader.clocks[entry.name]].append(entry)
                 continue
-            own = next(iter(rows))
-            index = (*own[:position], time, *own[position + 1 :]) if isinstance(own, tuple) else time
-            try:
-                if index not in rows:
-                    rows.rule(rows.parent_block(), index)
-            except KeyError as error:
-                if "indexed component" in str(error):
-                    raise ModelError(
-                        f"from_dae: the rule of {rows.name} fails between the model's own times "
-                        f"({error}). Have it read the model through its first argument, and at its own time."
-                    ) from error
+            # What ties a variable to an uncertain start is said of that value.
+            timeless = (
+                self.reader.substituted(entry.tape, self._known_at_start)
+                if self.reader.uncertain
+                else entry.tape
+            )
+            clocks = self.reader.clocks_of(timeless)
+            if len(clocks) == 1 and self.reader.read(entry.tape, "point"):
+                by_clock[clocks.pop()].append(entry)
+            else:
+                self.points.append(entry.statement(timeless))
+        return by_clock
 
-    def _bounds_set_by_hand(self, own: _Entries, always: dict[Key, Tape], varying: list[Key]) -> None:
-        """What setlb or setub did to all of a variable's times, new times do not inherit."""
-        for key in [key for key in {**own, **always} if key[0].startswith(BOUNDS) and key not in varying]:
-            tapes = list(own.get(key, {}).values())
-            if len(tapes) == len(self.series[key[0].removeprefix(BOUNDS)]) and len(set(tapes)) == 1:
-                always[key] = tapes[0]
-            elif not tapes:
-                del always[key]
+    def _fill(self, part: Part, inputs: Inputs, entries: list[Entry], controls: Collection[str]) -> None:
+        prober = inputs.prober
+        reader = self.reader
+        inputs.plant_params()
+        prober.add_entries()
+        families = prober.constraints()
+        series = self.places.series()
+        reader.clocks |= {name: part.clock for name, own in series.items() if prober.probe.stand_in in own}
+        inputs.require_fixed_alike(series)
+        families += [f for f in prober.bounds_and_blocks() if not self._is_given(f.name.removeprefix(BOUNDS))]
+        sorter = Sorter(prober, part)
+        sorter.sort(entries, families, self._switched_off)
+        for slot in [slot for slot in reader.slots if slot.kind == "integral"]:
+            if reader.clocks[slot.name] is part.clock:
+                integral = reader.entries[slot]
+                sorter.add_integrand(
+                    Family(slot.name, self.places(integral).path, partial(_integrand, integral))
+                )
+        prober.tidy()
+        for name, tape in inputs.equations.items():
+            path = self.places(next(iter(part.series[name].values()))).path
+            part.always.append(
+                Statement(FIXED + name, path, True, joined([reader.of_slot(Slot("now", name)), tape]))
+            )
+        self._add_profiles(part, inputs)
+        if prober.coarse:
+            self.notes.append(
+                f"The rules of {listed(prober.coarse)} need the time as a plain number, and were run at "
+                f"{min(prober.coarse.values())} times; a shorter event would be missed. Use Pyomo's or "
+                "NumPy's functions of the time, and not math's."
+            )
 
-    def _agree(self, own: Tape, general: Tape, time: float) -> bool:
-        """Just before or just after that time."""
-        inputs = list(np.random.default_rng(0).uniform(0.5, 1.0, (len(self.reader.slots), _PROBES)))
-        near = np.clip(
-            time + 1e-10 * np.ptp(self.times) * np.array([[-1], [1]]), self.times[0], self.times[-1]
-        )
-        ours, theirs = (tape.evaluate([near, *inputs[1:]]) for tape in (own, general))
-        scale = np.abs(np.nan_to_num(ours)).max()
-        return bool(np.isclose(ours, theirs, 1e-6, 1e-6 * scale, equal_nan=True).all(axis=(0, 2)).any())
+    def _add_profiles(self, part: Part, inputs: Inputs) -> None:
+        for name, profile in self._profiles.items():
+            if name in part.series and not self._is_given(name):
+                part.profiles[name] = tape_of(profile.cells(part.clock), "value", part.clock)
 
-    def _add_exceptions(self, own: _Entries, always: dict[Key, Tape]) -> None:
-        """Entries at the model's own times that say something else than those around them."""
-        for key, tapes in own.items():
-            for time, tape in tapes.items():
-                if time is None or (key in always and self._agree(tape, always[key], time)):
-                    continue
-                if key in always and key[1] == "==" and tape.reads == always[key].reads - {0}:
-                    if time not in (self.times[0], self.times[-1]):
-                        raise ModelError(
-                            f"from_dae: {key[0]} has other data at t = {time:g} than just before and after. "
-                            "Give its Param a rule or a default that covers the times between."
-                        )
-                    continue  # the same equation with other numbers, for an instant
-                if time == self.times[0]:
-                    self.at_start.discard(key[0])
-
-                def at_point(slot: Slot, symbol: Callable[[Slot], Operand]) -> Operand:
-                    return symbol(Slot("point", slot.name, time) if slot.kind == "now" else slot)
-
-                self.points.append(self._statement(key, self.reader.substituted(tape, at_point)))
+    def unused_profiles(self, used: Collection[str]) -> list[str]:
+        """A note for each, where the model says something else."""
+        taken = {*used, *(name for inputs in self.inputs for name in inputs.used_profiles)}
+        return [
+            f"The steps in {profile.suffix} are not used for {name}, which the model itself determines."
+            for name, profile in self._profiles.items()
+            if name not in taken
+        ]

@@ -5,15 +5,17 @@ from __future__ import annotations
 import contextlib
 import difflib
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.dae import ContinuousSet
+from pyomo.dae import DerivativeVar
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Label
-from pyomo_ensemble.common.types import Block, Component, Index, Model
+from pyomo_ensemble.common.types import Block, Component, Index, Key, Model, Operand, Variable
+from pyomo_ensemble.dae.clocks import Clock
 
 Named: TypeAlias = str | Component | IndexedComponent_slice  # a component as the user points at it
 Address = tuple[tuple[str, tuple[Index, ...]], ...]  # from the model down: each local name, with its index
@@ -22,6 +24,7 @@ Address = tuple[tuple[str, tuple[Index, ...]], ...]  # from the model down: each
 class Place(NamedTuple):
     path: Address
     time: float | None
+    clock: Clock | None = None
 
     @property
     def name(self) -> Label:
@@ -29,39 +32,70 @@ class Place(NamedTuple):
         return Label(".".join(parts))
 
 
-class Places:
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        found = list(model.component_objects(ContinuousSet, active=True))
-        self.time = _only_set(list({id(time): time for time in found}.values()))
-        self._positions: dict[int, int | None] = {}
-        self._known: dict[int, tuple[Component, Place]] = {}
+def as_tuple(index: Index) -> tuple[Key, ...]:
+    return () if index is None else index if isinstance(index, tuple) else (index,)
 
-    def position_of_time(self, component: Component) -> int | None:
-        """Within the component's indices."""
-        if id(component) not in self._positions:
+
+class Places:
+    def __init__(self, model: Model, clocks: Sequence[Clock]) -> None:
+        self.model = model
+        self.clocks = clocks
+        self._axes: dict[int, tuple[Component, tuple[int, Clock] | None]] = {}
+        self._known: dict[int, tuple[Component, Place]] = {}  # each entry is kept, so that its id is its own
+
+    def axis_of_time(self, component: Component) -> tuple[int, Clock] | None:
+        """Its position within the component's indices, and its clock."""
+        if id(component) not in self._axes:
             position = 0
-            self._positions[id(component)] = None
+            self._axes[id(component)] = component, None
             for subset in component.index_set().subsets() if component.is_indexed() else ():
-                if subset is self.time:
-                    self._positions[id(component)] = position
-                    break
+                for clock in (clock for clock in self.clocks if subset is clock.set):
+                    self._axes[id(component)] = component, (position, clock)
                 position += subset.dimen if isinstance(subset.dimen, int) else 1
-        return self._positions[id(component)]
+        return self._axes[id(component)][1]
+
+    def at_time(self, component: Component, index: Index, time: Operand) -> Index:
+        """This index of a component over time, with another time."""
+        axis = self.axis_of_time(component)
+        assert axis is not None
+        return (*index[: axis[0]], time, *index[axis[0] + 1 :]) if isinstance(index, tuple) else time
+
+    def indices_at(self, component: Component, time: float) -> list[Index]:
+        """All that a component over time may have at one time."""
+        axis = self.axis_of_time(component)
+        assert axis is not None
+        return [index for index in component.index_set() if as_tuple(index)[axis[0]] == time]
+
+    def at(self, component: Component, index: Index) -> Place:
+        """Of an entry that need not exist."""
+        path, time, clock = self(component.parent_block())
+        own = as_tuple(index) if component.is_indexed() else ()
+        if (axis := self.axis_of_time(component)) is not None:
+            position, clock = axis
+            time = float(own[position])
+            own = own[:position] + own[position + 1 :]
+        return Place((*path, (component.local_name, own)), time, clock)
 
     def __call__(self, entry: Component) -> Place:
         if entry is self.model:
             return Place((), None)
         if id(entry) not in self._known:
-            component = entry.parent_component()
-            (path, time) = self(entry.parent_block())
-            index = entry.index() if component.is_indexed() else ()
-            index = index if isinstance(index, tuple) else (index,)
-            if (position := self.position_of_time(component)) is not None:
-                time = float(index[position])
-                index = index[:position] + index[position + 1 :]
-            self._known[id(entry)] = entry, Place((*path, (component.local_name, index)), time)
+            self.assign(entry, self.at(entry.parent_component(), entry.index()))
         return self._known[id(entry)][1]
+
+    def assign(self, entry: Component, place: Place) -> None:
+        self._known[id(entry)] = entry, place
+
+    def variables(self) -> Iterator[Variable]:
+        return self.model.component_data_objects((pyo.Var, DerivativeVar), active=True)
+
+    def series(self) -> dict[str, dict[float, Variable]]:
+        """Each variable over time, by its times."""
+        series: dict[str, dict[float, Variable]] = defaultdict(dict)
+        for variable in self.variables():
+            if (place := self(variable)).time is not None:
+                series[place.name][place.time] = variable
+        return dict(series)
 
     def entries(self, where: str, given: Named) -> dict[Label, list[Component]]:
         """What the user means by a name, a component or a slice: its entries, under the names to show."""
@@ -84,7 +118,7 @@ class Places:
         with contextlib.suppress(OSError, ValueError, KeyError):
             if (found := self.model.find_component(name.replace(":", "*"))) is not None:
                 return found
-        entries = list(self.model.component_data_objects(pyo.Var))
+        entries = list(self.variables())
         if matching := [entry for entry in entries if self(entry).name == name]:
             return pyo.Reference(matching)
         known = [c.name for c in self.model.component_objects((pyo.Var, pyo.Param))]
@@ -99,29 +133,23 @@ def _changeable_entries(where: str, given: Component, shown: str | None) -> list
         raise ModelError(f"{where} is {given!r}. Give a component of the model, or its name.")
     listed = list(given.values()) if hasattr(given, "is_indexed") and given.is_indexed() else [given]
     if not listed or not all(hasattr(entry, "parent_block") for entry in listed):
-        raise ModelError(f"{where}: {shown} cannot change. Declare it as Param(..., mutable=True).")
+        raise ModelError(f"{where}: {shown} is a number that cannot change. Give a Var, or a Param's name.")
     return listed
 
 
-def _only_set(sets: list[Component]) -> Component:
-    if not sets:
-        raise ModelError(
-            "from_dae: the model has no ContinuousSet. Give a dynamic model, or write a pe.Stage."
-        )
-    for time in sets:
-        if len(sets) == 1 and "scheme" in time.get_discretization_info():
-            raise ModelError(
-                f"from_dae: {time.name} is already discretised. Pass the model as it is before "
-                "TransformationFactory('dae...').apply_to."
-            )
-    waiting = [time for time in sets if "scheme" not in time.get_discretization_info()]
-    if len(waiting) != 1:
-        raise ModelError(
-            f"from_dae: the model has the continuous sets {', '.join(time.name for time in sets)}, and "
-            "exactly one, the time, "
-            "must be left undiscretised. Discretise each of the others with apply_to(model, wrt=...)."
-        )
-    return waiting[0]
+def entry_in(component: Component, index: tuple[Index, ...]) -> Component:
+    """Of a component that `growing` made. It is added as needed, under the user's own index."""
+    if not index:
+        return component
+    own = index if len(index) > 1 else index[0]
+    if own not in component.index_set():
+        component.index_set().add(own)
+    return component[own]
+
+
+def growing(kind: type, index: tuple[Index, ...]) -> Component:
+    """A Var or a Block that will have entries like this one."""
+    return kind(pyo.Set(dimen=None), dense=False) if index else kind()
 
 
 def home_for(model: Model, path: Address) -> Block:
@@ -129,6 +157,6 @@ def home_for(model: Model, path: Address) -> Block:
     block = model
     for name, index in path[:-1]:
         if block.component(name) is None:
-            block.add_component(name, pyo.Block(pyo.Any) if index else pyo.Block())
-        block = block.component(name)[index] if index else block.component(name)
+            block.add_component(name, growing(pyo.Block, index))
+        block = entry_in(block.component(name), index)
     return block

@@ -3,38 +3,79 @@
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.dae.description import BOUNDS, Description, Statement
-from pyomo_ensemble.dae.reading import Reader, Slot, difference, joined
-from pyomo_ensemble.tracing.algebra import structure_of
-
-_MOST_NAMED = 8
+from pyomo_ensemble.dae.part import Part, tie_in
+from pyomo_ensemble.dae.reading import BOUNDS, FIXED, Reader, Slot, Statement, difference, joined, listed
+from pyomo_ensemble.dae.slacks import Costs, slack_of
+from pyomo_ensemble.tracing.algebra import Structure, structure_of
+from pyomo_ensemble.tracing.tape import Tape
 
 
 class Roles:
-    """`rates` gives the slot of each state's derivative. `equations` determine the `algebraic` slots."""
+    """`rates` gives the name of each state's derivative. `equations` determine the `algebraic` slots.
 
-    def __init__(self, description: Description, controls: Sequence[str]) -> None:
-        self.reader = description.reader
-        statements = [s for s in description.always if not s.name.startswith(BOUNDS)]
-        for statement in statements:
-            _require_no_single_time(self.reader, statement)
-        used = _used_variables(description, statements)
-        self.rates = _rates(description, used)
+    `outside` are the statements and the objective that belong to no single clock.
+    """
+
+    def __init__(
+        self, reader: Reader, part: Part, controls: Sequence[str], outside: Sequence[Tape], costs: Costs
+    ) -> None:
+        self.reader = reader
+        self.part = part
+        self.costs = costs
+        self.bounds, self.limits, self.equations = _by_kind(part.always)
+        self.slacks: list[str] = []
+        self.profiled: list[str] = []  # the variables that a Suffix gives
+        self._others = [*outside, *(s.sides for s in part.points), *part.integrands.values()]
+        self.idle = self._idle_equations()
+        self.equations = [s for s in self.equations if s not in self.idle.values()]
+        used = self._used_variables()
+        self.rates = _rates(part, used)
         # A control with a derivative in use is a state, and that derivative steers it.
-        self.controls = [self._steering(name) for name in controls]
+        self.steered = [name for control in controls for name in self._chain(control)[:-1]]
+        self.controls = [self._chain(name)[-1] for name in controls]
         self._require_in_use(controls, used)
-        self.algebraic = self._algebraic(used)
-        self.equations = [s for s in statements if s.is_equality]
-        self.limits = [s for s in statements if not s.is_equality]
-        self._match()
-        self.points = list(description.points)
-        self._add_dependent_parameters()
+        names = dict.fromkeys([*used, *self.rates.values()])
+        self.algebraic = [Slot("now", name) for name in names if name not in (*self.rates, *self.controls)]
+        while self._adopts_one(found := self._structure()):
+            pass
+        self._match(found)
 
-    def _steering(self, name: str) -> str:
-        return self._steering(self.rates[name]) if name in self.rates else name
+    def _idle_equations(self) -> dict[str, Statement]:
+        """By name: a derivative in space that its scheme leaves free, with the one equation that reads it."""
+        tapes = [*(s.sides for s in self.part.always), *self._others]
+        reads = Counter(slot.name for tape in tapes for slot in self.reader.read(tape))
+        found: dict[str, Statement] = {}
+        for statement in (s for s in self.equations if s.name not in self.part.of_the_scheme):
+            names = [slot.name for slot in self.reader.read(statement.sides, "now")]
+            free = [name for name in names if name in self.part.in_space and reads[name] == 1]
+            found |= dict.fromkeys(free[:1], statement)
+        return found
+
+    def _limited_derivatives(self) -> list[str]:
+        """A bound or a fixed value on one says something of its variable, though nothing reads it."""
+        part = self.part
+        limited = {s.name.removeprefix(BOUNDS) for s in self.bounds}
+        limited |= {name for name in part.derivatives if any(v.fixed for v in part.series[name].values())}
+        return [name for name in part.derivatives if name in limited and name not in self.reader.given]
+
+    def _used_variables(self) -> Collection[str]:
+        """The names of those over time that anything reads, in the order in which they appear."""
+        part = self.part
+        tapes = [s.sides for s in (*self.equations, *self.limits)] + self._others
+        slots = [slot for tape in tapes for slot in self.reader.read(tape) if slot.kind in ("now", "point")]
+        names = [slot.name for slot in slots if self.reader.clocks[slot.name] is part.clock]
+        names += self._limited_derivatives()
+        for name in names:  # which grows by the heads of chains
+            of = part.derivatives.get(name, (None,))[0]
+            names += [of] if of in part.derivatives and of not in names else []
+        return dict.fromkeys(names)
+
+    def _chain(self, name: str) -> list[str]:
+        return [name, *self._chain(self.rates[name])] if name in self.rates else [name]
 
     def _require_in_use(self, controls: Sequence[str], used: Collection[str]) -> None:
         for name, steering in zip(controls, self.controls):
@@ -43,21 +84,66 @@ class Roles:
                     f"from_dae: the control {name} is in no constraint and not in the objective."
                 )
 
-    def _algebraic(self, used: Collection[str]) -> list[Slot]:
-        """Variables and derivatives that are neither states nor controls."""
-        names = dict.fromkeys([*used, *self.rates.values()])
-        return [Slot("now", name) for name in names if name not in (*self.rates, *self.controls)]
+    def _structure(self) -> Structure:
+        equations = joined(difference(s.sides) for s in self.equations)
+        return structure_of(equations, [*map(self.reader.position, self.algebraic)])
 
-    def _match(self) -> None:
-        """Pairs equations with unknowns. An equation that is left over becomes a limit on the controls."""
-        found = structure_of(
-            joined(difference(s.sides) for s in self.equations), [*map(self.reader.position, self.algebraic)]
-        )
+    def _adopts_one(self, found: Structure) -> bool:
+        """Finds a role for a variable that no equation determines, where the model shows one."""
+        ties = (tie_in(self.reader, s.sides) for s in self.part.points if s.is_equality)
+        held = {*self.part.holds, *(tie[0].name for tie in ties if tie)} if found.undetermined else set()
+        for slot in (self.algebraic[n] for n in found.undetermined):
+            if slot.name in self.part.profiles:
+                self._define(slot, self.part.profiles[slot.name])
+                self.profiled.append(slot.name)
+                if not self.part.series[slot.name][self.part.clock.first].fixed:
+                    self.part.at_start.append(self.equations[-1])
+                return True
+            if slot.name in held:
+                self._as_control(slot)
+                return True
+        return any(self._adopts_slack(self.algebraic[n]) for n in found.undetermined)
+
+    def _define(self, slot: Slot, value: Tape) -> None:
+        path = self.reader.places(next(iter(self.part.series[slot.name].values()))).path
+        sides = joined([self.reader.of_slot(slot), value])
+        self.equations.append(Statement(FIXED + slot.name, path, True, sides))
+
+    def _as_control(self, slot: Slot) -> None:
+        self.algebraic.remove(slot)
+        self.controls.append(slot.name)
+
+    def _adopts_slack(self, slot: Slot) -> bool:
+        """Each member has its own. For one member alone a control serves, which has no kink."""
+        reader = self.reader
+        if any(other.name == slot.name for s in self.part.points for other in reader.read(s.sides)):
+            return False
+        slack = slack_of(reader, slot, [*self.equations, *self.limits, *self.bounds], self.costs)
+        if slack is None:
+            return False
+        self.slacks.append(slot.name)
+        if reader.uncertain:
+            self._define(slot, slack.value)
+            self.limits = [s for s in self.limits if s not in slack.limits]
+            self.bounds = [s for s in self.bounds if s not in slack.limits]
+        else:
+            self._as_control(slot)
+        return True
+
+    def _match(self, found: Structure) -> None:
+        """An equation that is left over becomes a limit on the controls."""
         spare = [self.equations[n] for n in found.spare_equations]
         # Any of the undetermined ones may be the spare one, and a derivative is the least telling.
         undetermined = [self.algebraic[n].name for n in found.undetermined]
-        undetermined.sort(key=lambda name: name in self.rates.values())
+        undetermined.sort(key=lambda name: name in self.rates.values() or name in self.part.in_space)
         loose = ", ".join(undetermined[: len(found.spare_unknowns)])
+        if loose and self.idle:
+            raise ModelError(
+                f"from_dae: no equation determines {loose}, since the scheme in space gives "
+                f"{listed(self.idle)} none, so that {listed(s.name for s in self.idle.values())} says nothing "
+                "there. Use scheme='CENTRAL', skip the balance at both ends of the space, and write a "
+                "derivative at an end as the difference of the two outer values. Or list a control."
+            )
         if spare and (loose or not self.controls):
             idle = f", and no equation for {loose}" if loose else ""
             raise ModelError(
@@ -68,55 +154,32 @@ class Roles:
             )
         if loose:
             others = undetermined[len(found.spare_unknowns) :]
-            hint = f" Any of {', '.join(others[:_MOST_NAMED])} would do in its place." if others else ""
+            hint = f" Any of {listed(others)} would do in its place." if others else ""
             raise ModelError(
                 f"from_dae: no equation determines {loose}. List it in controls, or fix it at all "
                 f"times.{hint}"
             )
         self.limits += spare
-        self.equations = [s for s in self.equations if not any(s is other for other in spare)]
-
-    def _add_dependent_parameters(self) -> None:
-        """A variable without time that an equality ties to uncertain values differs among members."""
-        for _ in range(len(self.points)):
-            for statement in (s for s in self.points if s.is_equality):
-                slots = self.reader.read(statement.sides)
-                unknown = [slot for slot in slots if slot.kind != "uncertain" and slot not in self.algebraic]
-                if len(unknown) == 1 < len(slots) and unknown[0].kind == "design":
-                    self.algebraic += unknown
-                    self.equations.append(statement)
-                    self.points = [other for other in self.points if other is not statement]
-                    break
-            else:
-                return
+        self.equations = [s for s in self.equations if s not in spare]
 
 
-def _require_no_single_time(reader: Reader, statement: Statement) -> None:
-    slots = reader.read(statement.sides, "point") + reader.read(statement.sides, "integral")
-    if slots:
-        at = "" if slots[0].time is None else f" at t = {slots[0].time:g}"
-        raise ModelError(
-            f"from_dae: {statement.name} holds at all times, and reads {slots[0].name}{at}. Use a "
-            "variable without a time index there, and a constraint that ties it to that value."
-        )
+def _by_kind(statements: Sequence[Statement]) -> tuple[list[Statement], list[Statement], list[Statement]]:
+    """The variables' bounds, the other limits, and the equalities."""
+    bounds = [s for s in statements if s.name.startswith(BOUNDS)]
+    limits = [s for s in statements if not s.is_equality and not s.name.startswith(BOUNDS)]
+    return bounds, limits, [s for s in statements if s.is_equality]
 
 
-def _used_variables(description: Description, statements: list[Statement]) -> Collection[str]:
-    """The names of those over time that anything reads, in the order in which they appear."""
-    tapes = [s.sides for s in (*statements, *description.points)] + list(description.integrands.values())
-    if description.objective is not None:
-        tapes.append(description.objective[1])
-    slots = [slot for tape in tapes for slot in description.reader.read(tape)]
-    return dict.fromkeys(slot.name for slot in slots if slot.kind in ("now", "point"))
-
-
-def _rates(description: Description, used: Collection[str]) -> dict[str, str]:
+def _rates(part: Part, used: Collection[str]) -> dict[str, str]:
     """By state: the name of its derivative. A higher derivative brings the lower ones as states."""
-    named = {of: name for name, of in description.derivatives.items()}
+    named = {of: name for name, of in part.derivatives.items()}
     rates: dict[str, str] = {}
-    for variable, order in (of for name, of in description.derivatives.items() if name in used):
+    for variable, order in (of for name, of in part.derivatives.items() if name in used):
         chain = [variable, *(named.get((variable, n), variable + "'" * n) for n in range(1, order + 1))]
         rates |= dict(itertools.pairwise(chain))
     if not rates:
-        raise ModelError("from_dae: no constraint uses a DerivativeVar, so the model has no dynamics.")
+        raise ModelError(
+            f"from_dae: no constraint uses a DerivativeVar in {part.clock.set.name}, so the model has no "
+            "dynamics there."
+        )
     return rates

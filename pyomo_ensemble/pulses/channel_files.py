@@ -45,9 +45,8 @@ def _as_table(waveform: Waveform, names: Sequence[str], count: int, stretch: flo
     """These controls by name, in the model's units."""
     means = step_means(waveform.curve(names), count)
     width = waveform.duration * stretch / count
-    return csv_text(
-        [("time", "duration", *names), *([n * width, width, *row] for n, row in enumerate(means.tolist()))]
-    )
+    rows = [[waveform.start + n * width, width, *row] for n, row in enumerate(means.tolist())]
+    return csv_text([("time", "duration", *names), *rows])
 
 
 def _settings(duration: float | None, peak: float | None, cycles: float) -> str:

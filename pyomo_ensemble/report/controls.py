@@ -77,7 +77,7 @@ def _draw_chain(part: SubFigure, solution: Design, chain: list[StageRecord], wav
     (times, values) = dense_samples(waveform)
     time = time_axis(solution, waveform.duration)
     columns = dict(zip(waveform.names, values.T))
-    times = (times + chain[0].start_time) * time.factor
+    times = times * time.factor
     count = len(rows) + len(channels) + (len(channels) == 1)
     grid = part.add_gridspec(count, 2)
     drawn = list[Axes]()

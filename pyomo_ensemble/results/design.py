@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.inputs import with_vectors
 from pyomo_ensemble.common.tables import Rows
-from pyomo_ensemble.common.types import Json
+from pyomo_ensemble.common.types import Json, Model
 from pyomo_ensemble.controls.waveform import Part, Waveform
+from pyomo_ensemble.dae.loading import load_into
 from pyomo_ensemble.parameters.domain import broadcast_points
 from pyomo_ensemble.results.findings import Check, time_in
 from pyomo_ensemble.results.outcome import Outcome
@@ -47,6 +48,7 @@ class Design:
     starts: list[float | None] = field(default_factory=list)  # each start's simulated objective
     notes: list[str] = field(default_factory=list)
     history: Rows = field(default_factory=Rows)  # a row for each attempt
+    _source: Json | None = None  # how `from_dae` read the model, for `load_into`
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -75,7 +77,8 @@ class Design:
 
     def waveform_of(self, stage: str) -> Waveform:
         """The controls of the chain that holds this stage."""
-        return Waveform([Part(r.name, r.controls, r.duration, r.curve) for r in self._chain(stage)])
+        chain = self._chain(stage)
+        return Waveform([Part(r.name, r.controls, r.duration, r.curve) for r in chain], chain[0].start_time)
 
     @property
     def waveform(self) -> Waveform:
@@ -83,7 +86,7 @@ class Design:
         ends = [chain[-1].name for chain in self._chains()]
         waveforms = [self.waveform_of(name) for name in ends]
         times = np.linspace(0, 1, 257)
-        samples = [(w.duration, w(times * w.duration).tolist()) for w in waveforms]
+        samples = [(w.start, w.duration, w(w.start + times * w.duration).tolist()) for w in waveforms]
         if not ends or any(sample != samples[0] for sample in samples):
             raise ModelError(
                 f"The solution has {len(ends)} chains of stages with different controls, ending in "
@@ -119,7 +122,8 @@ class Design:
         points, times = broadcast_points(
             "simulate", chain[0].domain, parameters, end if times is None else times
         )
-        if not ((times >= starts[0] - 1e-9 * end) & (times <= end * (1 + 1e-9))).all():
+        slack = 1e-9 * max(abs(starts[0]), abs(end))
+        if not ((times >= starts[0] - slack) & (times <= end + slack)).all():
             raise ModelError(f"simulate: the stages cover times from {starts[0]:g} to {end:g}. Stay within.")
         distinct, member = np.unique(points, axis=0, return_inverse=True)
         owner = np.clip(np.searchsorted(starts, times.ravel(), side="right") - 1, 0, None)
@@ -141,6 +145,14 @@ class Design:
                 states[name][owner == n] = path[wanted[record][1], member.ravel()[owner == n]]
             _warn_of_gaps(record, {name: values[owner == n] for name, values in states.items()})
         return with_vectors({name: values.reshape(times.shape)[()] for name, values in states.items()})
+
+    def load_into(self, model: Model, /, **parameters: float) -> None:
+        """Writes one member into the Pyomo.DAE model that went into `from_dae`, at the model's own times.
+
+        States, derivatives, algebraic variables, controls and design variables all get values, and so does
+        each parameter that is given. One that is left out keeps the model's value.
+        """
+        load_into(model, self._records, self.variables, self._source, parameters)
 
     def __str__(self) -> str:
         stages = [

@@ -78,6 +78,7 @@ def write(solution: Design, path: PathLike) -> Path:
         "solver": asdict(solution.solver),
         "check": asdict(solution.check),
         "objective_tape": solution._objective_tape,
+        "source": solution._source,
         "stages": [_stage_to_data(stage) for stage in solution._records],
     }
     lines = [
@@ -281,6 +282,25 @@ def _history_row(data: Json) -> dict[str, object]:
     return row | {"ending": Ending(row["ending"]), "simulated": _number(row["simulated"])}
 
 
+def _by_time(data: Json) -> dict[str, list[tuple[float, float]]]:
+    return {name: [(float(time), float(value)) for time, value in pairs] for name, pairs in data.items()}
+
+
+def _source(data: Json | None) -> Json | None:
+    if data is None:
+        return None
+    stages = {
+        name: {
+            "side": _typed(own["side"], int),
+            "moments": _by_time(own["moments"]),
+            "values": _by_time(own["values"]),
+        }
+        for name, own in data["stages"].items()
+    }
+    derived = [(_typed(name, str), _names(rows), _number(floor)) for name, rows, floor in data["derived"]]
+    return {"stages": stages, "derived": derived}
+
+
 def _from_data(data: Json) -> Design:
     """The design in a file of any version; a damaged one raises an error."""
     stages: dict[str, StageRecord] = {}
@@ -314,6 +334,7 @@ def _from_data(data: Json) -> Design:
         [_number(value) for value in data["starts"]],
         [_typed(note, str) for note in data["notes"]],
         Rows(map(_history_row, _typed(data["history"], list))),
+        _source(data.get("source")),
     )
 
 

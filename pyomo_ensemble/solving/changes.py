@@ -16,6 +16,7 @@ from pyomo_ensemble.controls.lagrange import Lagrange
 from pyomo_ensemble.parameters.grids import Sobol
 from pyomo_ensemble.parameters.population import Population, Sampling
 from pyomo_ensemble.spectral.mesh import Mesh, locate, merge, split
+from pyomo_ensemble.tracing.features import SLIVER
 from pyomo_ensemble.verdict.continuum import Blame
 
 # Past these, one solve takes minutes.
@@ -44,8 +45,9 @@ def _graded(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
     """Splits, and again wherever a segment is many times as long as its neighbour."""
     edges = split(edges, parts)
     for _ in range(3):
-        widths = np.pad(np.diff(edges), 1, mode="edge")
-        edges = split(edges, 1 + (widths[1:-1] > _STEEPEST_GRADING * np.minimum(widths[:-2], widths[2:])))
+        widths = np.diff(edges)
+        beside = np.pad(np.where(widths > 2 * SLIVER, widths, np.inf), 1, mode="edge")
+        edges = split(edges, 1 + (widths > _STEEPEST_GRADING * np.minimum(beside[:-2], beside[2:])))
     return edges
 
 

@@ -17,6 +17,7 @@ from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import InfeasibleError, ModelError
 from pyomo_ensemble.common.files import say
 from pyomo_ensemble.common.types import Model, Solver
+from pyomo_ensemble.dae.source import sources_in
 from pyomo_ensemble.nlp.ipopt.conventions import empty_logs, library_options
 from pyomo_ensemble.nlp.ipopt.library import require_known_options
 from pyomo_ensemble.nlp.methods.base import Method, solve_once
@@ -70,6 +71,7 @@ def _solution_of(active: ActiveComponents, found: Audit, outcome: Outcome) -> So
     units = [
         v for b in model.block_data_objects() for v in vars(b).values() if hasattr(type(v), "reference_hz")
     ]
+    sources = list(sources_in(model))
     return Solution(
         found.objective,
         found.check_after(outcome),
@@ -79,6 +81,8 @@ def _solution_of(active: ActiveComponents, found: Audit, outcome: Outcome) -> So
         active.sense < 0,
         variables,
         units[0].to_data() if units else None,
+        notes=[note for _, source in sources for note in source.notes],
+        _source=sources[0][1].to_data(sources[0][0]) if sources else None,
     )
 
 
@@ -95,7 +99,7 @@ def _concluded(runner: Runner, standing: Standing, finish: Finish) -> Solution:
     solution = _solution_of(ActiveComponents(runner.model), found, outcome if outcome.converged else early)
     solution.solver = early
     solution.starts = conclusion.start_objectives(standing)
-    solution.notes = conclusion.notes_of(standing, leader, ending)
+    solution.notes += conclusion.notes_of(standing, leader, ending)
     solution.history = conclusion.history_rows(standing, leader)
     return solution
 

@@ -162,7 +162,9 @@ def _block_solution(block: Tape, values: np.ndarray, bounds: np.ndarray) -> tupl
     """A tape of all its inputs that gives the unknowns, which come first; and if it is linear, their sign."""
     count = len(block)
     own = tuple(range(count))
-    if jacobian(block, own).reads.isdisjoint(own) and not block.is_curved_in(own):
+    # A kink has no curvature. A quotient's shows in the slopes, and a branch's condition is a step itself.
+    kinks = (n for n in block.curved_steps if block.steps[n][0] not in ("div", "when"))
+    if jacobian(block, own).reads.isdisjoint(own) and all(block.sources[n].isdisjoint(own) for n in kinks):
         equations = _balanced(block, values)[0]
 
         def closed_form(inputs: list[Operand]) -> list[Operand]:

@@ -9,14 +9,16 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from pyomo_ensemble.spectral.mesh import halved, split
+from pyomo_ensemble.spectral.mesh import halved, merge, split
 from pyomo_ensemble.tracing.binding import Layout
 from pyomo_ensemble.tracing.conditions import unfolded
+from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import Tape
 
 Profile = Callable[[np.ndarray], np.ndarray]  # from positions on a line to values by (function, position)
 
 SCAN_POINTS = 16_384  # over a whole line
+SLIVER = 1e-10  # of the time: a cell that holds a known jump, so that its neighbours are smooth to their ends
 _LEAST_POINTS = 32  # in one cell
 _DEEPEST = 24  # halvings of a cell, since a jump never becomes smooth
 _MOST_CELLS = 1000  # in all, to bound the work on a function that is rough everywhere
@@ -42,6 +44,20 @@ class ExplicitFunctions:
         inputs = [times, *[0.0] * self.layout.channels, *self.constants, *parameters]
         values = np.concatenate([tape.evaluate(inputs) for tape in tapes])
         return values.reshape(-1, values.shape[-1])
+
+    def jumps(self) -> np.ndarray:
+        """The times at which a table of the time alone jumps."""
+        found = [np.zeros(0)]
+        inputs = [np.array([0.0, 0.5, 1.0]), *[0.0] * self.layout.channels, *self.constants]
+        for tape in self._reading(0):
+            for call, argument, *others in tape.calls:
+                is_of_time = not others and max(tape.sources[argument], default=0) < len(inputs)
+                if is_of_time and isinstance(call.function, Tabulated) and len(call.function.jumps):
+                    first, middle, last = tape.of_steps([argument]).evaluate(inputs)[0]
+                    if first != last and math.isclose(middle - first, last - middle):
+                        found.append((call.function.jumps - first) / (last - first))
+        times = np.concatenate(found)
+        return times[(times > SLIVER) & (times < 1 - SLIVER)]
 
     def over_time(self, points: np.ndarray) -> Profile | None:
         """For these members, by (member, parameter); None if nothing explicit varies in time."""
@@ -88,7 +104,7 @@ def resolved(profile: Profile, cells: np.ndarray, degree: int, share: float) -> 
             variation = np.abs(values - level[:, None]).mean(axis=2) @ widths
             allowed = share * variation + 1e-12 * np.abs(level) * length  # the second term is rounding
         missed = np.abs(values - values @ basis @ basis.T).mean(axis=2) * widths.T
-        rough = (missed > allowed).any(axis=0)
+        rough = (missed > allowed).any(axis=0) & (widths[:, 0] > 2 * SLIVER * length)
         if not rough.any() or sum(map(len, done)) + len(cells) + rough.sum() > _MOST_CELLS:
             break
         done.append(cells[~rough])
@@ -104,6 +120,8 @@ def time_edges(
     profile = functions.over_time(spread_over(box))
     if profile is None:
         return edges
+    jumps = functions.jumps()
+    edges = merge(edges, jumps - SLIVER / 2, jumps + SLIVER / 2)
     cells = resolved(profile, np.column_stack([edges[:-1], edges[1:]]), degree, share)
     finer = np.append(cells[:, 0], edges[-1])
     if len(finer) > len(edges) and functions.moves_with_members(np.flatnonzero(np.ptp(box, axis=1))):

@@ -12,6 +12,8 @@ import numpy as np
 from pyomo_ensemble.common.types import Json, Operand
 from pyomo_ensemble.tracing.tape import Function
 
+_LEAST_JUMP = 1e-6  # of a table's largest value; less is the error of a fit
+
 
 class _Pieces(Function):
     """`coefficients` are by (piece on each axis, power on each axis), in the distance from each anchor.
@@ -89,6 +91,15 @@ class Tabulated(_Pieces):
     @cached_property
     def piece(self) -> Piece:
         return Piece("", self.knots, self.coefficients)
+
+    @cached_property
+    def jumps(self) -> np.ndarray:
+        """The knots of a table of one argument at which its value jumps."""
+        knots = self.knots[0]
+        widths = np.diff(knots, prepend=knots[0])
+        before = np.polynomial.polynomial.polyval(widths, self.coefficients[:-1].T, tensor=False)
+        after = self.coefficients[1:, 0]
+        return knots[np.abs(after - before) > _LEAST_JUMP * np.abs([before, after]).max()]
 
     def from_piece(self, arguments: Sequence[Operand], piece: Sequence[Operand]) -> list[Operand]:
         values = list(piece[self.arguments :])

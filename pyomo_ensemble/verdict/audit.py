@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.rows.collocation import settle_algebraic
 from pyomo_ensemble.common.deadline import OutOfTime, time_limit
 from pyomo_ensemble.common.types import Operand
+from pyomo_ensemble.dae.source import sources_in
 from pyomo_ensemble.results.findings import Check, Finding
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.simulation.records import StageRecord
@@ -33,6 +35,7 @@ from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
 from pyomo_ensemble.verdict.cubature import AIM, Doubt
 from pyomo_ensemble.verdict.hardware import control_findings
 from pyomo_ensemble.verdict.ledger import Ledger, key_of, unanswered_cause
+from pyomo_ensemble.verdict.original import original_cause, original_findings
 from pyomo_ensemble.verdict.own_statements import constraint_findings, judged_by_rows, variable_findings
 from pyomo_ensemble.verdict.recording import Recording, measure_labels
 from pyomo_ensemble.verdict.stage_findings import judge_stage
@@ -238,6 +241,12 @@ class _Auditor:
         causes.doubts += [table_cause(finding.label) for finding in tables]
         return [*found.values()], [*general, *variable_findings(statements, ledger), *tables], blames, causes
 
+    def _of_the_originals(self, findings: list[Finding]) -> Iterator[Finding]:
+        """Of the models that `from_dae` has converted."""
+        keeps_limits = all(finding.passed for finding in findings)
+        for block, source in sources_in(self.active.model):
+            yield from original_findings(block, source, self.continua, keeps_limits)
+
     def judge(self) -> tuple[list[Finding], list[Blame], Causes]:
         """Every finding, the causes of gaps that refinement may mend, and the others."""
         ledger = Ledger(self.active.model)
@@ -251,6 +260,9 @@ class _Auditor:
                 worst = limits.setdefault(finding.label, finding)
                 if not finding.error / finding.allowed <= worst.error / worst.allowed:
                     limits[finding.label] = finding
+        for finding in self._of_the_originals([*general, *limits.values()]):
+            limits[finding.label] = finding
+            causes.doubts.append(original_cause(finding.label))
         unanswered = ledger.unanswered(self.tolerance)
         causes.doubts = [*dict.fromkeys(causes.doubts), *(unanswered_cause(f.label) for f in unanswered)]
         first = 0 if self.objective is None else 1

@@ -156,12 +156,9 @@ def test_constraints_hold_for_every_value_of_a_fixed_var():
     assert solution.check.passed and levels.min() == pytest.approx(1.3, rel=1e-4) and levels.max() > 1.35
 
 
-def discretised(m):
-    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
-
-
 def second_set(m):
     m.z = ContinuousSet(bounds=(0, 1))
+    m.wall = pyo.Var(m.t, m.z)
 
 
 def unmatched(m):
@@ -176,8 +173,7 @@ def higher_index(m):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (discretised, "discretised"),
-        (second_set, "t.*z"),
+        (second_set, "z is a continuous set beside the time.*wrt=model.z"),
         (unmatched, r"no equation determines k\[2.*controls"),
         (higher_index, r"index is above 1.*held.*k\[2"),
     ],

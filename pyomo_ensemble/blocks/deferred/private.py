@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.initializer import IndexedCallInitializer, ScalarCallInitializer
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolverResults
@@ -83,31 +84,47 @@ class StoredSolutions(ModelSolutions):
             super().store_to(*arguments, **keywords)
 
 
-class _Instant(float):
-    """A time whose distance from its twin counts as 1."""
-
-    def __sub__(self, other: float) -> float:
-        return 1.0 if isinstance(other, _Instant) and other is not self else float(self) - other
-
-
-class _AtOneInstant:
-    """A block whose continuous set seems to be one time, twice."""
-
-    def __init__(self, block: Component, name: str, time: float) -> None:
-        self.__dict__.update(_block=block, _set_name=name, _times=[_Instant(time), _Instant(time)])
-
-    def find_component(self, name: str) -> Component:
-        return self._times if name == self._set_name else self._block.find_component(name)
-
-    def __getattr__(self, name: str) -> Component:
-        return getattr(self._block, name)
-
-
-def integrand(entry: Component, time: float) -> Expression:
-    """Of a Pyomo.DAE Integral, which keeps only its trapezoid rule: that rule over one instant."""
+def integrand(entry: Component, time: object) -> Expression:
+    """Of a Pyomo.DAE Integral, which keeps its user's rule only within its trapezoid rule."""
     integral = entry.parent_component()
-    block = _AtOneInstant(integral.parent_block(), integral.get_continuousset().local_name, time)
-    return integral._rule(block, entry.index())
+    index = entry.index()
+    others = index if isinstance(index, tuple) else (index,) * integral.is_indexed()
+    rule = integral._rule._fcn.__globals__["rule"]
+    return rule(integral.parent_block(), *others[: integral.loc], time, *others[integral.loc :])
+
+
+def rule_of(component: Component) -> Callable[[Component, Index], Any] | None:
+    """Of its block and an index; None unless a function of the user's made it."""
+    rule = getattr(component, "_rule", None)
+    return rule if isinstance(rule, IndexedCallInitializer | ScalarCallInitializer) else None
+
+
+def initializer_of(parameter: Component) -> Callable[[Component, Index], Any] | None:
+    """As `rule_of`, but also of a value or a dictionary."""
+    return parameter._rule
+
+
+def rule_of_bounds(variable: Component) -> Callable[[Component, Index], Any] | None:
+    rule = variable._rule_bounds
+    return rule if isinstance(getattr(rule, "_initializer", None), IndexedCallInitializer) else None
+
+
+def rule_of_values(variable: Component) -> Callable[[Component, Index], Any] | None:
+    return variable._rule_init if isinstance(variable._rule_init, IndexedCallInitializer) else None
+
+
+def make_mutable(parameter: Component) -> None:
+    """Expressions that were built before keep its number."""
+    values = parameter.extract_values()
+    parameter._mutable = True
+    parameter._data.clear()
+    for index, value in values.items():
+        parameter[index] = value
+
+
+def plant(parameter: Component, index: Index, value: object) -> None:
+    """Makes a Param give this for an index, whatever it is."""
+    parameter._data[index] = value
 
 
 def symbols_of(results: SolverResults) -> SymbolMap:
