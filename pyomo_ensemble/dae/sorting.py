@@ -22,6 +22,14 @@ class Sorter:
         self.reader = prober.reader
         self.part = part
         self.clock = part.clock
+        self._agreed: dict[tuple[Tape, Tape, float | None], bool] = {}
+
+    def _agrees(self, entry: Entry, general: Tape) -> bool:
+        """Most families are the same at every time, and are then compared once."""
+        key = entry.tape, general, entry.time if 0 in general.reads else None
+        if key not in self._agreed:
+            self._agreed[key] = agree(entry, general, self.clock)
+        return self._agreed[key]
 
     def sort(
         self, entries: Iterable[Entry], families: Sequence[Family], switched_off: Collection[str]
@@ -62,7 +70,7 @@ class Sorter:
             by_time[entry.time][entry.kind] = entry
         return all(
             kinds_around(cells, time, self.clock) <= by_time[time].keys() <= general.keys()
-            and all(agree(entry, general[kind], self.clock) for kind, entry in by_time[time].items())
+            and all(self._agrees(entry, general[kind]) for kind, entry in by_time[time].items())
             for time in times
         )
 
@@ -164,12 +172,12 @@ class Sorter:
     def _stands(self, entry: Entry, general: Mapping[str, Tape]) -> bool:
         """A bound that the user has set by hand since is not the rule's."""
         is_bound = entry.name.startswith(BOUNDS)
-        return not is_bound or (entry.kind in general and agree(entry, general[entry.kind], self.clock))
+        return not is_bound or (entry.kind in general and self._agrees(entry, general[entry.kind]))
 
     def _add_own(self, entry: Entry, general: Tape | None) -> None:
         """An entry at one of the model's own times may say something else than those around it."""
         assert entry.time is not None
-        is_same = general is not None and agree(entry, general, self.clock)
+        is_same = general is not None and self._agrees(entry, general)
         if not is_same and (general is None or entry.kind != "==" or not self._has_form(entry, general)):
             self.part.points.append(entry.as_point(self.reader))
         elif entry.kind == "==" and entry.time == self.clock.first:

@@ -140,9 +140,9 @@ class Roles:
         if loose and self.idle:
             raise ModelError(
                 f"from_dae: no equation determines {loose}, since the scheme in space gives "
-                f"{listed(self.idle)} none, so that {listed(s.name for s in self.idle.values())} says nothing "
-                "there. Use scheme='CENTRAL', skip the balance at both ends of the space, and write a "
-                "derivative at an end as the difference of the two outer values. Or list a control."
+                f"{listed(self.idle)} none, so that {listed(s.name for s in self.idle.values())} says "
+                "nothing there. Use scheme='CENTRAL', skip the balance at both ends of the space, and "
+                "write a derivative at an end as the difference of the two outer values."
             )
         if spare and (loose or not self.controls):
             idle = f", and no equation for {loose}" if loose else ""

@@ -10,6 +10,8 @@ from pyomo_ensemble.common.types import Json
 
 LabUnits = Json | None  # as a solution holds them
 
+_MOST_SAMPLES = 8  # unnamed values at single times that a summary lists one by one
+
 
 def time_in(units: LabUnits, time: float, digits: int = 6) -> str:
     """In the model's units, and in seconds where those are known."""
@@ -94,7 +96,10 @@ class Check:
         def figure(value: float | None) -> str:
             return "" if value is None else f"{value:.8g}"
 
-        return [
+        # A fit to data has a value for every sample, which nobody has named.
+        samples = [f for f in self.findings if f.passed and f.label.startswith(f"{f.stage}.at_")]
+        folded = {*map(id, samples)} if len(samples) > _MOST_SAMPLES else set()
+        rows = [
             (
                 f.label if f.kind == "constraint" else f"{f.label} ({f.kind})",
                 figure(f.nlp),
@@ -102,7 +107,9 @@ class Check:
                 f.remark(units),
             )
             for f in self.findings
+            if id(f) not in folded
         ]
+        return [*rows, (f"{len(folded)} values at single times", "", "", "agree")] if folded else rows
 
     def __str__(self) -> str:
         return self.summary()

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.initializer import IndexedCallInitializer, ScalarCallInitializer
+from pyomo.core.base.component import Component as PyomoComponent
+from pyomo.core.base.initializer import IndexedCallInitializer, InitializerBase, ScalarCallInitializer
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolverResults
@@ -138,8 +139,10 @@ def log_of(solver: Component) -> tuple[str | None, str | None]:
 
 def replace_rules(holder: object, replaced: Callable[[Any], Any]) -> None:
     """In a component or one of its initializers."""
-    for name in ("_fcn", "_rule", "_default_val"):
-        if type(holder).__module__.startswith(("pyomo.", "idaes.")) and inspect.isfunction(
+    for name in (
+        ("_fcn", "_rule", "_default_val") if isinstance(holder, PyomoComponent | InitializerBase) else ()
+    ):
+        if inspect.isfunction(
             rule := inspect.getattr_static(holder, name, None) and getattr(holder, name, None)
         ):
             setattr(holder, name, replaced(rule))
