@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import pyomo.environ as pyo
@@ -13,18 +14,21 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.files import say
 from pyomo_ensemble.common.types import Component, Expression, Model, Options, Variable
+from pyomo_ensemble.dae.carrying import at_the_end
 from pyomo_ensemble.dae.part import Entry
 from pyomo_ensemble.dae.places import Address, Named, as_tuple, entry_in, growing, home_for
 from pyomo_ensemble.dae.plan import Plan, value_to_start_from
 from pyomo_ensemble.dae.problem import Problem
 from pyomo_ensemble.dae.reach import stretch
-from pyomo_ensemble.dae.reading import BOUNDS, FIXED, Slot, Statement
-from pyomo_ensemble.dae.source import Row, Source, Timing
+from pyomo_ensemble.dae.reading import BOUNDS, FIXED, Slot, Statement, combined, joined, solved_for
+from pyomo_ensemble.dae.source import Derived, Detacher, Row, Source, Timing
 from pyomo_ensemble.dae.staging import Staging
 from pyomo_ensemble.dae.summary import summary
-from pyomo_ensemble.dae.terms import Measures, additive_terms, is_bare_integral
+from pyomo_ensemble.dae.sums import additive_terms, is_bare_integral
+from pyomo_ensemble.dae.terms import Measures
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
+from pyomo_ensemble.tracing.tape import total
 
 _ROWS_OF_A_FAMILY = 5  # of the entries at the model's own times, which the check evaluates
 
@@ -54,7 +58,9 @@ class _Conversion:
         self.measure = measure
         self.new = pyo.ConcreteModel(name=name)
         self.design: dict[Slot, Variable] = {}
+        self._detacher = Detacher(plan.reader)
         self._carriers: dict[Address, str] = {}
+        self._carry_earlier_values()
         # First, so that they keep their names.
         for slot in dict.fromkeys(
             slot for tape in plan.all_tapes() for slot in self.reader.read(tape, "design")
@@ -62,7 +68,7 @@ class _Conversion:
             if slot not in plan.dependent:
                 self.design[slot] = self._design_variable(slot)
         carried = self._carried_integrals()
-        self.stagings = [Staging(problem, self.design.__getitem__, carried) for problem in plan.problems]
+        self.stagings = [Staging(problem, self.design, carried) for problem in plan.problems]
 
     def _add(self, path: Address, component: Component) -> Component:
         home = home_for(self.new, path)
@@ -92,6 +98,25 @@ class _Conversion:
         variable.bounds = self._certain(source.lower), self._certain(source.upper)
         variable.set_value(value_to_start_from(source), skip_validation=True)
         return variable
+
+    def _carry_earlier_values(self) -> None:
+        """A mean is taken term by term, and a constraint on both ends needs no help."""
+        plan = self.plan
+        if plan.ensemble is None:
+            return
+        for number, statement in enumerate(plan.points):
+            slots = self.reader.read(statement.sides, "point")
+            if any(
+                s.time not in (self.reader.clocks[s.name].first, self.reader.clocks[s.name].last)
+                for s in slots
+            ):
+                plan.points[number] = replace(statement, sides=at_the_end(plan.problems, statement.sides))
+        if plan.objective is not None:
+            terms = (
+                additive_terms(plan.objective) if isinstance(self.measure, Mean) else [(1.0, plan.objective)]
+            )
+            moved = joined(at_the_end(plan.problems, term) for _, term in terms)
+            plan.objective = combined(moved, lambda *own: total(w * v for (w, _), v in zip(terms, own)))
 
     def _carried_integrals(self) -> set[str]:
         """Those that must be states, since something reads them member by member."""
@@ -124,7 +149,7 @@ class _Conversion:
         unset = [v for slot, v in self.design.items() if slot in read and self.plan.has_no_value(slot)]
         stretch(staging, [variable for variable in unset if not variable.has_ub()])
         for path, group in _by_component(staging.path_limits).items():
-            self._add(path, stage.path(partial(staging.relations, group)))
+            self._add(path, stage.path(partial(staging.rules.relations, group)))
         if (ties := staging.ties()) is not None:
             self._add((*blocks, ("held", ())), ties)
 
@@ -146,7 +171,13 @@ class _Conversion:
 
     def _row(self, entry: Entry, dynamics: set[str]) -> Row:
         carrier = self._carriers.get(_component_of(entry.name, entry.path))
-        return Row(entry.name, entry.sides, entry.kind == "==", entry.name in dynamics, carrier)
+        return Row(
+            entry.name,
+            [*map(self._detacher, entry.sides)],
+            entry.kind == "==",
+            entry.name in dynamics,
+            carrier,
+        )
 
     def _some_of(self, entries: list[Entry], is_dynamics: bool, has_rule: bool) -> list[Entry]:
         """Of one family. An equation may have other data at an end, and its rule speaks for it if it can."""
@@ -161,7 +192,8 @@ class _Conversion:
         dynamics = {s.name for problem in problems for s in problem.roles.equations}
         between = [entry for problem in problems for entry in problem.part.between]
         by_name: dict[tuple[str, str], list[Entry]] = defaultdict(list)
-        for entry in self.plan.description.entries:
+        passing = {id(entry.sides) for problem in problems for entry in problem.part.for_an_instant}
+        for entry in (entry for entry in self.plan.description.entries if id(entry.sides) not in passing):
             by_name[entry.name, entry.kind].append(entry)
         ruled = {entry.name for entry in between}
         own = (
@@ -180,18 +212,24 @@ class _Conversion:
         values: dict[str, dict] = defaultdict(dict)
         for slot, tape in (own | problem.stand_ins).items():
             values[shown.get(slot.name, slot.name)][slot.time] = tape
-        return Timing(problem.clock.length, problem.side, dict(moments), dict(values))
+        return Timing(
+            [*map(float, problem.clock.set)], problem.clock.length, problem.side, dict(moments), dict(values)
+        )
 
     def _source(self) -> Source:
         plan = self.plan
-        derived = [(name, [s.name], None) for p in plan.problems for name, s in p.roles.idle.items()]
+        derived = dict(plan.tallies.values)
+        for name, statement in (pair for problem in plan.problems for pair in problem.roles.idle.items()):
+            if solved := solved_for(self.reader, statement.sides, Slot("now", name)):
+                derived[Slot("now", name)] = solved[1]
         return Source(
-            self.reader,
+            self.reader.slots,
             list(self._rows()),
+            self._detacher.placeholders,
             plan.shown,
             {slot: variable.name for slot, variable in self.design.items()},
             {staging.stage.name: self._timing(staging.problem, plan.shown) for staging in self.stagings},
-            [*derived, *((name, *how) for name, how in reversed(plan.tallies.derived.items()))],
+            [Derived.of(self.reader, slot.name, tape) for slot, tape in derived.items()],
             plan.notes,
         )
 

@@ -11,12 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr.calculus.derivatives import differentiate
+from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.types import Component, Json, Model, Variable
+from pyomo_ensemble.dae.carrying import MARK
 from pyomo_ensemble.dae.clocks import Clock, derivatives_in, rows_of_the_schemes
 from pyomo_ensemble.dae.places import Places
 from pyomo_ensemble.dae.reading import Reader, Slot, joined
@@ -27,6 +30,7 @@ from pyomo_ensemble.tracing.algebra import Unsolvable, solved, structure_of
 
 _STEP = 1e-5  # of the whole time, over which a derivative that the stage lacks is taken
 _JUMP = 1e-6  # of a variable's size, by which its values on the two sides of a time must differ
+_CHANGED = 1e-2  # of its terms; an equality that the solution only keeps as a limit may be a little off
 _WHERE = "load_into"
 
 
@@ -46,6 +50,12 @@ class _Member:
     values: dict[str, np.ndarray]
     others: dict[str, np.ndarray]
     slopes: dict[str, np.ndarray]
+
+    @property
+    def switches(self) -> list[float]:
+        """The times at which anything jumps."""
+        jumps = [np.abs(self.others[n] - own) > _JUMP * np.abs(own).max() for n, own in self.values.items()]
+        return self.times[np.any(jumps, axis=0)].tolist()
 
 
 def _member(record: StageRecord, timing: Json, point: np.ndarray, clock: Clock) -> _Member:
@@ -68,10 +78,16 @@ def _member(record: StageRecord, timing: Json, point: np.ndarray, clock: Clock) 
     return _Member(times, values, values_at(record, timing, point, times, here, -side), slopes)
 
 
-def _misses(row: Component) -> bool:
+def _misses(row: Component, share: float) -> bool:
+    """By more than its variables would move it, if each were off by this share."""
     body = pyo.value(row.body, exception=False)
-    size = max((abs(variable.value or 0.0) for variable in identify_variables(row.body)), default=0.0)
-    return body is not None and abs(body - row.ub) > _JUMP * size
+    if body is None or body == row.ub:
+        return False
+    variables = list(identify_variables(row.body))
+    with contextlib.suppress(ArithmeticError, ValueError, DifferentiationException):
+        slopes = differentiate(row.body, wrt_list=variables)
+        return abs(body - row.ub) > share * sum(abs(slope * v.value) for slope, v in zip(slopes, variables))
+    return share == _JUMP
 
 
 def _solve(places: Places, rows: Sequence[Component], unknowns: Sequence[Variable], time: float) -> None:
@@ -100,20 +116,28 @@ class _Loader:
 
     def __init__(self, model: Model, records: Sequence[StageRecord]) -> None:
         self.model = model
+        self.is_unchanged = True  # as far as is known
         self.places = Places(model, _clocks_of(model, records))
         self.series = self.places.series()
         self.timeless: dict[str, Variable] = {
             self.places(v).name: v for v in self.places.variables() if self.places(v).time is None
         }
         schemes = {id(rows) for rows, _ in rows_of_the_schemes(model)}
-        self.rows: dict[str, dict[float | None, Component]] = defaultdict(dict)
+        self.equalities: dict[float | None, list[Component]] = defaultdict(list)  # by time
         for row in model.component_data_objects(pyo.Constraint, active=True):
-            if id(row.parent_component()) not in schemes:
-                self.rows[self.places(row).name][self.places(row).time] = row
+            if row.equality and id(row.parent_component()) not in schemes:
+                self.equalities[self._time_of(row)].append(row)
+
+    def _time_of(self, row: Component) -> float | None:
+        """Its own; or for a row from a loop, the one time that it reads."""
+        if (time := self.places(row).time) is not None:
+            return time
+        times = {self.places(variable).time for variable in identify_variables(row.body)} - {None}
+        return times.pop() if len(times) == 1 else None
 
     def entries_of(self, name: str) -> Mapping[float, Variable]:
         """Of a state, a control or an algebraic variable; none for one that only the stage has."""
-        if name in self.series or name in self.timeless or name.endswith("'"):
+        if name in self.series or name in self.timeless or name.endswith("'") or MARK in name:
             return self.series.get(name, {})
         component = self.model.find_component(name)
         if component is not None and component.ctype.__name__ in ("Integral", "Expression"):
@@ -149,10 +173,7 @@ class _Loader:
             if hasattr(entry, "is_constant") and not entry.is_constant():
                 entry.set_value(value)
             elif pyo.value(entry) != value:
-                warnings.warn(
-                    f"{_WHERE}: {name} is not mutable, so the model's own constraints keep its old value.",
-                    stacklevel=4,
-                )
+                self._warn(f"{name} is not mutable, so the model's own constraints keep its old value.")
 
     def write_design(self, values: Mapping[str, float | None]) -> None:
         by_name = {variable.name: variable for variable in self.timeless.values()}
@@ -174,14 +195,27 @@ class _Loader:
                     entry.set_value(value, skip_validation=True)
 
     def settle(self, record: StageRecord, member: _Member) -> None:
-        """At an end or a switch, the model's own entries may hold other data than the times beside them."""
-        values = member.values
-        jumps = [np.abs(member.others[n] - own) > _JUMP * np.abs(own).max() for n, own in values.items()]
-        for time in {*member.times[np.any(jumps, axis=0)].tolist(), *member.times[[0, -1]].tolist()}:
-            rows = [own[time] for own in self.rows.values() if time in own and own[time].equality]
+        """At an end, a switch or an element's edge, the model's own entries may have data of their own."""
+        clock = self.clock_of(record)
+        special = {*member.switches, clock.first, clock.last} | set(clock.times) - clock.nodes
+        usual = [time for time in clock.times if time not in special]
+        if broken := [row.name for t in usual[-1:] for row in self.equalities[t] if _misses(row, _CHANGED)]:
+            self._warn(f"{broken[0]} does not hold for this solution. Has the model changed since from_dae?")
+        for time in special if self.is_unchanged else ():
             entries = (self.entries_of(name).get(time) for name in record.algebraic)
-            if any(map(_misses, rows)):
-                _solve(self.places, rows, [v for v in entries if v is not None and not v.fixed], time)
+            if any(_misses(row, _JUMP) for row in self.equalities[time]):
+                _solve(
+                    self.places,
+                    self.equalities[time],
+                    [v for v in entries if v is not None and not v.fixed],
+                    time,
+                )
+
+    def _warn(self, message: str) -> None:
+        """Of a model that is no longer the member's; once."""
+        if self.is_unchanged:
+            warnings.warn(f"{_WHERE}: {message}", stacklevel=5)
+        self.is_unchanged = False
 
     def write_other_derivatives(self, record: StageRecord, member: _Member) -> None:
         """Those that no constraint reads, of controls and algebraic variables."""
@@ -202,28 +236,22 @@ class _Loader:
                 elif of.fixed:
                     entry.set_value(0.0, skip_validation=True)
 
-    def derive(self, name: str, constraints: Sequence[str], floor: float | None) -> None:
-        """A variable that its constraints are linear in: the value that meets them."""
+    def _value_of(self, slot: Slot, now: float | None, parameters: Mapping[str, float]) -> float | None:
+        if slot.kind in ("time", "uncertain"):
+            return now if slot.kind == "time" else parameters[slot.name]
+        if slot.name in self.series:
+            time = now if slot.kind == "now" else slot.time
+            return None if time is None else self.series[slot.name][time].value
+        return pyo.value(self.timeless.get(slot.name, self.model.find_component(slot.name)), exception=False)
+
+    def derive(self, derived: Json, parameters: Mapping[str, float]) -> None:
+        """A variable that no stage has, from the values that have been written."""
+        name = derived["name"]
         entries = self.series[name] if name in self.series else {None: self.timeless[name]}
         for time, variable in entries.items():
-            rows = [self.rows[own][time] for own in constraints if time in self.rows[own]]
-            roots = [root for row in rows if (root := _root(row, variable)) is not None]
-            if roots and not variable.fixed:
-                variable.set_value(max(*roots, -math.inf if floor is None else floor), skip_validation=True)
-
-
-def _root(row: Component, variable: Variable) -> float | None:
-    """The value of the variable at which the row binds, from below if it has two sides."""
-    present = variable.value
-    bodies = []
-    for value in (0.0, 1.0):
-        variable.set_value(value, skip_validation=True)
-        bodies.append(pyo.value(row.body, exception=False))
-    variable.set_value(present, skip_validation=True)
-    if None in bodies or bodies[0] == bodies[1]:
-        return None
-    slope = bodies[1] - bodies[0]
-    return ((row.lb if slope > 0 else row.ub) - bodies[0]) / slope
+            values = [self._value_of(Slot(*slot), time, parameters) for slot in derived["reads"]]
+            if None not in values and not variable.fixed:
+                variable.set_value(float(derived["tape"].evaluate(values)[0]), skip_validation=True)
 
 
 def _point(loader: _Loader, names: Sequence[str], given: Mapping[str, float]) -> np.ndarray:
@@ -259,5 +287,5 @@ def load_into(
         loader.write(record, member)
         loader.write_other_derivatives(record, member)
         loader.settle(record, member)
-    for derived in source["derived"] * 2:  # one may read another
-        loader.derive(*derived)
+    for derived in source["derived"]:
+        loader.derive(derived, dict(zip(records[0].domain.names, point[0].tolist())))

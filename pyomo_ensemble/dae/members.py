@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from pyomo_ensemble.dae.reading import BOUNDS, Reader, Slot, Statement, solved_for
 from pyomo_ensemble.dae.rules import sides_of_entry
 from pyomo_ensemble.dae.slacks import Costs, slack_of
+from pyomo_ensemble.dae.sums import is_never_negative
 from pyomo_ensemble.tracing.tape import Tape
 
 
@@ -41,17 +42,13 @@ def dependent_parameters(
 
 @dataclass
 class Tallies:
-    """Takes out variables that only hold a member's cost or shortfall, and puts their values in their place.
-
-    `derived` gives for each the constraints that set it, and the least that it may be.
-    """
+    """Puts `values` in the place of variables that only hold a member's cost or shortfall."""
 
     reader: Reader
     statements: list[Statement]
     costs: Costs
     is_of_a_member: Callable[[Tape], bool]
     excluded: set[str]
-    derived: dict[str, tuple[list[str], float | None]] = field(default_factory=dict)
     values: dict[Slot, Tape] = field(default_factory=dict)
 
     def _bounds_of(self, slot: Slot) -> list[Statement]:
@@ -59,6 +56,11 @@ class Tallies:
         path = self.reader.places(variable).path
         tapes = (self.reader.tape(pair, None) for pair in sides_of_entry(variable).values())
         return [Statement(BOUNDS + slot.name, path, False, tape) for tape in tapes]
+
+    def _floors_of(self, slot: Slot, bounds: Sequence[Statement]) -> list[Statement]:
+        """Its lower bound, if that is a number which is not positive."""
+        low = self.reader.entries[slot].lb
+        return [s for s in bounds[:1] if low is not None and low <= 0 and len(s.sides.reads) == 1]
 
     def _put(self, slot: Slot, value: Tape, used: Sequence[Statement], kept: Sequence[Statement]) -> None:
         values = {slot: value}
@@ -74,23 +76,38 @@ class Tallies:
     def _takes(self, statement: Statement, slot: Slot) -> bool:
         if not self.reader.entries[slot].is_continuous():
             return False
-        statements = [*self.statements, *self._bounds_of(slot)]
+        bounds = self._bounds_of(slot)
+        statements = [*self.statements, *bounds]
         if statement.is_equality and (solved := solved_for(self.reader, statement.sides, slot)):
-            self._put(slot, solved[1], [statement], statements)
-            self.derived[slot.name] = [statement.name], None
+            idle = (
+                self._floors_of(slot, bounds)
+                if is_never_negative(self.reader, solved[1], self.costs.integrands)
+                else []
+            )
+            self._put(slot, solved[1], [statement, *idle], statements)
         elif (slack := slack_of(self.reader, slot, statements, self.costs)) and statement in slack.limits:
             self._put(slot, slack.value, slack.limits, statements)
-            self.derived[slot.name] = (
-                [s.name for s in slack.limits if not s.name.startswith(BOUNDS)],
-                slack.floor,
-            )
-        return slot.name in self.derived
+        return slot in self.values
+
+    def _candidates(self) -> Iterator[tuple[Statement, Slot]]:
+        """In a member's equalities, then in those that hand on what its limits read, then in those."""
+        own = [s for s in self.statements if self.is_of_a_member(s.sides)]
+        limited = {
+            slot.name for s in own if not s.is_equality for slot in self.reader.read(s.sides, "design")
+        }
+        limited -= self.excluded
+        handing = [
+            s for s in self.statements if any(slot.name in limited for slot in self.reader.read(s.sides))
+        ]
+        for statements, is_equality, kept in (
+            (own, True, set()),
+            (handing, True, limited),
+            (own, False, set()),
+        ):
+            for statement in (s for s in statements if s.is_equality == is_equality):
+                slots = _designs_in_order(self.reader, statement, self.excluded | kept)
+                yield from ((statement, slot) for slot in slots)
 
     def take_all(self) -> None:
-        while any(
-            self._takes(statement, slot)
-            for statement in sorted(self.statements, key=lambda s: not s.is_equality)
-            if self.is_of_a_member(statement.sides) and not statement.name.startswith(BOUNDS)
-            for slot in _designs_in_order(self.reader, statement, self.excluded)
-        ):
+        while any(self._takes(statement, slot) for statement, slot in self._candidates()):
             pass

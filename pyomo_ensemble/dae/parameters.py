@@ -134,7 +134,7 @@ def _snapshot(model: Model) -> dict[str, list[Expression]]:
 def _frozen_in(
     places: Places, entries: Sequence[Component], before: dict[str, list[Expression]]
 ) -> list[str]:
-    """What has only the number of these entries: rules that change with it, and values fixed to it."""
+    """What has only the number of these entries: the rules and Params that change with it."""
     values = [entry.value for entry in entries]
     if None in values:
         return []
@@ -145,15 +145,30 @@ def _frozen_in(
     for entry, value in zip(entries, values):
         entry.set_value(value)
     changed = [n for n in before.keys() & after.keys() if not all(map(_is_same, before[n], after[n]))]
-    return sorted(changed) + _starts_with_the_value_of(places, entries)
+    return sorted(changed)
 
 
 def _starts_with_the_value_of(places: Places, entries: Sequence[Component]) -> list[str]:
-    """Zeros and ones are too common to say anything."""
-    values = {entry.value for entry in entries} - {0, 1}
+    """Nothing shows whether that is by chance."""
+    values = {entry.value for entry in entries}
     own = {id(entry) for entry in entries}
     fixed = ((v, places(v)) for v in places.variables() if v.fixed and v.value in values and id(v) not in own)
     return [v.name for v, place in fixed if place.clock is not None and place.time == place.clock.first]
+
+
+def _entries_of(places: Places, item: Named) -> tuple[Label, list[Component]]:
+    groups = places.entries("from_dae: an uncertain value", item)
+    if len(groups) > 1:
+        raise ModelError(f"from_dae: give each of {', '.join(groups)} its own distribution, by that name.")
+    ((shown, entries),) = groups.items()
+    for entry in (entry for entry in entries if not _can_vary(entry)):
+        raise ModelError(f"from_dae: {entry.name} cannot be uncertain. It must be a Param or a fixed Var.")
+    if len({entry.value for entry in entries}) > 1:
+        raise ModelError(
+            f"from_dae: {shown} changes in time, and an uncertain value is one number for each member. "
+            "Multiply it by a Param of 1, or add one of 0, and call that uncertain."
+        )
+    return shown, entries
 
 
 def mark_uncertain(
@@ -164,22 +179,19 @@ def mark_uncertain(
     before = _snapshot(places.model) if items else {}
     names = []
     marks: dict[int | str, Label] = {}
-    for item in items:
-        groups = places.entries("from_dae: an uncertain value", item)
-        if len(groups) > 1:
-            raise ModelError(
-                f"from_dae: give each of {', '.join(groups)} its own distribution, by that name."
-            )
-        ((shown, entries),) = groups.items()
-        for entry in (entry for entry in entries if not _can_vary(entry)):
-            raise ModelError(
-                f"from_dae: {entry.name} cannot be uncertain. It must be a Param or a fixed Var."
-            )
+    groups = [_entries_of(places, item) for item in items]
+    chosen = {entry.name for _, entries in groups for entry in entries}
+    for shown, entries in groups:
         marks[id(entries[0]) if len(entries) == 1 else places(entries[0]).name] = shown
         names.append(shown)
         if frozen := _frozen_in(places, entries, before):
             notes.append(
                 f"{listed(frozen)} has only the number of {shown}, and does not vary with it. If it should, "
                 f"write it as an Expression or a Constraint that reads {shown}, without value()."
+            )
+        if starts := [name for name in _starts_with_the_value_of(places, entries) if name not in chosen]:
+            notes.append(
+                f"{listed(starts)} is fixed at the value of {shown}, and does not vary with it. If it "
+                "should, give the start by a Constraint."
             )
     return names, marks, notes

@@ -103,7 +103,8 @@ class Places:
             given = pyo.Reference(given)
             shown = None
         else:
-            shown = given if isinstance(given, str) else getattr(given, "name", None)
+            is_named = hasattr(given, "parent_block") and given.parent_block() is not None
+            shown = given if isinstance(given, str) else given.name if is_named else None
         if isinstance(given, str):
             given = self._named(where, given)
         listed = _changeable_entries(where, given, shown)

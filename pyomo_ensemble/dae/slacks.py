@@ -28,7 +28,7 @@ _TRIED = np.array([1e-3, 0.1, 1.0, 10.0])  # values above its floor, at which a 
 
 @dataclass(frozen=True)
 class Costs:
-    """The objective as it is minimised, and the integrands that it reads."""
+    """The objective as it is minimised, and the integrands of the integrals and states that it reads."""
 
     objective: Tape | None
     integrands: Mapping[str, Tape]
@@ -45,7 +45,7 @@ class Costs:
             assert self.objective is not None
             if slot.name == name:
                 found.append(slope(self.objective, slot))
-            elif slot.kind == "integral" and slot.name in self.integrands:
+            elif slot.name in self.integrands:
                 integrand = self.integrands[slot.name]
                 own = [other for other in reader.read(integrand) if other.name == name]
                 found += [slope(self.objective, slot) * slope(integrand, other) for other in own]
@@ -87,7 +87,7 @@ def _cheapest(reader: Reader, name: str, floor: float, costs: Costs) -> float | 
 def slack_of(reader: Reader, slot: Slot, statements: Sequence[Statement], costs: Costs) -> Slack | None:
     """None unless these statements only limit it, and the objective wants it small."""
     lower = _lower_limits(reader, slot, statements)
-    if all(statement.name.startswith(BOUNDS) for statement in lower):
+    if not any(tape.reads - {0} for tape in lower.values()):
         return None
     numbers = [float(tape.evaluate([])[0]) for tape in lower.values() if not tape.reads]
     if (floor := _cheapest(reader, slot.name, max(numbers, default=-np.inf), costs)) is None:
@@ -96,3 +96,48 @@ def slack_of(reader: Reader, slot: Slot, statements: Sequence[Statement], costs:
         floor > -np.inf
     )
     return Slack(combined(joined(tapes), _largest), list(lower), floor)
+
+
+def through_results(
+    reader: Reader, slot: Slot, statements: Sequence[Statement], rates: Mapping[str, str], costs: Costs
+) -> tuple[list[Statement], Costs]:
+    """Takes out the equalities that only hand a slack's cost on, to a variable or a state."""
+    left = list(statements)
+    integrands = dict(costs.integrands)
+    while equality := next(
+        (s for s in left if s.is_equality and reader.position(slot) in s.sides.reads), None
+    ):
+        left.remove(equality)
+        if not (values := _result_of(reader, equality, slot, left, rates)):
+            return list(statements), costs
+        left = [reader.rewritten(s, values.get) if s.is_equality else s for s in left]
+        integrands = {name: reader.substituted(tape, values.get) for name, tape in integrands.items()}
+        integrands |= {x: values[own] for x, rate in rates.items() if (own := Slot("now", rate)) in values}
+    return left, Costs(costs.objective, integrands)
+
+
+def _result_of(
+    reader: Reader, equality: Statement, slack: Slot, others: Sequence[Statement], rates: Mapping[str, str]
+) -> dict[Slot, Tape]:
+    """The variable that it gives, with its value; nothing, if anything but a cost depends on that."""
+    for slot in reader.read(equality.sides, "now"):
+        is_result = slot != slack and slot.name not in rates and _only_hands_on(reader, slot, others, rates)
+        if is_result and (solved := solved_for(reader, equality.sides, slot)):
+            return {slot: solved[1]}
+    return {}
+
+
+def _only_hands_on(
+    reader: Reader, result: Slot, statements: Sequence[Statement], rates: Mapping[str, str]
+) -> bool:
+    """Whether it is the rate of a state that nothing reads, or is read by such rates' equations alone."""
+    sums = {rate for state, rate in rates.items() if not _readers(reader, state, statements)}
+    readers = _readers(reader, result.name, statements)
+    if result.name in rates.values():
+        return result.name in sums and not readers
+    return all(s.is_equality and any(own.name in sums for own in reader.read(s.sides)) for s in readers)
+
+
+def _readers(reader: Reader, name: str, statements: Sequence[Statement]) -> list[Statement]:
+    own = (s for s in statements if not s.name.startswith(BOUNDS))
+    return [s for s in own if any(slot.name == name for slot in reader.read(s.sides))]

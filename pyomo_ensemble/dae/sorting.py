@@ -60,8 +60,11 @@ class Sorter:
                 self.part.points += [entry.as_point(self.reader) for entry in loop.entries.values()]
                 continue
             self.part.always.append(first.statement(tape_of(loop.cells, first.kind, self.clock)))
-            if first.kind == "==" and first.time == self.clock.first:
-                self.part.at_start.append(first.statement(first.tape))
+            if first.kind == "==":
+                self.part.for_an_instant += [
+                    e for time, e in loop.entries.items() if time not in self.clock.nodes
+                ]
+                self.part.at_start += [first.statement(first.tape)] if first.time == self.clock.first else []
 
     def _fits_entries(self, cells: list[Cell], own: Sequence[Entry], times: Iterable[float]) -> bool:
         general = {kind: tape_of(cells, kind, self.clock) for kind in kinds_in(cells)}
@@ -188,6 +191,8 @@ class Sorter:
                 "Give its Param a rule or a default that covers the times between, or discretise the model "
                 "first."
             )
+        elif not is_same:
+            self.part.for_an_instant.append(entry)
 
     def _has_form(self, entry: Entry, general: Tape) -> bool:
         """Whether it is the same equation with other numbers, of which a zero may hide a variable."""

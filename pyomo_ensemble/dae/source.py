@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
 
 from pyomo_ensemble.common.types import Block, Expression, Json, Model
 from pyomo_ensemble.dae.clocks import NUDGE
@@ -13,6 +15,41 @@ from pyomo_ensemble.dae.reading import Reader, Slot
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.tracing.tape import Tape
+from pyomo_ensemble.tracing.walker import Walker
+
+
+class Detacher(Walker):
+    """Pyomo's expressions as they are, but on variables of their own, so that they outlive their model.
+
+    `placeholders` has one for each value that they read. An integral over time gives no number.
+    """
+
+    def __init__(self, reader: Reader) -> None:
+        super().__init__(self._placeholder, self._body, takes_tapes=False)
+        self._reader = reader
+        self.placeholders: dict[Slot, Expression] = {}
+
+    def _placeholder(self, node: Expression) -> Expression:
+        slot = self._reader.meaning(node, None)
+        if not isinstance(slot, Slot):
+            return slot
+        if slot not in self.placeholders:
+            self.placeholders[slot] = pyo.Var()
+            self.placeholders[slot].construct()
+        return self.placeholders[slot]
+
+    def _body(self, node: Expression) -> Expression | None:
+        if self._reader.clock_of_integral(node) is not None:
+            return np.nan
+        body = self._reader.present_body(node)
+        return None if body is None else self(body)
+
+    def exitNode(self, node: Expression, values: list[Expression]) -> Expression:
+        copy = (
+            values[0] if node.is_named_expression_type() else node.create_node_with_local_data(tuple(values))
+        )
+        self._seen[id(node)] = node, copy
+        return copy
 
 
 @dataclass(frozen=True)
@@ -26,10 +63,25 @@ class Row:
     carrier: str | None
 
 
+class Derived(NamedTuple):
+    """A variable that no stage has, as a function of those values of the model that `reads` lists."""
+
+    name: str
+    reads: list[Slot]
+    tape: Tape
+
+    @staticmethod
+    def of(reader: Reader, name: str, tape: Tape) -> Derived:
+        positions = sorted(tape.reads)
+        compact = Tape.record(lambda values: tape(dict(zip(positions, values))), len(positions))
+        return Derived(name, reader.read(tape), compact)
+
+
 @dataclass(frozen=True)
 class Timing:
     """How one stage is read at the model's own times. Each control's entries are by time."""
 
+    times: list[float]  # its own, and those at which rules were run for the check
     duration: float
     side: int
     moments: dict[str, dict[float, float]]  # at which a control has its value of that time
@@ -40,12 +92,13 @@ class Timing:
 class Source:
     """Names of stages and of design variables are relative to the converted model."""
 
-    reader: Reader
+    slots: Sequence[Slot]
     rows: list[Row]
+    placeholders: dict[Slot, Expression]  # in the rows
     shown: dict[str, str]
     design: dict[Slot, str]
     timings: dict[str, Timing]
-    derived: list[tuple[str, list[str], float | None]]  # a variable, the constraints that set it, its floor
+    derived: list[Derived]
     notes: list[str]
 
     def __deepcopy__(self, memo: dict[int, object]) -> Source:
@@ -57,7 +110,7 @@ class Source:
 
     def _timing_data(self, block: Block, timing: Timing) -> Json:
         def value(tape: Tape) -> float:
-            return float(tape.evaluate([self.design_value(block, slot) for slot in self.reader.slots])[0])
+            return float(tape.evaluate([self.design_value(block, slot) for slot in self.slots])[0])
 
         return {
             "side": timing.side,
@@ -74,7 +127,7 @@ class Source:
             "stages": {
                 s.name: self._timing_data(block, timing) for s, timing in stages.items() if s is not None
             },
-            "derived": self.derived,
+            "derived": [derived._asdict() for derived in self.derived],
         }
 
 

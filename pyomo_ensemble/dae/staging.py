@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -12,11 +14,12 @@ from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.blocks.stage import Stage
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
-from pyomo_ensemble.common.inputs import Label, Namespace
-from pyomo_ensemble.common.types import Component, Expression, Options
+from pyomo_ensemble.common.inputs import Label
+from pyomo_ensemble.common.types import Component, Expression, Options, UserRule
 from pyomo_ensemble.controls.steps import UnevenSteps
 from pyomo_ensemble.dae.problem import Problem
 from pyomo_ensemble.dae.reading import BOUNDS, Slot, Statement, joined
+from pyomo_ensemble.dae.timeline import constant
 from pyomo_ensemble.systems.system import System
 from pyomo_ensemble.tracing.tape import Tape
 from pyomo_ensemble.tracing.walker import in_a_rule
@@ -36,56 +39,64 @@ def relation(statement: Statement, sides: Sequence[Expression]) -> Expression:
     return sides[0] == sides[1] if statement.is_equality else sides[0] <= sides[1]
 
 
-class Staging:
-    """`design` gives the new model's variable for a slot. The `carried` integrals become states."""
+@dataclass(frozen=True)
+class Rules:
+    """From tapes to a stage's rules. The stage keeps them, so they hold nothing of the user's model."""
 
-    def __init__(
-        self, problem: Problem, design: Callable[[Slot], Expression], carried: Collection[str]
-    ) -> None:
-        self.problem = problem
-        self.reader = problem.reader
-        self.clock = problem.clock
-        self.design = design
-        self.carried = [name for name in problem.part.integrands if name in carried]
-        self.system = self._system()
-        self.path_limits = list(problem.roles.limits)
-        self.stage: Stage
+    slots: Sequence[Slot]
+    names: Mapping[str, str]  # under which the user has listed the controls
+    design: Mapping[Slot, Expression]
+    first_time: float
 
     def shown(self, name: str) -> Label:
-        """As the user has named it."""
-        return Label(self.problem.shown.get(name, name))
+        return Label(self.names.get(name, name))
 
     def outputs(
         self, tape: Tape, t: Expression, x: _Values, u: _Values, s: _Values, start: _Values | None = None
     ) -> list[Expression]:
-        """For a rule of the stage to return."""
-
         def value(slot: Slot) -> Expression:
             name = self.shown(slot.name)
-            source = start if start is not None and slot.time == self.clock.first else x
+            source = start if start is not None and slot.time == self.first_time else x
             if slot.kind in ("time", "uncertain"):
                 return t if slot.kind == "time" else s[slot.name]
-            if slot.kind == "design" and (name not in x or slot.time is not None):
-                return self.design(slot)
+            if slot in self.design:
+                return self.design[slot]
             return u[name] if name in u else source[name]
 
-        return in_a_rule(tape, {n: value(self.reader.slots[n]) for n in tape.reads})
+        return in_a_rule(tape, {n: value(self.slots[n]) for n in tape.reads})
 
     def relations(self, statements: Sequence[Statement], *at: Expression) -> list[Expression]:
         return [relation(statement, self.outputs(statement.sides, *at)) for statement in statements]
+
+    def by_name(self, names: Sequence[str], tape: Tape, *at: Expression) -> dict[str, Expression]:
+        return dict(zip(names, self.outputs(tape, *at)))
+
+
+class Staging:
+    """`design` has the new model's variables. The `carried` integrals become states."""
+
+    def __init__(self, problem: Problem, design: Mapping[Slot, Expression], carried: Collection[str]) -> None:
+        self.problem = problem
+        self.reader = problem.reader
+        self.clock = problem.clock
+        self.rules = Rules(self.reader.slots, problem.shown, design, self.clock.first)
+        self.shown = self.rules.shown
+        self.carried = [name for name in problem.part.integrands if name in carried]
+        self.system = self._system()
+        self.path_limits = list(problem.roles.limits)
+        self.stage: Stage
 
     def _system(self) -> System:
         roles = self.problem.roles
         rates = {name: self.reader.of_slot(Slot("now", rate)) for name, rate in roles.rates.items()}
         rates |= {name: self.problem.part.integrands[name] for name in self.carried}
         states = [*map(self.shown, rates)]
-        all_rates = joined(rates.values())
         return System(
             states,
             [*map(self.shown, roles.controls)],
-            lambda *at: dict(zip(states, self.outputs(all_rates, *at))),
+            partial(self.rules.by_name, states, joined(rates.values())),
             [self.shown(slot.name) for slot in roles.algebraic],
-            (lambda *at: self.relations(roles.equations, *at)) if roles.algebraic else None,
+            partial(self.rules.relations, roles.equations) if roles.algebraic else None,
         )
 
     @property
@@ -116,10 +127,9 @@ class Staging:
             )
         return ours | theirs
 
-    def _initial(self, s: Namespace) -> dict[str, Expression]:
-        first = self.problem.first_values
-        values = self.outputs(joined(first.values()), None, {}, {}, s)
-        return dict(zip(map(self.shown, first), values)) | dict.fromkeys(self.carried, 0.0)
+    def _initial(self) -> UserRule:
+        first = self.problem.first_values | dict.fromkeys(self.carried, constant(0.0)["value"])
+        return partial(self.rules.by_name, [*map(self.shown, first)], joined(first.values()), None, {}, {})
 
     def own_settings(self, settings: Options) -> Options:
         """Without the names that belong to other stages."""
@@ -151,7 +161,7 @@ class Staging:
             edges = (steps.edges - self.clock.first) / self.clock.length
             settings["control"] = UnevenSteps(np.append(edges[:-1], 1.0))
         self.stage = Stage(
-            self.system, ensemble, duration=self.clock.length, initial=self._initial, **settings
+            self.system, ensemble, duration=self.clock.length, initial=self._initial(), **settings
         )
         self.stage._arguments.origin = self.clock.first
         return self.stage

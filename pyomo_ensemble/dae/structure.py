@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.dae.part import Part, tie_in
 from pyomo_ensemble.dae.reading import BOUNDS, FIXED, Reader, Slot, Statement, difference, joined, listed
-from pyomo_ensemble.dae.slacks import Costs, slack_of
+from pyomo_ensemble.dae.slacks import Costs, slack_of, through_results
 from pyomo_ensemble.tracing.algebra import Structure, structure_of
 from pyomo_ensemble.tracing.tape import Tape
 
@@ -118,7 +118,9 @@ class Roles:
         reader = self.reader
         if any(other.name == slot.name for s in self.part.points for other in reader.read(s.sides)):
             return False
-        slack = slack_of(reader, slot, [*self.equations, *self.limits, *self.bounds], self.costs)
+        statements = [*self.equations, *self.limits, *self.bounds]
+        kept = {**self.rates, **dict.fromkeys(self.controls, "")}  # none of which is a result
+        slack = slack_of(reader, slot, *through_results(reader, slot, statements, kept, self.costs))
         if slack is None:
             return False
         self.slacks.append(slot.name)
@@ -130,13 +132,7 @@ class Roles:
             self._as_control(slot)
         return True
 
-    def _match(self, found: Structure) -> None:
-        """An equation that is left over becomes a limit on the controls."""
-        spare = [self.equations[n] for n in found.spare_equations]
-        # Any of the undetermined ones may be the spare one, and a derivative is the least telling.
-        undetermined = [self.algebraic[n].name for n in found.undetermined]
-        undetermined.sort(key=lambda name: name in self.rates.values() or name in self.part.in_space)
-        loose = ", ".join(undetermined[: len(found.spare_unknowns)])
+    def _require_equations_in_space(self, loose: str) -> None:
         if loose and self.idle:
             raise ModelError(
                 f"from_dae: no equation determines {loose}, since the scheme in space gives "
@@ -144,6 +140,15 @@ class Roles:
                 "nothing there. Use scheme='CENTRAL', skip the balance at both ends of the space, and "
                 "write a derivative at an end as the difference of the two outer values."
             )
+
+    def _match(self, found: Structure) -> None:
+        """An equation that is left over becomes a limit on the controls."""
+        spare = [self.equations[n] for n in found.spare_equations]
+        # Any of the undetermined ones may be the spare one, and a derivative is the least telling.
+        undetermined = [self.algebraic[n].name for n in found.undetermined]
+        undetermined.sort(key=lambda name: name in self.rates.values() or name in self.part.in_space)
+        loose = ", ".join(undetermined[: len(found.spare_unknowns)])
+        self._require_equations_in_space(loose)
         if spare and (loose or not self.controls):
             idle = f", and no equation for {loose}" if loose else ""
             raise ModelError(
@@ -157,7 +162,7 @@ class Roles:
             hint = f" Any of {listed(others)} would do in its place." if others else ""
             raise ModelError(
                 f"from_dae: no equation determines {loose}. List it in controls, or fix it at all "
-                f"times.{hint}"
+                f"times.{hint}{' All members share a control.' if self.reader.uncertain else ''}"
             )
         self.limits += spare
         self.equations = [s for s in self.equations if s not in spare]

@@ -69,7 +69,7 @@ def summary(plan: Plan, design: Iterable[str], measure: object) -> str:
             problem, inputs.described | dict.fromkeys(problem.roles.profiled, "from a Suffix")
         )
     lines += _line("Limits at single times", _names(plan.points))
-    own = [*(slot.name for slot in plan.dependent), *plan.tallies.derived]
+    own = [*(slot.name for slot in plan.dependent), *(slot.name for slot in plan.tallies.values)]
     own += [name for problem in plan.problems for name in problem.roles.slacks if plan.ensemble is not None]
     lines += _line("Uncertain", plan.distributions)
     lines += _line("Design variables" if plan.ensemble is None else "Shared by all members", design)

@@ -12,38 +12,14 @@ import pyomo.environ as pyo
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
 from pyomo_ensemble.common.types import Component, Expression
-from pyomo_ensemble.dae.reading import Reader, Slot, Statement, combined, difference, joined, listed
+from pyomo_ensemble.dae.reading import Slot, Statement, combined, difference, joined, listed
 from pyomo_ensemble.dae.staging import Staging, relation
+from pyomo_ensemble.dae.sums import additive_terms, is_bare_integral
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.extremes import Max, Min
 from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.tracing.tape import Tape, total
 from pyomo_ensemble.tracing.walker import to_pyomo
-
-
-def additive_terms(tape: Tape) -> list[tuple[float, Tape]]:
-    """The one output as a weighted sum."""
-    found = []
-    waiting = [(1.0, tape.outputs[0])]
-    while waiting:
-        weight, number = waiting.pop()
-        operation, *steps = tape.steps[number]
-        numbers = (
-            [tape.steps[n][1] if tape.steps[n][0] == "const" else None for n in steps]
-            if operation in ("mul", "div")
-            else [None, None]
-        )
-        if operation in ("add", "sub", "neg"):
-            signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[operation]
-            waiting += [(weight * sign, n) for sign, n in zip(signs, steps)]
-        elif numbers[1] is not None:
-            waiting.append((weight * numbers[1] if operation == "mul" else weight / numbers[1], steps[0]))
-        elif numbers[0] is not None and operation == "mul":
-            waiting.append((weight * numbers[0], steps[1]))
-        else:
-            found.append((weight, tape.of_steps([number])))
-    return found
-
 
 Moment = tuple[Staging, float]
 
@@ -81,7 +57,7 @@ class Measures:
         staging, time = moment
 
         def rule(x: Namespace, u: Namespace, s: Namespace) -> Expression:
-            return staging.outputs(tape, None, x, u, s)[0]
+            return staging.rules.outputs(tape, None, x, u, s)[0]
 
         if time == staging.clock.last and not any(map(self._is_control, self.reader.read(tape))):
             return staging.stage._measure("terminal", rule, "x u s", measure, None)
@@ -93,7 +69,7 @@ class Measures:
         if slot not in self._values and slot.kind == "integral":
             staging = self._staging_of(slot)
             integrand = staging.problem.part.integrands[slot.name]
-            self._values[slot] = staging.stage.integral(lambda *at: staging.outputs(integrand, *at)[0])
+            self._values[slot] = staging.stage.integral(lambda *at: staging.rules.outputs(integrand, *at)[0])
         elif slot not in self._values:
             tape = self.reader.of_slot(slot)
             self._values[slot] = self._measured(tape, self._moments(tape).pop(), Mean())
@@ -108,6 +84,11 @@ class Measures:
 
     def _of_values(self, name: str, tape: Tape) -> list[Expression]:
         """Arithmetic on single values, which is right only where nothing varies among members."""
+        if self._varies(tape) and len(self.reader.clocks_of(tape)) > 1:
+            raise ModelError(
+                f"from_dae: {name} ties together values of different clocks, which cannot be measured member "
+                "by member. Write phases that follow each other on one clock, or as Stages."
+            )
         if self._varies(tape):
             times = sorted({float(f"{time:.6g}") for _, time in self._moments(tape)})
             raise ModelError(
@@ -154,7 +135,7 @@ class Measures:
         if len(stagings) == 1 and all(self._is_of_ends(statement.sides) for statement in statements):
             (staging,) = stagings
             return staging.stage.endpoint(
-                lambda x0, xT, s: staging.relations(statements, None, xT, {}, s, x0)
+                lambda x0, xT, s: staging.rules.relations(statements, None, xT, {}, s, x0)
             )
         rows = [row for statement in statements for row in self._rows(statement)]
         return pyo.Constraint(range(len(rows)), rule=dict(enumerate(rows)))
@@ -169,7 +150,3 @@ class Measures:
             return slot.time == staging.clock.last and not self._is_control(slot)
 
         return bool(self._moments(tape)) and all(map(fits, self.reader.read(tape)))
-
-
-def is_bare_integral(reader: Reader, term: Tape) -> bool:
-    return len(term.steps) == 1 and bool(reader.read(term, "integral"))

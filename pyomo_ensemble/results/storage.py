@@ -297,7 +297,16 @@ def _source(data: Json | None) -> Json | None:
         }
         for name, own in data["stages"].items()
     }
-    derived = [(_typed(name, str), _names(rows), _number(floor)) for name, rows, floor in data["derived"]]
+    derived = [
+        {
+            "name": _typed(own["name"], str),
+            "reads": [
+                (_typed(kind, str), _typed(name, str), _number(time)) for kind, name, time in own["reads"]
+            ],
+            "tape": Tape.from_data(own["tape"], len(own["reads"])),
+        }
+        for own in data["derived"]
+    ]
     return {"stages": stages, "derived": derived}
 
 

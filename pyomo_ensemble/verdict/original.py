@@ -46,30 +46,21 @@ class _Member:
             self.sizes[name] = float(np.abs(np.nan_to_num(column)).max())
             slots = (Slot("point", name, time) for time in times.tolist())
             self.values |= zip(slots, column.tolist())
-            if name not in self.source.reader.clocks:
-                self.values[Slot("design", name)] = float(column[-1])
-            elif shown not in record.states:
+            self.values.setdefault(Slot("design", name), float(column[-1]))  # one that is each member's own
+            if shown not in record.states:
                 del self.values[Slot("point", name, record.start_time)]
 
     def evaluation(self, seed: int | None) -> Evaluation:
         """With a seed, each value is a little off. One that the simulation lacks gives no number."""
-        reader = self.source.reader
+        slots = {id(variable): slot for slot, variable in self.source.placeholders.items()}
         random = np.random.default_rng(seed)
 
         def leaf(node: Expression) -> float:
-            slot = reader.meaning(node, None)
-            if not isinstance(slot, Slot):
-                return slot
+            slot = slots[id(node)]
             shift = 0.0 if seed is None else _JITTER * random.choice([-1, 1]) * random.uniform(0.5, 1)
             return self.values.get(slot, np.nan) + shift * self.sizes.get(slot.name, 0.0)
 
-        def named(node: Expression) -> float | None:
-            if reader.clock_of_integral(node) is not None:
-                return np.nan
-            body = reader.present_body(node)
-            return None if body is None else Evaluation(leaf, named)(body)
-
-        return Evaluation(leaf, named)
+        return Evaluation(leaf)
 
 
 def _sides(rows: list[Row], evaluation: Evaluation) -> np.ndarray:
@@ -104,11 +95,10 @@ def _members(
     block: Block, source: Source, records: list[StageRecord], continuum: Continuum, point: np.ndarray
 ) -> list[_Member]:
     """On both sides of each time."""
-    times = {}
-    for record in records:
-        clock = next(source.reader.clocks[name] for name in record.states if name in source.reader.clocks)
-        sizing = record.start_time + record.duration * _SIZING_TIMES[1:-1]
-        times[record] = np.unique([*map(float, clock.set), *sizing])
+    own_times = {block.find_component(name).name: timing.times for name, timing in source.timings.items()}
+    times = {
+        r: np.union1d(own_times[r.name], r.start_time + r.duration * _SIZING_TIMES[1:-1]) for r in records
+    }
     fractions = {r: np.clip((own - r.start_time) / r.duration, 0, 1) for r, own in times.items()}
     runs = continuum.simulator.run(point, fractions)
     timings = source.to_data(block)["stages"]

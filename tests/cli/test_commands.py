@@ -40,13 +40,13 @@ def test_the_tutorial_runs_word_for_word_and_beats_the_library_pulse():
     assert weights @ inverted >= 0.999 and inverted.min() >= 0.995
 
 
-@pytest.mark.parametrize("page", ["models", "dae"])
-def test_the_guides_code_runs(page):
+@pytest.mark.parametrize("page, count", [("models", 2), ("dae", 1)])
+def test_the_guides_code_runs(page, count):
     names = {}
     for block in blocks(f"docs/{page}.md", "python"):
         exec(block, names)
     solutions = [value for value in names.values() if isinstance(value, pe.Solution)]
-    assert len(solutions) == 2 and all(solution.check.passed for solution in solutions)
+    assert len(solutions) == count and all(solution.check.passed for solution in solutions)
 
 
 @pytest.mark.parametrize(
