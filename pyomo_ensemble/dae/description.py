@@ -7,6 +7,8 @@ from collections.abc import Collection, Iterator, Mapping
 from functools import partial
 
 import pyomo.environ as pyo
+from pyomo.core.expr.compare import compare_expressions
+from pyomo.dae import Integral
 
 from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.common.errors import ModelError
@@ -54,6 +56,21 @@ def fixing(reader: Reader, variable: Variable, value: Tape | None = None) -> Sta
     )
 
 
+def _require_integrals_as_built(places: Places) -> None:
+    """An integrand is read from its rule. Once the time is discretised, Pyomo would not run that again."""
+    sets = [clock.set for clock in places.clocks if clock.scheme]
+    for integral in places.model.component_objects(pyo.Expression, active=True):
+        if isinstance(integral, Integral) and any(integral.get_continuousset() is time for time in sets):
+            rule = private.rule_of(integral)
+            assert rule is not None
+            for index, entry in integral.items():
+                if not compare_expressions(entry.expr, rule(integral.parent_block(), index)):
+                    raise ModelError(
+                        f"from_dae: the rule of {entry.name} no longer gives what the model holds, since "
+                        "something that it reads has changed. Make that a mutable Param, or build it again."
+                    )
+
+
 def _integrand(integral: Component, time: Time) -> Sides:
     return {"value": [private.integrand(integral, time)]}
 
@@ -72,6 +89,7 @@ class Description:
         self._profiles = profiles_in(places)
         apply_profiles(places, self._profiles)
         self.parts = self._parts()
+        _require_integrals_as_built(places)
         probers = [Prober(self.reader, part.clock) for part in self.parts]
         self.inputs = [Inputs(prober, self._profiles) for prober in probers]
         for part, inputs in zip(self.parts, self.inputs):
@@ -225,6 +243,12 @@ class Description:
                 Statement(FIXED + name, path, True, joined([reader.of_slot(Slot("now", name)), tape]))
             )
         self._add_profiles(part, inputs)
+        if part.unlike_their_rules:
+            self.notes.append(
+                f"Between the model's own times, the rule of {listed(part.unlike_their_rules)} gives other "
+                "data than at any of them, as a Param's default would. The rule counts. If you set values "
+                "time by time, discretise the model before you do."
+            )
         if prober.coarse:
             self.notes.append(
                 f"The rules of {listed(prober.coarse)} need the time as a plain number, and were run at "

@@ -199,8 +199,7 @@ class _Loader:
         clock = self.clock_of(record)
         special = {*member.switches, clock.first, clock.last} | set(clock.times) - clock.nodes
         usual = [time for time in clock.times if time not in special]
-        if broken := [row.name for t in usual[-1:] for row in self.equalities[t] if _misses(row, _CHANGED)]:
-            self._warn(f"{broken[0]} does not hold for this solution. Has the model changed since from_dae?")
+        self._warn_of_changes(self.equalities[usual[-1]] if usual else [])
         for time in special if self.is_unchanged else ():
             entries = (self.entries_of(name).get(time) for name in record.algebraic)
             if any(_misses(row, _JUMP) for row in self.equalities[time]):
@@ -211,10 +210,14 @@ class _Loader:
                     time,
                 )
 
+    def _warn_of_changes(self, rows: Sequence[Component]) -> None:
+        if broken := [row.name for row in rows if _misses(row, _CHANGED)]:
+            self._warn(f"{broken[0]} does not hold for this solution. Has the model changed since from_dae?")
+
     def _warn(self, message: str) -> None:
         """Of a model that is no longer the member's; once."""
         if self.is_unchanged:
-            warnings.warn(f"{_WHERE}: {message}", stacklevel=5)
+            warnings.warn(f"{_WHERE}: {message}", stacklevel=2)
         self.is_unchanged = False
 
     def write_other_derivatives(self, record: StageRecord, member: _Member) -> None:

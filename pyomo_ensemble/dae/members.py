@@ -13,10 +13,13 @@ from pyomo_ensemble.tracing.tape import Tape
 
 
 def _designs_in_order(reader: Reader, statement: Statement, excluded: Collection[str]) -> list[Slot]:
-    """As they are written, from the left."""
+    """As they are written, from the left. A whole number is a choice, which all members share."""
     slots = (reader.slots[step[1]] for step in statement.sides.steps if step[0] == "input")
     return [
-        slot for slot in slots if slot.kind == "design" and slot.time is None and slot.name not in excluded
+        slot
+        for slot in slots
+        if slot.kind == "design" and slot.time is None and slot.name not in excluded
+        if reader.entries[slot].is_continuous()
     ]
 
 
@@ -74,8 +77,6 @@ class Tallies:
             )
 
     def _takes(self, statement: Statement, slot: Slot) -> bool:
-        if not self.reader.entries[slot].is_continuous():
-            return False
         bounds = self._bounds_of(slot)
         statements = [*self.statements, *bounds]
         if statement.is_equality and (solved := solved_for(self.reader, statement.sides, slot)):

@@ -56,6 +56,7 @@ class Part:
     profiles: dict[str, Tape] = field(default_factory=dict)  # from a Suffix, for variables that are free
     in_space: set[str] = field(default_factory=set)  # the derivatives in space
     of_the_scheme: set[str] = field(default_factory=set)  # the equalities that Pyomo wrote for those
+    unlike_their_rules: list[str] = field(default_factory=list)  # equations, at all of the model's own times
     for_an_instant: list[Entry] = field(default_factory=list)  # equations whose data act for no time
     between: list[Entry] = field(default_factory=list)  # the rules' own results at two new times
 

@@ -87,7 +87,7 @@ class Places:
         self._known[id(entry)] = entry, place
 
     def variables(self) -> Iterator[Variable]:
-        return self.model.component_data_objects((pyo.Var, DerivativeVar), active=True)
+        return self.model.component_data_objects((pyo.Var, DerivativeVar))
 
     def series(self) -> dict[str, dict[float, Variable]]:
         """Each variable over time, by its times."""

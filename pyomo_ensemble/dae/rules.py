@@ -17,7 +17,15 @@ from pyomo_ensemble.dae.instants import Probe, Sampled, Timed
 from pyomo_ensemble.dae.parameters import as_row
 from pyomo_ensemble.dae.places import Address, Place
 from pyomo_ensemble.dae.reading import BOUNDS, Reader, sides_by_kind, sides_of_row
-from pyomo_ensemble.dae.timeline import FINE_SAMPLES, Cell, Rule, Said, by_branches, by_samples
+from pyomo_ensemble.dae.timeline import (
+    FINE_SAMPLES,
+    Cell,
+    Rule,
+    Said,
+    by_branches,
+    by_samples,
+    without_instants,
+)
 
 Time = float | Timed
 Sides = dict[str, list[Expression]]  # by kind
@@ -62,7 +70,8 @@ class Prober:
             clock.set.add(time)
 
     def over_time(self, *kinds: type) -> list[Component]:
-        components = self.places.model.component_objects(kinds, active=True)
+        """Pyomo keeps the bounds of a variable on a block that is deactivated."""
+        components = self.places.model.component_objects(kinds, active=None if pyo.Var in kinds else True)
         own = (c for c in components if not c.is_reference())
         return [c for c in own if (axis := self.places.axis_of_time(c)) and axis[1] is self.clock]
 
@@ -182,7 +191,9 @@ class Prober:
                 self.coarse |= {name: count} if count < FINE_SAMPLES else {}
             except Exception as error:
                 found[name] = error
-        return found
+        return {
+            n: without_instants(own, self.clock) if isinstance(own, list) else own for n, own in found.items()
+        }
 
     def tidy(self) -> None:
         for blocks in self.over_time(pyo.Block):

@@ -86,20 +86,29 @@ class Sorter:
                 )
         return found
 
+    def _reads_new_times(self, cells: Sequence[Cell]) -> bool:
+        """As a rule does that sums over the times, or looks for its neighbours."""
+        forms = {form for cell in cells for _, form in cell.form}
+        return any(slot.time in self.prober.new_times for form in forms for slot in self.reader.read(form))
+
     def _fault_of(self, family: Family, cells: list[Cell] | Exception) -> str | None:
         """Why its rule does not say what holds between the model's own times."""
         if isinstance(cells, Exception):
             if isinstance(cells, ModelError) and self.clock.scheme is None:
                 raise cells
             return f"fails between the model's own times ({cells!r:.100})"
-        if not self._fits_entries(cells, self._at_new_times(family), self.prober.witness_times):
+        if self._reads_new_times(cells) or not self._fits_entries(
+            cells, self._at_new_times(family), self.prober.witness_times
+        ):
             return "reads other times than its own, or finds its time by an index"
-        if "==" in kinds_in(cells) and not self._ties_of(cells):
-            slots = self.reader.read(tape_of(cells, "==", self.clock))
-            others = {slot.name for slot in slots if slot.kind == "point" and slot.time != self.clock.first}
-            if tied := [slot.name for slot in slots if slot.kind == "now" and slot.name in others]:
-                return f"ties {tied[0]} to its values at other times"
-        return None
+        is_equation = "==" in kinds_in(cells) and not self._ties_of(cells)
+        return self._own_past_in(tape_of(cells, "==", self.clock)) if is_equation else None
+
+    def _own_past_in(self, equation: Tape) -> str | None:
+        slots = self.reader.read(equation)
+        others = {slot.name for slot in slots if slot.kind == "point" and slot.time != self.clock.first}
+        tied = [slot.name for slot in slots if slot.kind == "now" and slot.name in others]
+        return f"ties {tied[0]} to its values at other times" if tied else None
 
     def _trusted(
         self, family: Family, cells: list[Cell] | Exception, own: Sequence[Entry]
@@ -169,8 +178,13 @@ class Sorter:
             Statement(family.name, family.path, kind == "==", general[kind]) for kind in kinds
         ]
         self.part.between += [entry for entry in self._at_new_times(family) if self._stands(entry, general)]
+        self._add_all_own(family, own, general)
+
+    def _add_all_own(self, family: Family, own: Sequence[Entry], general: Mapping[str, Tape]) -> None:
         for entry in own:
             self._add_own(entry, general.get(entry.kind))
+        if "==" in general and len(own) > 1 and not any(self._agrees(entry, general["=="]) for entry in own):
+            self.part.unlike_their_rules.append(family.name)
 
     def _stands(self, entry: Entry, general: Mapping[str, Tape]) -> bool:
         """A bound that the user has set by hand since is not the rule's."""

@@ -33,6 +33,7 @@ _MOST_CELLS = 4000  # beyond which the data are too rough to follow
 _DEGREE = 7  # of the polynomial in a cell of samples
 _FIRST_CELLS = 8
 _NARROWEST = 1e-9  # of the whole time; a cell this narrow that does not fit holds a jump
+_INSTANT = 1e-5  # of the whole time
 _ACCURACY = 1e-8  # of a number's largest size
 # More than the polynomial can pass through, so that a misfit shows; and off the edges, where a rule may jump.
 _LOCAL = (1 + (1 - 1e-6) * chebyshev.chebpts2(10)) / 2
@@ -200,6 +201,16 @@ def bridged(by_time: Mapping[float, Said], clock: Clock) -> list[Cell]:
             _interpolated(Stretch(begin, end, (begin, end)), by_time) if is_covered else [Cell.of(begin, {})]
         )
     return cells
+
+
+def without_instants(cells: Sequence[Cell], clock: Clock) -> list[Cell]:
+    """A rule may find a time to within rounding, as by t < 1e-8. No equation begins or ends for that."""
+    widths = np.diff([*(cell.begin for cell in cells), clock.last])
+    usual = "==" in dict(cells[int(widths.argmax())].form)
+    kept = [
+        c for c, w in zip(cells, widths) if w > _INSTANT * clock.length or ("==" in dict(c.form)) == usual
+    ]
+    return [kept[0]._replace(begin=clock.first), *kept[1:]]
 
 
 def _table(begins: np.ndarray, by_cell: Sequence[np.ndarray], time: Operand, clock: Clock) -> Operand:

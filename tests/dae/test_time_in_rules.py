@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from dae_models import discretise, effort, largest_excess, passed, tank
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from scipy.interpolate import interp1d
 
 import pyomo_ensemble as pe
@@ -118,6 +118,49 @@ def test_data_that_say_nothing_between_their_times_are_refused_until_they_are_di
         pe.from_dae(m)
     discretise(m, "backward", 2)
     assert passed(m).simulate()["x"] == pytest.approx(4)
+
+
+def test_a_rule_may_find_a_time_to_within_rounding():
+    m = tank(times=(0, 0.5, 1))
+    m.law.deactivate()
+    skip = pyo.Constraint.Skip
+    m.later = pyo.Constraint(m.t, rule=lambda m, t: skip if t < 1e-8 else m.dx[t] == m.u[t])
+    m.halfway = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] == 1 if abs(t - 0.5) < 1e-6 else skip)
+    m.cost = pyo.Objective(expr=effort(m))
+    assert passed(m, ["u"], control=pe.Steps(2)).objective == pytest.approx(2, rel=1e-4)
+
+
+def test_values_that_were_set_before_discretising_are_mentioned():
+    m = tank(lambda m, t: m.inflow[t], inflow=lambda m: pyo.Param(m.t, default=1, mutable=True))
+    for t in m.t:
+        m.inflow[t] = 5
+    solution = passed(m)
+    assert (
+        solution.simulate()["x"] == pytest.approx(1) and "rule of law gives other data" in solution.notes[0]
+    )
+
+
+def test_rules_that_cannot_be_run_again_are_refused():
+    m = tank(lambda m, t: sum(m.x[other] for other in m.t))
+    with pytest.raises(pe.ModelError, match="rule of law reads other times than its own"):
+        pe.from_dae(m)
+    m = tank()
+    weights = [1]
+    m.work = Integral(m.t, rule=lambda m, t: weights[0] * m.u[t] ** 2)
+    discretise(m, "backward", 2)
+    weights[0] = 2
+    with pytest.raises(pe.ModelError, match="rule of work no longer gives"):
+        pe.from_dae(m, ["u"])
+
+
+def test_a_bound_counts_on_a_block_that_is_deactivated():
+    m = tank(
+        lambda m, t: m.store.flow[t],
+        store=lambda m: pyo.Block(rule=lambda b: b.add_component("flow", pyo.Var(m.t, bounds=(1, 2)))),
+    )
+    m.store.deactivate()
+    m.cost = pyo.Objective(expr=m.x[1])
+    assert passed(m, [m.store.flow]).objective == pytest.approx(1, rel=1e-4)
 
 
 def rod(scheme):
