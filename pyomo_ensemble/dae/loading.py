@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -178,8 +179,8 @@ class _Loader:
     def write_design(self, values: Mapping[str, float | None]) -> None:
         by_name = {variable.name: variable for variable in self.timeless.values()}
         for name, value in values.items():
-            # Earlier releases ended an index of one part with a comma.
-            if (variable := by_name.get(name.replace(",]", "]"))) is not None:
+            # Earlier releases wrote an index of one part as a tuple.
+            if (variable := by_name.get(re.sub(r"\[\(([^()]*),\)\]", r"[\1]", name))) is not None:
                 variable.set_value(value, skip_validation=True)
 
     def write(self, record: StageRecord, member: _Member) -> None:

@@ -146,6 +146,16 @@ def test_a_model_that_has_changed_gets_the_solution_with_a_warning():
     assert [m.dx[t].value for t in m.t] == pytest.approx([1, 1, 1])
 
 
+def test_a_solution_without_a_source_goes_in_as_earlier_releases_named_its_variables():
+    m = tank(lambda m, t: m.k["in"], k=lambda m: pyo.Var(["in"], bounds=(2, 3)))
+    m.cost = pyo.Objective(expr=m.x[1])
+    solution = passed(m)
+    solution._source = None
+    solution.variables = {"k[(in,)]": solution.variables["k[in]"]}
+    solution.load_into(m)
+    assert (m.k["in"].value, m.x[1].value) == pytest.approx((2, 2), rel=1e-4)
+
+
 def test_loading_names_what_is_wrong_and_writes_nothing():
     m = late()
     converted = pe.from_dae(m, ["u"], {"gain": pe.Uniform(1, 3)})
