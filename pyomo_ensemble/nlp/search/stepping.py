@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_ensemble.resolution.trial import TrialSimulation
 from pyomo_ensemble.spectral.mesh import split
-from pyomo_ensemble.spectral.tableaus import CLASSICAL, DORMAND_PRINCE, Tableau, eighth_order, series
+from pyomo_ensemble.spectral.tableaus import CLASSICAL, DORMAND_PRINCE, EIGHTH_ORDER, Tableau, series
 
 _FIRST_ERROR = 3e-2  # radians, for the fastest member at full control; a mean is far more accurate
 _ERROR_PER_LEVEL = 1 / 6  # the factor on that error from one level to the next
@@ -16,7 +16,7 @@ _SPEED_PER_LEVEL = 1.15  # each level also keeps further from the edge of stabil
 MOST_STEPS = 50_000  # a stage that needs more is too stiff for explicit steps
 _SERIES_ORDERS = (4, 6, 8, 12, 16)
 _COMBINING = 0.1  # the cost of adding one slope to a stage, against that of the rates
-_FIFTH_ORDER_STEPS = 2.0  # on a piece, past which it is worth loading the eighth-order method
+_FIFTH_ORDER_STEPS = 2.0  # on a piece, past which the eighth-order method may be cheaper
 
 
 @dataclass
@@ -44,7 +44,7 @@ def stepping_for(stops: np.ndarray, trial: TrialSimulation, level: int, is_expon
     """Each level is more accurate. `is_exponential` says that the rates are linear and constant on a step."""
     tableaus = list(map(series, _SERIES_ORDERS)) if is_exponential else [CLASSICAL, DORMAND_PRINCE]
     if not is_exponential and _steps(DORMAND_PRINCE, stops, trial, level).mean() >= _FIFTH_ORDER_STEPS:
-        tableaus.append(eighth_order())
+        tableaus.append(EIGHTH_ORDER)
     options = []
     for tableau in tableaus:
         steps = _steps(tableau, stops, trial, level)
