@@ -20,7 +20,7 @@ from pyomo_ensemble.dae.instants import Timed
 from pyomo_ensemble.dae.parameters import rebuild_after
 from pyomo_ensemble.dae.places import Places
 from pyomo_ensemble.dae.rules import Prober, Time
-from pyomo_ensemble.dae.timeline import Cell, Rule, Said, constant, held, tape_of
+from pyomo_ensemble.dae.timeline import Cell, Rule, Said, constant, held, tape_of, value_at
 from pyomo_ensemble.tracing.tape import Tape
 
 
@@ -261,10 +261,6 @@ def is_fixed_throughout(entries: Mapping[float, Variable], clock: Clock) -> bool
     return all(time in entries and entries[time].fixed for time in times)
 
 
-def _one_output(tape: Tape, time: object) -> object:
-    return tape([time])[0]
-
-
 def _as_values(tape: Tape, prober: Prober) -> list[object]:
     numbers_at = [float(tape.evaluate([time])[0]) for time in prober.new_times]
-    return [Timed(prober.probe, partial(_one_output, tape)), *numbers_at[1:]] if tape.reads else [*numbers_at]
+    return [Timed(prober.probe, partial(value_at, tape)), *numbers_at[1:]] if tape.reads else [*numbers_at]

@@ -19,7 +19,7 @@ from pyomo_ensemble.dae.part import tie_in
 from pyomo_ensemble.dae.reading import BOUNDS, Slot, Statement, listed
 from pyomo_ensemble.dae.start import Start
 from pyomo_ensemble.dae.structure import Roles
-from pyomo_ensemble.dae.timeline import constant
+from pyomo_ensemble.dae.timeline import constant, value_at
 from pyomo_ensemble.tracing.tape import Tape
 
 Guess = float | Callable[[float], float]
@@ -292,7 +292,7 @@ class Problem:
     def _control_guess(self, name: str) -> Guess | None:
         """Its steps in a Suffix, its one value, or a line through its values."""
         if name in self.part.profiles:
-            return partial(_one_value, self.part.profiles[name])
+            return partial(value_at, self.part.profiles[name])
         entries = self.part.series.get(name, {})
         values = {time: entry.value for time, entry in entries.items() if entry.value is not None}
         values = self._by_rule(entries) | values
@@ -317,7 +317,3 @@ class Problem:
                 values = [float(rule(entry.parent_block(), index)) for index in indices]
                 return dict(zip(times, values)) if values[-1] == entry.value else {}
         return {}
-
-
-def _one_value(tape: Tape, time: float) -> float:
-    return tape.evaluate([time])[0]

@@ -271,3 +271,8 @@ def tape_of(cells: Sequence[Cell], kind: str, clock: Clock) -> Tape:
 
 def constant(value: float) -> Said:
     return {"value": Tape((("const", float(value)),), (0,))}
+
+
+def value_at(tape: Tape, time: Operand) -> Operand:
+    """Of a tape that reads the time alone."""
+    return tape([time])[0]
