@@ -93,7 +93,7 @@ def simulated_states(stage: StageParts) -> np.ndarray:
         sizes=sizes,
         matrices=definition.matrices,
         accuracy=_GUESS_ACCURACY,
-    ).transpose(1, 0, 2)
+    ).path.transpose(1, 0, 2)
     is_sound = (np.abs(path) < _BLOWN_UP * sizes[:, None, None]).all(axis=(0, 1))
     return np.where(is_sound, path, straight_states(stage))
 

@@ -17,6 +17,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pyomo_ensemble.common.types import Operand
+from pyomo_ensemble.native import elementary
 from pyomo_ensemble.tracing.roots import MOST_STEPS, Newton
 from pyomo_ensemble.tracing.tables import Piece
 from pyomo_ensemble.tracing.tape import Function, Symbol
@@ -33,12 +34,13 @@ _INTRINSICS = {
     "ceil": "ceil",
     "max": "maxnum",
     "min": "minnum",
+    "max_or_nan": "maximum",
 }
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
-_HALF_TURNS = {"sin": 0.0, "cos": 0.5}  # by which each is ahead of the sine
-# The first two have few bits, so that their products with a whole number are exact.
-_PI_IN_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
-_SINE_DEGREE = 21  # the next term is below rounding at π/2
+_CLAMPS = {"at_least": "olt", "at_most": "ogt"}  # unlike max and min, they pass their first argument's NaN on
+_BITS = f"<{LANES} x i64>"
+_MANTISSA = 52  # bits
+_WHOLE = 2.0**_MANTISSA + 1023  # added to a whole number, this leaves it in the last bits as an exponent
 _LARGEST_ON_STACK = 256  # entries of one local array
 
 
@@ -104,6 +106,11 @@ class Array:
     def __iter__(self) -> Iterator[Operand]:
         return (self[position] for position in range(self.shape[0]))
 
+    def from_row(self, first: Integer) -> Array:
+        """The same memory, with this position of the first axis as its beginning."""
+        offset = self.offset + first * math.prod(self.shape[1:])
+        return Array(self.kernel, self.kind, self.pointer, self.shape, offset)
+
     def by_lane(self) -> Array:
         """The same vectors as scalars, with the lanes as a last axis."""
         return Array(self.kernel, SCALAR, self.pointer, (*self.shape, LANES), self.offset * LANES)
@@ -144,7 +151,7 @@ class Kernel:
             return Array(self, kind, pointer, shape)
         self._declarations["declare noalias ptr @malloc(i64)\ndeclare void @free(ptr)"] = None
         self._declarations["declare ptr @llvm.ptrmask.p0.i64(ptr, i64)"] = None
-        size = str(8 * LANES * entries)
+        size = str(8 * (LANES if kind == VECTOR else 1) * entries)
         for axis, length in enumerate(given):
             self._prologue.append(f"{pointer}.by{axis} = mul i64 {size}, {length.name}")
             size = f"{pointer}.by{axis}"
@@ -235,54 +242,51 @@ class Kernel:
             return self.assign(kind, f"{operation} {'' if operation == 'sdiv' else 'nsw '}i64 {listed}")
         if operation in ("add", "sub", "mul", "div", "neg"):
             return self.assign(kind, f"f{operation} contract nsz {kind} {listed}")
+        zero = self.operand(0.0, kind)
         if operation in _COMPARISONS:
-            return self._value_or_zero(
-                kind, f"{_COMPARISONS[operation]} {kind} {listed}", self.operand(1.0, kind)
-            )
+            test = f"{_COMPARISONS[operation]} {kind} {listed}"
+            return self._select(kind, test, self.operand(1.0, kind), zero)
         if operation == "when":
-            return self._value_or_zero(
-                kind, f"une {kind} {operands[0]}, {self.operand(0.0, kind)}", operands[1]
-            )
+            return self._select(kind, f"une {kind} {operands[0]}, {zero}", operands[1], zero)
         if operation in _INTRINSICS:
             suffix = "f64" if kind == SCALAR else f"v{LANES}f64"
             return self._call(
                 kind, f"llvm.{_INTRINSICS[operation]}.{suffix}", [(kind, name) for name in operands]
             )
-        if operation == "pow" and _is_small_power(arguments[1]):
-            return self._small_power(*arguments)
-        if operation in _HALF_TURNS and kind == VECTOR:
-            return self._sine(arguments[0], _HALF_TURNS[operation])
-        return self._library_call(operation, kind, operands)
+        if operation in _CLAMPS:
+            return self._select(kind, f"{_CLAMPS[operation]} {kind} {listed}", operands[1], operands[0])
+        if operation in ("two_to", "exponent"):
+            return self._two_to(*arguments) if operation == "two_to" else self._exponent(*arguments)
+        found = self._elementary(operation, kind, arguments)
+        return self._library_call(operation, kind, operands) if found is None else found
 
-    def _value_or_zero(self, kind: str, test: str, value: str) -> Value:
+    @staticmethod
+    def _elementary(operation: str, kind: str, arguments: Sequence[Operand]) -> Value | None:
+        """Where arithmetic is quicker than the C library."""
+        if operation == "pow" and not isinstance(exponent := arguments[1], Value):
+            if elementary.is_small_power(exponent):
+                return elementary.small_power(*arguments)
+            if kind == VECTOR and not float(exponent).is_integer():
+                return elementary.fractional_power(*arguments)
+        function = elementary.IN_LANES.get(operation)
+        return function(*arguments) if function and kind == VECTOR else None
+
+    def _two_to(self, whole: Operand) -> Value:
+        bits = self.assign(_BITS, f"bitcast {VECTOR} {(whole + _WHOLE).name} to {_BITS}")
+        moved = self.assign(_BITS, f"shl {_BITS} {bits.name}, splat (i64 {_MANTISSA})")
+        return self.assign(VECTOR, f"bitcast {_BITS} {moved.name} to {VECTOR}")
+
+    def _exponent(self, positive: Value) -> Value:
+        """The whole part of its logarithm to the base 2."""
+        bits = self.assign(_BITS, f"bitcast {VECTOR} {positive.name} to {_BITS}")
+        moved = self.assign(_BITS, f"lshr {_BITS} {bits.name}, splat (i64 {_MANTISSA})")
+        large = self.assign(_BITS, f"or {_BITS} {moved.name}, splat (i64 {(1023 + _MANTISSA) << _MANTISSA})")
+        return self.assign(VECTOR, f"bitcast {_BITS} {large.name} to {VECTOR}") - _WHOLE
+
+    def _select(self, kind: str, test: str, then: str, otherwise: str) -> Value:
         flags = "i1" if kind == SCALAR else f"<{LANES} x i1>"
         holds = self.assign(flags, f"fcmp {test}")
-        return self.assign(
-            kind, f"select {flags} {holds.name}, {kind} {value}, {kind} {self.operand(0.0, kind)}"
-        )
-
-    def _small_power(self, base: Operand, exponent: float) -> Value:
-        """By products and a square root, which work in all lanes at once."""
-        if exponent == int(exponent):
-            power: Operand = math.prod([base] * abs(int(exponent)), start=1.0)
-            return power if exponent >= 0 else 1.0 / power
-        root = self.operate("sqrt", base)
-        if exponent < 0:
-            return self.operate("pow", root, 2 * exponent)
-        return root * self.operate("pow", base, exponent - 0.5)
-
-    def _sine(self, angle: Value, half_turns: float) -> Value:
-        """sin(angle + half_turns π) to rounding, in all lanes at once, which the C library cannot do."""
-        nearest = self.operate("floor", angle * (1 / math.pi) + (half_turns + 0.5))
-        rest = angle
-        for part in _PI_IN_PARTS:
-            rest = rest - (nearest - half_turns) * part
-        square = rest * rest
-        series = 0.0
-        for power in range(_SINE_DEGREE, 0, -2):
-            series = 1 / math.factorial(power) - square * series
-        is_odd = nearest - 2.0 * self.operate("floor", 0.5 * nearest)
-        return (1.0 - 2.0 * is_odd) * rest * series
+        return self.assign(kind, f"select {flags} {holds.name}, {kind} {then}, {kind} {otherwise}")
 
     def _library_call(self, function: str, kind: str, operands: Sequence[str]) -> Value:
         if kind == SCALAR:
@@ -336,24 +340,21 @@ class Kernel:
         self._count += 1
         return f"%v{self._count}"
 
+    def call(self, routine: Kernel, arrays: Sequence[Array]) -> None:
+        """Another kernel, all of whose arguments are arrays. Equal ones are compiled once."""
+        name = "routine." + hashlib.sha256(routine._definition("").encode()).hexdigest()[:16]
+        self._declarations |= routine._declarations
+        self._declarations[routine._definition(name, "internal ", "noinline ")] = None
+        self.write(f"call void @{name}({', '.join(f'ptr {array._address()}' for array in arrays)})")
+
+    def _definition(self, name: str, linkage: str = "", attributes: str = "") -> str:
+        signature = ", ".join(f"{kind} %arg.{argument}" for argument, kind in self.arguments.items())
+        head = f"define {linkage}void @{name}({signature}) {attributes}#0 {{"
+        return "\n".join([head, *self._prologue, *self._lines, *self._epilogue, "ret void\n}"])
+
     def source(self) -> str:
-        signature = ", ".join(f"{kind} %arg.{name}" for name, kind in self.arguments.items())
-        return "\n".join(
-            [
-                *self._declarations,
-                f"define void @kernel({signature}) #0 {{",
-                *self._prologue,
-                *self._lines,
-                *self._epilogue,
-                "ret void\n}",
-                f'attributes #0 = {{ nounwind "prefer-vector-width"="512" {_stack_probes()} }}',
-            ]
-        )
-
-
-def _is_small_power(exponent: Operand) -> bool:
-    """A constant that is whole, or halfway between two whole numbers."""
-    return not isinstance(exponent, Value) and (exponent in range(-8, 9) or exponent - 0.5 in range(-4, 9))
+        attributes = f'attributes #0 = {{ nounwind "prefer-vector-width"="512" {_stack_probes()} }}'
+        return "\n".join([*self._declarations, self._definition("kernel"), attributes])
 
 
 def _stack_probes() -> str:

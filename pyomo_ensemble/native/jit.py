@@ -66,7 +66,7 @@ def cache_folder() -> Path:
 def compiled(writer: Writer, specification: Hashable) -> Compiled:
     """The kernel that `writer` writes for a specification, whose `repr` must describe it whole."""
     with _lock:
-        identity = (_fingerprint(writer.__module__), writer.__name__, specification)
+        identity = (_fingerprint(writer.__module__), writer.__module__, writer.__name__, specification)
         path = cache_folder() / (hashlib.sha256(repr(identity).encode()).hexdigest()[:40] + ".kernel")
         with contextlib.suppress(OSError, ValueError):
             digest, payload = path.read_bytes().split(b"\n", 1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,9 @@ import numpy as np
 
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Integer, Kernel, dot
-from pyomo_ensemble.tracing.calculus import pulled_back
+from pyomo_ensemble.native.sparse import Pattern, pattern_of
+from pyomo_ensemble.native.tapes import LoadedInputs, write_tape
+from pyomo_ensemble.tracing.calculus import SparseJacobian, pulled_back, sparse_jacobian
 from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.tape import Tape
 
@@ -46,26 +47,12 @@ class RatesSignature:
     def first_state(self) -> int:
         return 1 + self.channels + self.constants + self.parameters
 
+    def slopes(self, states: int) -> SparseJacobian:
+        """Of a tape's rates by its states."""
+        return sparse_jacobian(self.tape, tuple(range(self.first_state, self.first_state + states)))
+
     def code(self, k: Kernel) -> TapeCode:
         return MatrixCode(k, self) if self.terms else TapeCode(k, self)
-
-
-class LoadedInputs:
-    """A tape's inputs, of which states are loaded only if they are read."""
-
-    def __init__(self, shared: Sequence[Operand], *arrays: tuple[Array, float]) -> None:
-        self.shared = shared
-        self.arrays = arrays
-
-    def __getitem__(self, position: int) -> Operand:
-        if position < len(self.shared):
-            return self.shared[position]
-        position -= len(self.shared)
-        for array, length in self.arrays:
-            if position < length:
-                return array[position]
-            position -= int(length)
-        raise IndexError(position)
 
 
 class TapeCode:
@@ -87,7 +74,17 @@ class TapeCode:
             target[n] = source[n]
 
     def evaluate(self, shared: Sequence[Operand], x: Array, rates: Array) -> None:
-        rates[()] = self.signature.tape(LoadedInputs(shared, (x, math.inf)))
+        write_tape(self.k, self.signature.tape, LoadedInputs(shared, (x, self.size)), rates)
+
+    def linearise(self, shared: Sequence[Operand], x: Array, slopes: Array) -> None:
+        """Writes the entries of the Jacobian, in the order of `jacobian_pattern`."""
+        write_tape(
+            self.k, self.signature.slopes(self.size).tape, LoadedInputs(shared, (x, self.size)), slopes
+        )
+
+    def batches(self) -> Iterator[Integer]:
+        """The first state of each run of states on which that one Jacobian acts."""
+        yield 0
 
     def pull_back(
         self, shared: Sequence[Operand], x: Array, weights: Array, result: Array, moving: tuple[int, ...]
@@ -130,12 +127,27 @@ class MatrixCode(TapeCode):
                     result[first + row] = value
 
     def evaluate(self, shared: Sequence[Operand], x: Array, rates: Array) -> None:
-        outputs = self.signature.tape(LoadedInputs(shared, (x, math.inf)))
+        outputs = self.signature.tape(
+            LoadedInputs(shared, (x, max(self.signature.tape.reads, default=0) + 1))
+        )
         terms = self.signature.terms
         self.coefficients[()] = outputs[:terms]
         self._multiply("by_row", x, rates)
         for rank, value in enumerate(outputs[terms:]):
             rates[self.size - (len(outputs) - terms - rank)] = value
+
+    def linearise(self, shared: Sequence[Operand], x: Array, slopes: Array) -> None:
+        """Of the matrices alone; any further states are integrals, which act on nothing."""
+        k = self.k
+        self.coefficients[()] = self.signature.tape.select(range(self.signature.terms))(shared)
+        places = k.array("by_row_places", INTEGER, 0, 2)
+        values = k.array("by_row_values", SCALAR, 0)
+        for entry in k.range(k.array("by_row_starts", INTEGER, 0)[self.rows]):
+            slopes[entry] = self.coefficients[places[entry, 0]] * values[entry]
+
+    def batches(self) -> Iterator[Integer]:
+        for column in self.k.range(self.tiles * self.signature.tile):
+            yield column * self.rows
 
     def pull_back(
         self, shared: Sequence[Operand], x: Array, weights: Array, result: Array, moving: tuple[int, ...]
@@ -162,6 +174,15 @@ class MatrixCode(TapeCode):
                     total[0] = total[0] + values[entry] * overlap
             by_coefficient.append(total[0])
         return pulled_back(tape, len(shared), moving)([*shared, *by_coefficient])
+
+
+def jacobian_pattern(signature: RatesSignature, matrices: Matrices | None) -> Pattern:
+    """Of what `linearise` writes."""
+    if matrices is None:
+        rows, columns, _ = signature.slopes(len(signature.tape))
+        return pattern_of(len(signature.tape), rows, columns)
+    order = np.argsort(matrices.row, kind="stable")
+    return pattern_of(matrices.size, matrices.row[order], matrices.column[order])
 
 
 def matrix_arguments(signature: RatesSignature, matrices: Matrices | None) -> dict[str, int | np.ndarray]:

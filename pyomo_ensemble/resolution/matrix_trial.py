@@ -57,7 +57,7 @@ def run_matrix_trial(problem: TrialProblem, matrices: Matrices) -> TrialSimulati
     curve = problem.curve(control_sizes)
     sizes = np.full(matrices.states, size)
     played = problem.rates, curve, problem.constants, problem.points.T, problem.start, TIMES
-    path = integrate(*played, sizes=sizes, matrices=matrices, accuracy=ACCURACY).transpose(1, 0, 2)
+    path = integrate(*played, sizes=sizes, matrices=matrices, accuracy=ACCURACY).path.transpose(1, 0, 2)
     path = np.where(np.isfinite(path), path, start)
     control_sizes = np.maximum(control_sizes, np.abs(curve(np.linspace(0, 1, 97))).max(axis=0))
     full = coefficients(at_full_strength(problem, curve(TIMES), control_sizes))

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from pyomo_ensemble.common.limits import MOST_RADIANS
 from pyomo_ensemble.controls.guesses import ControlGuess
+from pyomo_ensemble.resolution.slopes import Slopes
 from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.spectral.bases import SplineBasis
 from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import uniform_edges
 from pyomo_ensemble.tracing.binding import Layout
-from pyomo_ensemble.tracing.calculus import jacobian
+from pyomo_ensemble.tracing.calculus import sparse_jacobian
 from pyomo_ensemble.tracing.tape import Tape
 
 TIMES = np.linspace(0, 1, 13)
@@ -99,36 +99,30 @@ class TrialProblem:
     control: ControlGuess | Curve  # a curve if the stage does not design it
     earlier_spreads: np.ndarray | float
 
-    @cached_property
-    def by_state(self) -> Tape:
-        return jacobian(self.rates, self.layout.state_positions)
-
-    @cached_property
-    def by_control(self) -> Tape:
-        return jacobian(self.rates, tuple(range(1, 1 + self.layout.channels)))
-
     @property
     def peaks(self) -> np.ndarray:
         return np.abs(self.control_limits).max(axis=1, initial=0.0)
 
     def at(self, tape: Tape, times: np.ndarray, controls: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Values by (time, probe, state, column), with 0 for what cannot be evaluated."""
+        """Values by (time, probe, output), with 0 for what cannot be evaluated."""
         values = self.layout.evaluate(tape, times, controls, self.constants, self.points, states)
-        shaped = values.reshape(self.layout.states, len(values) // self.layout.states, *values.shape[1:])
-        return np.nan_to_num(shaped.transpose(2, 3, 0, 1), nan=0.0, posinf=0.0, neginf=0.0)
+        return np.nan_to_num(values.transpose(1, 2, 0), nan=0.0, posinf=0.0, neginf=0.0)
+
+    def _slopes(self, positions: tuple[int, ...], *place: np.ndarray) -> Slopes:
+        rows, columns, tape = sparse_jacobian(self.rates, positions)
+        return Slopes((self.layout.states, len(positions)), rows, columns, self.at(tape, *place))
+
+    def by_state(self, times: np.ndarray, controls: np.ndarray, states: np.ndarray) -> Slopes:
+        return self._slopes(self.layout.state_positions, times, controls, states)
+
+    def by_control(self, times: np.ndarray, controls: np.ndarray, states: np.ndarray) -> Slopes:
+        return self._slopes(tuple(range(1, 1 + self.layout.channels)), times, controls, states)
 
     def curve(self, control_sizes: np.ndarray) -> Curve:
         if isinstance(self.control, Curve):
             return self.control
         basis = SplineBasis(uniform_edges(48), 1)
         return basis.curve(basis.fit(self.control.function(control_sizes)))
-
-
-def _telling_sizes(slopes: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """By column of a Jacobian: the least size at which it causes one of the states' known `changes`."""
-    steepest = np.abs(slopes).max(axis=(0, 1))
-    with np.errstate(all="ignore"):
-        return np.where(changes[:, None] > 0, changes[:, None] / steepest, np.inf).min(axis=0)
 
 
 def _balance(problem: TrialProblem, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,12 +135,12 @@ def _balance(problem: TrialProblem, known: np.ndarray) -> tuple[np.ndarray, np.n
         nudges = sizes[:, None, None] * random.uniform(0.1, 0.5, (len(sizes), len(times), 1))
         states = problem.start[:, None] + nudges
         pushed = controls * random.uniform(0.3, 0.7, (len(times), len(controls)))
-        modes = np.linalg.eigvals(problem.at(problem.by_state, times, 0 * pushed, states))
+        modes = problem.by_state(times, 0 * pushed, states).modes()
         pace = max(1.0, np.abs(modes).max())
-        natural = _telling_sizes(problem.at(problem.by_control, times, pushed, states), pace * sizes)
-        backward = _telling_sizes(problem.at(problem.by_state, times, pushed, states), pace * sizes)
+        natural = problem.by_control(times, pushed, states).telling_sizes(pace * sizes)
+        backward = problem.by_state(times, pushed, states).telling_sizes(pace * sizes)
         controls = np.where(np.isfinite(natural), np.minimum(problem.peaks, natural * 2), controls)
-        forward = np.abs(problem.at(problem.rates, times, pushed, states)).max(axis=(0, 1, 3)) / pace
+        forward = np.abs(problem.at(problem.rates, times, pushed, states)).max(axis=(0, 1)) / pace
         inferred = np.where(np.isfinite(backward), backward, forward)
         sizes = np.where(sizes > 0, sizes, inferred)
         if attempt == 2:
@@ -171,18 +165,19 @@ def _fastest(parts: np.ndarray) -> float:
 
 
 def _is_linear(problem: TrialProblem) -> bool:
-    return problem.by_state.reads.isdisjoint(problem.layout.state_positions)
+    positions = problem.layout.state_positions
+    return sparse_jacobian(problem.rates, positions).tape.reads.isdisjoint(positions)
 
 
 def _played(problem: TrialProblem, curve: Curve, sizes: np.ndarray) -> np.ndarray:
     """By (state, time, probe). A stage that is sure to be refused as too long is not waited for."""
     if _is_linear(problem):
         still = np.repeat(problem.start[:, None], len(TIMES), axis=1)
-        modes = np.linalg.eigvals(problem.at(problem.by_state, TIMES, curve(TIMES), still))
+        modes = problem.by_state(TIMES, curve(TIMES), still).modes()
         if _fastest(np.abs(modes.imag)) > MOST_RADIANS:
             return still
     played = problem.rates, curve, problem.constants, problem.points.T, problem.start, TIMES
-    return integrate(*played, sizes=sizes, accuracy=ACCURACY).transpose(1, 0, 2)
+    return integrate(*played, sizes=sizes, accuracy=ACCURACY).path.transpose(1, 0, 2)
 
 
 def run_trial(problem: TrialProblem) -> TrialSimulation:
@@ -194,7 +189,7 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
         path = _played(problem, curve, sizes)
         usable = np.isfinite(path).all()
         path = np.where(np.isfinite(path), path, problem.start[:, None])
-        modes = np.linalg.eigvals(problem.at(problem.by_state, TIMES, curve(TIMES), path))
+        modes = problem.by_state(TIMES, curve(TIMES), path).modes()
         growth = _fastest(modes.real.clip(0))
         reached = np.abs(path).max(axis=(1, 2))
         if not usable or (growth > UNSTABLE and (reached > _BLOW_UP * sizes).any()):
@@ -211,9 +206,9 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
 
     control_sizes = np.maximum(control_sizes, np.abs(curve(np.linspace(0, 1, 97))).max(axis=0))
     full = at_full_strength(problem, curve(TIMES), control_sizes)
-    slopes = problem.at(problem.by_state, TIMES, full, path)
-    modes = np.linalg.eigvals(slopes)
-    free_modes = np.linalg.eigvals(problem.at(problem.by_state, TIMES, 0 * full, path))
+    slopes = problem.by_state(TIMES, full, path)
+    modes = slopes.modes()
+    free_modes = problem.by_state(TIMES, 0 * full, path).modes()
     return TrialSimulation(
         sizes,
         control_sizes,
@@ -228,8 +223,8 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
     )
 
 
-def _spreads(slopes: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    change = np.linalg.eigvals((slopes[:, 2::2] - slopes[:, 1::2]) / 2)
+def _spreads(slopes: Slopes, modes: np.ndarray) -> np.ndarray:
+    change = slopes.with_values((slopes.values[:, 2::2] - slopes.values[:, 1::2]) / 2).modes()
     fastest = np.abs(modes.imag).max(axis=-1)
     # A change such as a spring's stiffness has no eigenvalues of its own, but moves the frequency.
     turning = np.maximum(np.abs(change.imag).max(axis=-1), np.abs(fastest[:, 2::2] - fastest[:, 1::2]) / 2)

@@ -1,4 +1,4 @@
-"""The kernel of an adaptive Dormand-Prince 5(4) integrator. It shares nothing with the collocation."""
+"""Steps of Dormand and Prince, of order 5. They share nothing with the collocation."""
 
 from __future__ import annotations
 
@@ -7,141 +7,90 @@ import numpy as np
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Kernel, dot
 from pyomo_ensemble.native.rates import RatesSignature
+from pyomo_ensemble.simulation.stepping import PlaySignature, Step, Stepper, write_play
 from pyomo_ensemble.spectral.tableaus import DORMAND_PRINCE
 
 # A seventh stage at the step's end estimates the error, and is the next step's first.
-TIMES = np.append(DORMAND_PRINCE.times, 1.0)
-TABLEAU = np.array(
-    [[*row, *[0] * (6 - len(row))] for row in (*DORMAND_PRINCE.stages, DORMAND_PRINCE.weights)], dtype=float
+_TIMES = np.append(DORMAND_PRINCE.times, 1.0)
+_TABLEAU = np.array(
+    [[*row, *[0] * (7 - len(row))] for row in (*DORMAND_PRINCE.stages, DORMAND_PRINCE.weights)], dtype=float
 )
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-_FIRST_STEP = 1e-3  # of the stage; short, since a step that is too short soon grows
-_SHORTEST_STEP = 1e-14  # of the stage; a shorter one is lost in the rounding of the time
-_MOST_STEPS = 20_000_000
+# Shampine's weights of θ²(1 - θ)², which raise the cubic through a step's ends to order 4.
+_BULGE = (
+    *(-12715105075 / 11282082432, 0.0, 87487479700 / 32700410799, -10690763975 / 1880347072),
+    *(701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423),
+)
 _AT_STABILITY_LIMIT = 2.0  # step times eigenvalue; accuracy alone keeps it far lower
 _STIFF_STEPS = 100  # at that limit, before a block is handed over
+_MOST_STEPS = 20_000_000  # of any kind, before that
 
 
-def write_channels(k: Kernel, count: int, piece: Operand, time: Operand) -> list[Operand]:
-    """The controls, by Clenshaw's recurrence."""
-    terms = k.integer("terms")
-    edges = k.array("edges", SCALAR, 0)
-    coefficients = k.array("coefficients", SCALAR, 0, terms, count)
-    recurrence = k.local(SCALAR, count, 2)
-    local = 2.0 * (time - edges[piece]) / (edges[piece + 1] - edges[piece]) - 1.0
-    recurrence[()] = [[0.0, 0.0]] * count
-    for degree in k.range(terms, reverse=True):
-        for channel in range(count):
-            last, before = recurrence[channel]
-            recurrence[channel] = [coefficients[piece, degree, channel] + 2.0 * local * last - before, last]
-    return [recurrence[channel, 0] - local * recurrence[channel, 1] for channel in range(count)]
+class _DormandPrince(Stepper):
+    order = 5
+    most_steps = 2 * _MOST_STEPS
 
-
-class _Stepper:
     def __init__(self, k: Kernel, signature: RatesSignature) -> None:
-        self.k = k
-        self.signature = signature
-        self.code = signature.code(k)
-        self.state = self.code.scratch()
-        self.trial = self.code.scratch()
+        super().__init__(k, signature)
         self.slopes = self.code.scratch(7)
-        self.accuracy, self.longest, self.stiff_step = k.array("settings", SCALAR, 3)
+        self._first_stage = k.local(INTEGER, 1)
+        self._stiff_steps = k.local(SCALAR, 1)
 
-    def try_step(
-        self, block: Operand, piece: Operand, now: Operand, h: Operand, first_stage: Operand
-    ) -> None:
-        """Leaves the step's end in `trial`."""
-        k = self.k
-        code = self.code
-        signature = self.signature
-        trial = self.trial
-        tableau = k.array("tableau", SCALAR, 7, 6)
-        offsets = k.array("offsets", SCALAR, 7)
-        constants = k.array("constants", SCALAR, signature.constants)
-        parameters = k.array("parameters", VECTOR, 0, signature.parameters)
-        for stage in k.range(first_stage, 7):
-            code.copy(trial, self.state)
-            for earlier in k.range(stage):
-                factor = h * tableau[stage, earlier]
-                for n in code.states():
-                    trial[n] = trial[n] + factor * self.slopes[earlier, n]
-            time = now + h * offsets[stage]
-            shared = [
-                time,
-                *write_channels(k, signature.channels, piece, time),
-                *constants,
-                *parameters[block],
-            ]
-            code.evaluate(shared, trial, self.slopes[stage])
+    def begin(self) -> None:
+        self._stiff_steps[0] = 0.0
 
-    def judge(self, h: Operand) -> tuple[Operand, Operand, Operand]:
-        """By member: the squared error over what is allowed, whether it is alive, and whether it is stiff."""
+    def resume(self) -> None:
+        self._first_stage[0] = 0
+
+    def _write_trial(self, step: Step, stage: Operand) -> None:
+        """A branch for each stage, so that one pass over the states sums its slopes."""
         k = self.k
-        floors = self.k.array("floors", SCALAR, 0)
-        sums = self.k.local(VECTOR, 4)
+        for number, row in enumerate(_TABLEAU.tolist()):
+            with k.only_if(k.at_least(stage, number)), k.only_if(k.at_least(number, stage)):
+                factors = {earlier: step.length * weight for earlier, weight in enumerate(row) if weight}
+                for n in self.code.states():
+                    slopes = [self.slopes[earlier, n] for earlier in factors]
+                    self.trial[n] = dot([1.0, *factors.values()], [self.state[n], *slopes])
+
+    def attempt(self, step: Step) -> Operand:
+        k = self.k
+        for stage in k.range(self._first_stage[0], 7):
+            self._write_trial(step, stage)
+            self.code.evaluate(self.inputs(step, k.table(_TIMES)[stage]), self.trial, self.slopes[stage])
+        self._first_stage[0] = 1
+        sums = k.local(VECTOR, 3)
         # The last two stages are at the same time, so they show the rates' largest eigenvalue.
-        apart = (TABLEAU[6] - TABLEAU[5]).tolist()
-        sums[()] = [0.0] * 4
+        apart = (_TABLEAU[6] - _TABLEAU[5]).tolist()
+        sums[()] = [0.0] * 3
         for n in self.code.states():
             slopes = [self.slopes[stage, n] for stage in range(7)]
-            # The step's end counts too, so that a state can leave zero under any floor.
-            largest = k.operate("max", k.operate("abs", self.state[n]), k.operate("abs", self.trial[n]))
-            unit = 1.0 / (floors[n] + largest)
+            unit = self.unit(n, self.trial[n])
             terms = [dot(_ERROR, slopes) * unit, (slopes[6] - slopes[5]) * unit, dot(apart, slopes) * unit]
-            sums[()] = [
-                old + new for old, new in zip(sums, [*(term * term for term in terms), self.state[n]])
-            ]
-        error, rate_change, state_change, total = sums
-        stiff = k.operate("lt", _AT_STABILITY_LIMIT**2 * state_change, rate_change)
-        return error * (h / self.accuracy) * (h / self.accuracy), k.operate("eq", total, total), stiff
+            sums[()] = [old + term * term for old, term in zip(sums, terms)]
+        error, rate_change, state_change = sums
+        self._note_stiffness(step, k.operate("lt", _AT_STABILITY_LIMIT**2 * state_change, rate_change))
+        return error * (step.length / self.accuracy) * (step.length / self.accuracy)
+
+    def _note_stiffness(self, step: Step, is_at_limit: Operand) -> None:
+        k = self.k
+        counts = k.lane_max(is_at_limit) * k.operate("lt", step.length, self.stiff_step)
+        self._stiff_steps[0] = self._stiff_steps[0] + counts + _STIFF_STEPS / _MOST_STEPS
+        with k.only_if(k.at_least(self._stiff_steps[0], _STIFF_STEPS)):
+            k.array("stiff", INTEGER, 0)[step.block] = 1
+
+    def weights(self, step: Step, share: Operand) -> list[Operand]:
+        rest = 1.0 - share
+        both = share * rest
+        to_end = step.length * share * share * (3.0 - 2.0 * share)
+        bulge = step.length * both * both
+        weights = [to_end * weight + bulge * extra for weight, extra in zip(_TABLEAU[6].tolist(), _BULGE)]
+        weights[0] = weights[0] + step.length * both * rest
+        weights[6] = weights[6] - step.length * both * share
+        return weights
+
+    def accept(self, step: Step) -> None:
+        self.code.copy(self.slopes[0], self.slopes[6])
 
 
-def write(k: Kernel, signature: RatesSignature) -> None:
-    """Fills `path` by (block, slot, state). A stiff block is marked in `stiff`, and left unfinished."""
-    s = _Stepper(k, signature)
-    code = s.code
-    times = k.array("times", SCALAR, 0)
-    piece_of, slot_of, marks = (k.array(name, INTEGER, 0) for name in ("piece_of", "slot_of", "stiff"))
-    start = k.array("start", VECTOR, 0, code.size)
-    path = k.array("path", VECTOR, 0, k.integer("kept"), code.size)
-    now, step, stiff_steps = (k.local(SCALAR, 1) for _ in range(3))
-    count = k.local(INTEGER, 1)
-    first_stage = k.local(INTEGER, 1)
-    for block in k.range(k.integer("first"), k.integer("last")):
-        code.copy(s.state, start[block])
-        code.copy(path[block, 0], s.state)
-        step[0] = _FIRST_STEP
-        count[0] = 0
-        stiff_steps[0] = 0.0
-        for interval in k.range(k.integer("intervals")):
-            now[0] = times[interval]
-            end = times[interval + 1]
-            first_stage[0] = 0
-            with k.repeat() as arrived:
-                for condition in (k.at_least(now[0], end), k.at_least(marks[block], 1), k.is_set("alarm")):
-                    k.leave(arrived, condition)
-                h = k.operate("min", k.operate("min", step[0], s.longest), end - now[0])
-                s.try_step(block, piece_of[interval], now[0], h, first_stage[0])
-                square, alive, stiff = s.judge(h)
-                # A step that turns a live member into NaN is too long; one already NaN has no say.
-                worst = k.lane_max(k.operate("when", alive, k.operate("min", square, 1e12)))
-                hopeless = k.operate("le", h, _SHORTEST_STEP) * k.operate("lt", 1.0, worst)
-                growth = k.operate(
-                    "min", 5.0, k.operate("max", 0.2, 0.9 * k.operate("pow", worst + 1e-30, -0.1))
-                )
-                # Being cut short by the interval's end is no reason to shorten the next step.
-                cut_short = k.operate("lt", h, step[0]) * k.operate("le", worst, 1.0)
-                step[0] = k.operate("max", k.operate("max", h * growth, cut_short * step[0]), _SHORTEST_STEP)
-                with k.only_if(k.at_least(1.0, worst * (1.0 - hopeless))):
-                    failed = k.operate("when", hopeless * (1.0 - k.operate("le", square, 1.0)), float("nan"))
-                    for n in code.states():
-                        s.state[n] = s.trial[n] + failed
-                        s.slopes[0, n] = s.slopes[6, n]
-                    now[0] = now[0] + h
-                count[0] = count[0] + 1
-                first_stage[0] = 1
-                stiff_steps[0] = stiff_steps[0] + k.lane_max(stiff) * k.operate("lt", h, s.stiff_step)
-                for too_many in (k.at_least(stiff_steps[0], _STIFF_STEPS), k.at_least(count[0], _MOST_STEPS)):
-                    with k.only_if(too_many):
-                        marks[block] = 1
-            code.copy(path[block, slot_of[interval + 1]], s.state)
+def write(k: Kernel, signature: PlaySignature) -> None:
+    write_play(k, signature, _DormandPrince(k, signature.rates))

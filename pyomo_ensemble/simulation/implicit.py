@@ -1,123 +1,203 @@
-"""Integrates stiff members with SciPy's LSODA, as one banded system."""
+"""Steps of Radau IIA, of order 5, for stiff members: L-stable, with sparse factors of fixed pattern.
+
+As in Hairer and Wanner's RADAU5, a simplified Newton iteration needs one real and one complex factorisation.
+So an error in the Jacobian can slow a step, but not falsify it.
+"""
 
 from __future__ import annotations
 
-import itertools
-import warnings
-from collections.abc import Mapping
+import math
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.polynomial import polynomial
 
-from pyomo_ensemble.common.deadline import require_time
-from pyomo_ensemble.common.types import KernelArgument
-from pyomo_ensemble.native.emit import INTEGER, LANES, SCALAR, VECTOR, Kernel
-from pyomo_ensemble.native.jit import compiled
-from pyomo_ensemble.native.lanes import block_count, to_lanes
+from pyomo_ensemble.common.types import Operand
+from pyomo_ensemble.native.emit import SCALAR, VECTOR, Array, Kernel, dot
 from pyomo_ensemble.native.rates import RatesSignature
-from pyomo_ensemble.simulation.explicit import write_channels
-from pyomo_ensemble.spectral.mesh import locate
+from pyomo_ensemble.native.sparse import Blocks, ComplexNumbers, Factors
+from pyomo_ensemble.simulation.stepping import PlaySignature, Step, Stepper, write_play
+from pyomo_ensemble.tracing.tape import apply, choose
 
-_MOST_STEPS = 100_000  # between two stops
-_MOST_FAILURES = 40  # in the search for the members that make the whole fail
-_FINEST_ACCURACY = 1e-12  # below this LSODA gives up
-
-
-def _write_rates(k: Kernel, signature: RatesSignature) -> None:
-    """Rates at one instant, for states that lie by (member, state) as LSODA's band needs."""
-    code = signature.code(k)
-    instant = k.array("instant", SCALAR, 1)
-    x = code.scratch()
-    rates = code.scratch()
-    source, target = (k.array(name, SCALAR, 0, LANES, code.size) for name in ("source", "target"))
-    constants = k.array("constants", SCALAR, signature.constants)
-    parameters = k.array("parameters", VECTOR, 0, signature.parameters)
-    channels = write_channels(k, signature.channels, k.array("piece", INTEGER, 1)[0], instant[0])
-    for block in k.range(k.integer("blocks")):
-        for lane in k.range(LANES):
-            for n in code.states():
-                x.by_lane()[n, lane] = source[block, lane, n]
-        code.evaluate([instant[0], *channels, *constants, *parameters[block]], x, rates)
-        for lane in k.range(LANES):
-            for n in code.states():
-                target[block, lane, n] = rates.by_lane()[n, lane]
+_TIMES = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0])
+# By (power, stage): the cubics that are 0 at the step's start, and 1 at one stage alone.
+_CUBICS = np.linalg.inv(polynomial.polyvander(np.append(0.0, _TIMES), 3))[:, 1:]
+# The cubic's defect at these shares is the error. The first sees a kink before the first stage, and the
+# second how far a stiff state is off between the stages, where limits are read.
+_PROBES = np.array([0.0, 0.85])
+_PROBE_VALUES = polynomial.polyval(_PROBES, _CUBICS).T.copy()
+_PROBE_SLOPES = polynomial.polyval(_PROBES, polynomial.polyder(_CUBICS)).T.copy()
+_MOST_ITERATIONS = 7  # a shorter step is quicker than more
+_FURTHEST_GUESS = 6.0  # of the last step's length, over which its cubic still guesses the next one's stages
+_ROOM = 20.0  # times the accuracy, for an estimate that is two orders lower than the method
+_FINEST_ACCURACY = 1e-12  # below this, Newton's steps are lost in rounding
 
 
-class StiffIntegrator:
-    """`arguments` are the explicit kernel's: the controls, the constants and the matrices."""
+def _modes() -> tuple[float, complex, list[list[float]], list[list[float]]]:
+    """The tableau's real and complex eigenvalue, and the real matrices to its modes and back."""
+    tableau = np.linalg.inv(polynomial.polyval(_TIMES, polynomial.polyder(_CUBICS)).T)
+    values, vectors = np.linalg.eig(tableau)
+    _, real, upper = np.argsort(values.imag)
+    back = np.column_stack([vectors[:, real].real, vectors[:, upper].real, -vectors[:, upper].imag])
+    return float(values[real].real), complex(values[upper]), np.linalg.inv(back).tolist(), back.tolist()
 
-    def __init__(
-        self,
-        signature: RatesSignature,
-        arguments: Mapping[str, KernelArgument],
-        breaks: np.ndarray,
-        times: np.ndarray,
-    ) -> None:
-        self.kernel = compiled(_write_rates, signature)
-        self.arguments = arguments
-        self.breaks = breaks
-        self.times = times
-        self.failures = 0
 
-    def path(self, parameters: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """By (time, state, member). A member that cannot be integrated is NaN."""
-        path = self._together(parameters, start)
-        members = start.shape[1]
-        if path is not None:
-            return path
-        self.failures += 1
-        if members == 1 or self.failures > _MOST_FAILURES:
-            return np.full((len(self.times), *start.shape), np.nan)
-        halves = np.array_split(np.arange(members), 2)
-        return np.concatenate([self.path(parameters[:, half], start[:, half]) for half in halves], axis=2)
+_REAL, _COMPLEX, _TO_MODES, _FROM_MODES = _modes()
 
-    def _together(self, parameters: np.ndarray, start: np.ndarray) -> np.ndarray | None:
-        """By (time, state, member), as one system; None if that fails."""
-        from scipy.integrate import ODEintWarning, odeint
 
-        (size, members) = start.shape
-        blocks = block_count(start.shape[1])
-        source, target = np.zeros((2, blocks * LANES * size))
-        instant = np.zeros(1)
-        piece = np.zeros(1, dtype=np.int64)
-        own: dict[str, KernelArgument] = {
-            "source": source,
-            "target": target,
-            "instant": instant,
-            "piece": piece,
-            "blocks": blocks,
-        }
-        call = self.kernel.bind({**self.arguments, **own, "parameters": to_lanes(parameters)})
+def _cubics_at(share: Operand) -> list[Operand]:
+    return [
+        share * (first + share * (second + share * third)) for _, first, second, third in _CUBICS.T.tolist()
+    ]
 
-        def rates(x: np.ndarray, elapsed: float, first: float) -> np.ndarray:
-            require_time()
-            source[: len(x)] = x
-            instant[0] = first + elapsed
-            call()
-            return target[: len(x)]
 
-        accuracy, longest, _ = np.asarray(self.arguments["settings"])
-        accuracy = max(accuracy, _FINEST_ACCURACY)
-        floors = np.tile(accuracy * self.arguments["floors"], members)
-        settings = {"ml": size - 1, "mu": size - 1, "rtol": accuracy, "atol": floors, "hmax": longest}
-        state = start.T.ravel()
-        path = np.empty((len(self.times), members * size))
-        path[self.times <= self.breaks[0]] = state
-        for first, last in itertools.pairwise(self.breaks):
-            piece[0] = locate(np.asarray(self.arguments["edges"]), first)[0]
-            inside = (first < self.times) & (self.times <= last)
-            # Time counts from the piece's start, where a fast transient needs the digits.
-            elapsed = np.concatenate([[first], self.times[inside], [last]]) - first
-            elapsed[elapsed < 1e-15] = 0.0
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", ODEintWarning)
-                try:
-                    values = odeint(
-                        rates, state, elapsed, (first,), tcrit=elapsed[-1:], mxstep=_MOST_STEPS, **settings
-                    )
-                except ODEintWarning:
-                    return None
-            if not np.isfinite(values).all():
-                return None
-            path[inside] = values[1:-1]
-            state = values[-1]
-        return path.reshape(-1, members, size).transpose(0, 2, 1)
+class _Radau(Stepper):
+    """`slopes` are the stages less the step's start."""
+
+    order = 4
+    most_steps = 100_000
+
+    def __init__(self, k: Kernel, signature: RatesSignature) -> None:
+        super().__init__(k, signature)
+        size = self.code.size
+        self.accuracy = k.operate("max", self.accuracy, _FINEST_ACCURACY)
+        self.slopes = self.code.scratch(3)
+        self._rates = self.code.scratch(3)
+        self._units = self.code.scratch()
+        self._real = Factors(k, Blocks(1), VECTOR)
+        self._complex = Factors(k, ComplexNumbers(), VECTOR)
+        self._work = k.local(VECTOR, size, 3)  # the real mode, and the complex one
+        self._last_length = k.local(SCALAR, 1)  # 0, unless the last attempt was accepted
+        self._contraction = k.local(SCALAR, 1)  # of the squares of Newton's steps, when it was last seen
+
+    def begin(self) -> None:
+        self._last_length[0] = 0.0
+        self._contraction[0] = 1.0
+
+    def resume(self) -> None:
+        """The last step still gives the best guess there is."""
+
+    def weights(self, step: Step, share: Operand) -> list[Operand]:
+        return _cubics_at(share)
+
+    def accept(self, step: Step) -> None:
+        self._last_length[0] = step.length
+
+    def _stages_of(self, n: Operand) -> list[Operand]:
+        return [self.slopes[stage, n] for stage in range(3)]
+
+    def _guess(self, step: Step) -> None:
+        k = self.k
+        ratio = step.length / self._last_length[0]
+        is_near = k.operate("le", ratio, _FURTHEST_GUESS)
+        weights = [_cubics_at(1.0 + ratio * time) for time in _TIMES.tolist()]
+        for n in self.code.states():
+            last = self._stages_of(n)
+            for stage, own in enumerate(weights):
+                self.slopes[stage, n] = k.operate("when", is_near, dot(own, last) - last[2])
+            self.trial[n] = self.state[n] + self.slopes[1, n]
+        self._last_length[0] = 0.0
+
+    def _factorise(self, step: Step) -> None:
+        """At the guess of the middle stage. An infinite slope, as of a root at zero, is left out."""
+        k = self.k
+        slots = self._real.slots
+        jacobian = k.local(VECTOR, slots.shape[0])
+        self.code.linearise(self.inputs(step, float(_TIMES[1])), self.trial, jacobian)
+        self._real.set_to_identity()
+        self._complex.set_to_identity()
+        for entry in k.range(slots.shape[0]):
+            slope = jacobian[entry]
+            slope = step.length * apply("when", apply("lt", apply("abs", slope), math.inf), slope)
+            for factors, parts in ((self._real, [_REAL]), (self._complex, [_COMPLEX.real, _COMPLEX.imag])):
+                target = factors.matrix[slots[entry]]
+                target[()] = [old - part * slope for old, part in zip(target, parts)]
+        self._real.factorise()
+        self._complex.factorise()
+
+    def _solve(self, factors: Factors, first_part: int) -> None:
+        for first in self.code.batches():
+            factors.solve(self._work.from_row(first), first_part)
+
+    def _evaluate(self, step: Step, share: Operand, weights: Sequence[Operand], rates: Array) -> None:
+        for n in self.code.states():
+            self.trial[n] = self.state[n] + dot(weights, self._stages_of(n))
+        self.code.evaluate(self.inputs(step, share), self.trial, rates)
+
+    def _newton_step(self, step: Step) -> Operand:
+        """Gives its square by member, over that of the accuracy."""
+        k = self.k
+        for stage in k.range(3):
+            self._evaluate(step, k.table(_TIMES)[stage], list(k.table(np.eye(3))[stage]), self._rates[stage])
+        real, turn, spin = (step.length * part for part in (_REAL, _COMPLEX.real, _COMPLEX.imag))
+        for n in self.code.states():
+            rates = [dot(row, [self._rates[stage, n] for stage in range(3)]) for row in _TO_MODES]
+            moves = [real * rates[0], turn * rates[1] - spin * rates[2], turn * rates[2] + spin * rates[1]]
+            self._work[n] = [move - dot(row, self._stages_of(n)) for move, row in zip(moves, _TO_MODES)]
+        self._solve(self._real, 0)
+        self._solve(self._complex, 1)
+        square = k.local(VECTOR, 1)
+        square[0] = 0.0
+        for n in self.code.states():
+            changes = [dot(row, self._work[n]) for row in _FROM_MODES]
+            for stage, change in enumerate(changes):
+                self.slopes[stage, n] = self.slopes[stage, n] + change
+            unit = self.unit(n, self.state[n] + self.slopes[2, n])
+            self._units[n] = unit
+            square[0] = square[0] + dot(changes, changes) * unit * unit
+        return square[0] * (1.0 / (self.accuracy * self.accuracy))
+
+    def _iterate(self, step: Step) -> Operand:
+        """Gives the square of what is left of each member's error, over that of the accuracy."""
+        k = self.k
+        left = k.local(VECTOR, 1)
+        last = k.local(SCALAR, 1)
+        count = k.local(SCALAR, 1)
+        count[0] = 0.0
+        last[0] = 1.0
+        # A contraction that is remembered is trusted less and less.
+        self._contraction[0] = k.operate("pow", k.operate("max", self._contraction[0], 1e-16), 0.8)
+        with k.repeat() as done:
+            squares = self._newton_step(step)
+            largest = k.lane_max(k.operate("max", squares, 0.0))
+            seen = k.operate("min", largest / last[0], 1.0)
+            self._contraction[0] = choose(count[0], seen, self._contraction[0])
+            last[0] = largest
+            count[0] = count[0] + 1.0
+            # While the steps halve at least, the rest of them sum to at most twice the next.
+            factor = k.operate("min", 4.0 * self._contraction[0], 1.0)
+            left[0] = squares * factor
+            k.leave(done, k.at_least(1.0, largest * factor))
+            k.leave(done, k.at_least(count[0], _MOST_ITERATIONS))
+        return left[0]
+
+    def _defects(self, step: Step) -> Operand:
+        """The square of the largest error that they cause, by member."""
+        k = self.k
+        square = k.local(VECTOR, 1)
+        square[0] = 0.0
+        for probe in k.range(len(_PROBES)):
+            self._evaluate(step, k.table(_PROBES)[probe], list(k.table(_PROBE_VALUES)[probe]), self._rates[0])
+            weights = list(k.table(_PROBE_SLOPES)[probe])
+            for n in self.code.states():
+                self._work[n, 0] = step.length * self._rates[0, n] - dot(weights, self._stages_of(n))
+            self._solve(self._real, 0)
+            for n in self.code.states():
+                error = self._work[n, 0] * self._units[n]
+                square[0] = k.operate("max_or_nan", square[0], error * error)
+        return square[0] * _REAL**2
+
+    def attempt(self, step: Step) -> Operand:
+        k = self.k
+        self._guess(step)
+        self._factorise(step)
+        left = self._iterate(step)
+        allowed = k.operate("min", _ROOM * self.accuracy, 0.1 * k.operate("pow", self.accuracy, 2 / 3))
+        squares = self._defects(step) * (1.0 / (allowed * allowed))
+        for n in self.code.states():
+            self.trial[n] = self.state[n] + self.slopes[2, n]
+        return squares + k.operate("when", k.operate("lt", 1.0, left), 2.0 ** (2 * self.order))
+
+
+def write(k: Kernel, signature: PlaySignature) -> None:
+    write_play(k, signature, _Radau(k, signature.rates))

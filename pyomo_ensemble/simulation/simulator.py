@@ -3,23 +3,39 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import partial
 
 import numpy as np
 
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.evaluation import evaluate
 from pyomo_ensemble.parameters.domain import interpolation_over
-from pyomo_ensemble.simulation.integrator import integrate
+from pyomo_ensemble.simulation.integrator import UNWATCHED, Played, Watched, integrate
 from pyomo_ensemble.simulation.records import Checked, LimitRecord, MeasureRecord, StageRecord
 from pyomo_ensemble.spectral.mesh import merge
-from pyomo_ensemble.tracing.tape import Tape
+from pyomo_ensemble.tracing.tape import Tape, apply
 
 _BATCH_VALUES = 4_000_000
 _FOR_GROWTH = 1e-4  # of the accuracy: an error may then grow by e¹⁸ before it shows
 _FINEST = 1e-13  # accuracy, which is just above rounding
 _SMALL_MOVE = 0.1  # of a size
+
+
+class Looks(Enum):
+    """What a run keeps of the limits on the path."""
+
+    NONE = "nothing"
+    IN_ALL = "each member's largest excess"
+    BY_CELL = "that in each cell of time"
+
+    def of(self, watched: Watched) -> Watched:
+        """The tape stays, so that one kernel serves."""
+        if self is Looks.BY_CELL:
+            return watched
+        return replace(watched, cells=watched.cells[: 0 if self is Looks.NONE else None] * 0)
 
 
 @dataclass
@@ -31,6 +47,7 @@ class Run:
     path: np.ndarray
     integrals: dict[MeasureRecord, np.ndarray]
     within: dict[float, np.ndarray]  # by the time of a measure or a limit that has one
+    excesses: dict[LimitRecord, np.ndarray]  # by limit that was watched: the largest, by (cell, member)
 
     def at(self, time: float) -> np.ndarray:
         return self.within.get(time, self.end)
@@ -42,6 +59,27 @@ def _with_integrals(stage: StageRecord, measures: Sequence[MeasureRecord]) -> Ta
     return Tape.record(lambda values: [output for tape in tapes for output in tape(values)], inputs)
 
 
+def _watched_limits(stage: StageRecord) -> list[LimitRecord]:
+    """Those that the integrator can follow by itself, so that no path need be kept."""
+    on_path = [limit for limit in stage.limits if limit.on_path and stage.reads_members(limit.tape)]
+    return [limit for limit in on_path if limit.relief is None and stage.windows is None]
+
+
+def _watching(stage: StageRecord, limits: Sequence[LimitRecord]) -> Watched:
+    def excesses(inputs: list[Operand]) -> Iterator[Operand]:
+        for limit in limits:
+            left, right = limit.tape(inputs)
+            yield apply("abs", left - right) if limit.is_equality else left - right
+
+    if not limits:
+        return UNWATCHED
+    count = len(stage.states)
+    times = stage.dense_times
+    inputs = np.concatenate([times[..., None], stage.controls_at(times)], axis=2).reshape(times.size, -1)
+    cells = np.repeat(np.arange(len(times)), times.shape[1])
+    return Watched(Tape.record(excesses, stage.layout.first_state + 2 * count), count, inputs, cells)
+
+
 def _at(stage: StageRecord, tape: Tape, time: float, points: np.ndarray, states: np.ndarray) -> np.ndarray:
     """By (output, member)."""
     controls = stage.curve(np.array([time]))
@@ -50,7 +88,7 @@ def _at(stage: StageRecord, tape: Tape, time: float, points: np.ndarray, states:
 
 def _in_windows(
     stage: StageRecord,
-    play: Callable[..., np.ndarray],
+    play: Callable[..., Played],
     points: np.ndarray,
     start: np.ndarray,
     times: np.ndarray,
@@ -65,7 +103,7 @@ def _in_windows(
     window = np.maximum(np.searchsorted(edges, times) - 1, 0)
     shifts = []
     for number, (first, last) in enumerate(itertools.pairwise(edges)):
-        part = play(start, np.append(times[window == number], last), since=first)
+        part = play(start, np.append(times[window == number], last), since=first).path
         path[window == number] = part[:-1]
         start = part[-1].copy()
         if number < len(restarts):
@@ -91,6 +129,8 @@ class Simulator:
             s: [m for m in s.measures if m.is_integral and s.reads_members(m.tape)] for s in stages
         }
         self._rates = {stage: _with_integrals(stage, measures) for stage, measures in self._integrals.items()}
+        self._limits = {stage: _watched_limits(stage) for stage in stages}
+        self._watched = {stage: _watching(stage, limits) for stage, limits in self._limits.items()}
         self._shared = {
             measure: self._control_integral(stage, measure)
             for stage in stages
@@ -128,7 +168,9 @@ class Simulator:
         start[stage.started] = _at(stage, stage.initial, 0.0, points, start)
         return start
 
-    def run(self, points: np.ndarray, times: Mapping[StageRecord, np.ndarray]) -> dict[StageRecord, Run]:
+    def run(
+        self, points: np.ndarray, times: Mapping[StageRecord, np.ndarray], looks: Looks = Looks.NONE
+    ) -> dict[StageRecord, Run]:
         """`times` are fractions of a stage at which its path is wanted."""
         runs: dict[StageRecord, Run] = {}
         for stage in self.stages:
@@ -139,17 +181,21 @@ class Simulator:
             named = {measure.time for measure in stage.measures} | {limit.time for limit in stage.limits}
             timed = sorted(time for time in named if time < 1)
             wanted = np.concatenate([times.get(stage, []), timed, [1.0]])
-            path = self._path(stage, points, extended, wanted).transpose(1, 0, 2)
+            played = self._play(stage, points, extended, wanted, looks.of(self._watched[stage]))
+            path = played.path.transpose(1, 0, 2)
             last = len(wanted) - len(timed) - 1
             integrals = dict(zip(measures, path[count:, -1]))
             within = {time: path[:count, last + n] for n, time in enumerate(timed)}
-            runs[stage] = Run(start, path[:count, -1], path[:count, :last], integrals, within)
+            excesses = (
+                {} if looks is Looks.NONE else dict(zip(self._limits[stage], played.peaks.swapaxes(0, 1)))
+            )
+            runs[stage] = Run(start, path[:count, -1], path[:count, :last], integrals, within, excesses)
         return runs
 
-    def _path(
-        self, stage: StageRecord, points: np.ndarray, start: np.ndarray, times: np.ndarray
-    ) -> np.ndarray:
-        """States and then integrals, by (time, state, member)."""
+    def _play(
+        self, stage: StageRecord, points: np.ndarray, start: np.ndarray, times: np.ndarray, watched: Watched
+    ) -> Played:
+        """Its path has the states, and then the integrals."""
         count = len(stage.states)
         play = partial(
             integrate,
@@ -159,8 +205,11 @@ class Simulator:
             breaks=stage.breaks,
             accuracy=self._accuracy_for(stage),
             threads=self.threads,
+            watched=watched,
         )
-        return play(start, times) if stage.windows is None else _in_windows(stage, play, points, start, times)
+        if stage.windows is None:
+            return play(start, times)
+        return Played(_in_windows(stage, play, points, start, times), np.zeros((1, 0, len(points))))
 
     def _accuracy_for(self, stage: StageRecord) -> float:
         """The integrator's own error grows too, in a state that the windows do not reset."""
@@ -189,14 +238,15 @@ class Simulator:
         times = {
             stage: stage.dense_times.ravel()
             for stage in self.stages
-            if any(limit.on_path and stage.reads_members(limit.tape) for limit in stage.limits)
+            if sum(limit.on_path and stage.reads_members(limit.tape) for limit in stage.limits)
+            > len(self._limits[stage])
         }
         per_member = sum(len(stage.states) * (len(times.get(stage, ())) + 2) for stage in self.stages)
         batch = max(64, _BATCH_VALUES // per_member)
         sample = Sample(by_cell={} if by_cell else None)
         for first in range(0, len(points), batch):
             some = points[first : first + batch]
-            for stage, run in self.run(some, times).items():
+            for stage, run in self.run(some, times, Looks.BY_CELL if by_cell else Looks.IN_ALL).items():
                 for measure in stage.measures:
                     sample.extend(measure, self.measure_values(stage, measure, some, run))
                 for limit in stage.limits:
@@ -236,11 +286,14 @@ class Sample:
         table[key] = np.concatenate([table[key], values], axis=-1) if key in table else values
 
     def add_limit(self, stage: StageRecord, limit: LimitRecord, points: np.ndarray, run: Run | None) -> None:
-        times = stage.instants_of(limit)
-        excess = limit_excess(stage, limit, times, points, run)
-        self.extend(limit, excess.max(axis=0))
+        if run is not None and limit in run.excesses:
+            by_cell = run.excesses[limit]
+        else:
+            times = stage.instants_of(limit)
+            by_cell = limit_excess(stage, limit, times, points, run).reshape(*times.shape, -1).max(axis=1)
+        self.extend(limit, by_cell.max(axis=0))
         if self.by_cell is not None:
-            self.extend(limit, excess.reshape(*times.shape, -1).max(axis=1), self.by_cell)
+            self.extend(limit, by_cell, self.by_cell)
 
 
 def by_ensemble(stages: Sequence[StageRecord]) -> list[list[StageRecord]]:

@@ -1,12 +1,14 @@
-"""Splits a tape into what all members share and what each has for itself."""
+"""Splits a tape: into what all members share and what each has for itself, or into short portions."""
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import lru_cache
 
 from pyomo_ensemble.tracing.roots import Newton
-from pyomo_ensemble.tracing.tape import Call, Tape
+from pyomo_ensemble.tracing.tape import Call, Step, Tape
 
 
 @dataclass(frozen=True)
@@ -57,3 +59,64 @@ def split_tape(tape: Tape, shared_inputs: int) -> SplitTape:
         elif step[0] == "input" and not is_common[number]:
             steps[number] = ("input", 1 + len(ranks) + step[1] - shared_inputs)
     return SplitTape(tape.of_steps(list(ranks)), Tape(tuple(steps), tape.outputs).of_steps(tape.outputs))
+
+
+@dataclass(frozen=True)
+class Portion:
+    """Consecutive steps of a long tape. Its inputs are the tape's, and after those the carried values."""
+
+    tape: Tape
+    carried: list[list[int]]  # by output: the places among the carried values that it fills
+    results: list[list[int]]  # by output: the long tape's outputs that it is
+
+
+def _depth_first(tape: Tape) -> list[list[int]]:
+    """Its operations in an order that keeps few values waiting. The results of one call stay together."""
+    siblings: dict[Step, list[int]] = defaultdict(list)
+    for number, step in enumerate(tape.steps):
+        if isinstance(step[0], Call):
+            siblings[(step[0].function, *step[1:])].append(number)
+    done = {number for number, step in enumerate(tape.steps) if step[0] in ("input", "const")}
+    order = []
+    waiting = sorted(tape.outputs, reverse=True)
+    while waiting:
+        operation, *arguments = tape.steps[waiting[-1]]
+        if waiting[-1] in done:
+            waiting.pop()
+        elif missing := [n for n in arguments if n not in done]:
+            waiting += missing
+        else:
+            is_call = isinstance(operation, Call)
+            order.append(siblings[(operation.function, *arguments)] if is_call else [waiting[-1]])
+            done.update(order[-1])
+    return order
+
+
+def portions(tape: Tape, inputs: int, length: int) -> tuple[list[Portion], int]:
+    """Of about this many steps each, and the number of values that they carry from one to another."""
+    order = _depth_first(tape)
+    parts = [sum(order[first : first + length], []) for first in range(0, len(order), length)]
+    part_of = {number: rank for rank, part in enumerate(parts) for number in part}
+    crossing = (n for own in part_of for n in tape.steps[own][1:] if part_of.get(n, math.inf) < part_of[own])
+    places = {number: place for place, number in enumerate(dict.fromkeys(crossing))}
+    results: dict[int, list[int]] = defaultdict(list)
+    for rank, number in enumerate(tape.outputs):
+        results[number].append(rank)
+    found = []
+    for part in [*parts, [number for number in results if number not in part_of]]:
+        steps: list[Step] = []
+        own: dict[int, int] = {}
+        for number in part:
+            operation, *arguments = tape.steps[number]
+            for n in (n for n in arguments if number in part_of and n not in own):
+                own[n] = len(steps)
+                steps.append(("input", inputs + places[n]) if n in places else tape.steps[n])
+            own[number] = len(steps)
+            steps.append(
+                (operation, *(own[n] for n in arguments)) if number in part_of else tape.steps[number]
+            )
+        kept = [number for number in part if number in places or number in results]
+        carried = [[places[number]] if number in places else [] for number in kept]
+        portion = Tape(tuple(steps), tuple(own[number] for number in kept))
+        found.append(Portion(portion, carried, [results.get(number, []) for number in kept]))
+    return found, len(places)

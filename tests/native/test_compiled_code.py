@@ -23,7 +23,7 @@ def test_integrator_is_accurate_and_a_blow_up_spares_other_members():
     no_control = Curve(np.array([0.0, 1.0]), np.zeros((1, 1, 0)))
     path = integrate(
         Tape.record(lambda v: [v[1] * v[1]], 2), no_control, [], np.zeros((0, 4)), starts, times, sizes=[1]
-    )
+    ).path
     expected = starts / (1 - starts * times[:, None])
     expected[1, 2] = np.nan
     assert path[:, 0] == pytest.approx(expected, rel=1e-8, nan_ok=True)

@@ -20,7 +20,7 @@ def kernel_with_a_large_frame():
     scratch = k.local(emit.VECTOR, 200)
     values = k.array("values", emit.VECTOR, 0)
     for n in k.range(k.integer("count")):
-        scratch[n] = k.operate("exp", values[n])
+        scratch[n] = k.operate("tanh", values[n])
     values[0] = scratch[k.integer("pick")]
     return k
 
@@ -36,4 +36,4 @@ def test_a_large_frame_calls_only_what_the_platform_has(triple, monkeypatch):
     module.triple = triple
     assembly = llvm.Target.from_triple(triple).create_target_machine(codemodel="small").emit_assembly(module)
     called = set(re.findall(r'^\s+(?:callq?|bl)\s+"?([\w-]+)', assembly, re.MULTILINE))
-    assert called == {"_exp" if platform == "darwin" else "exp"} | probes
+    assert called == {"_tanh" if platform == "darwin" else "tanh"} | probes

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, VECTOR, Array, Integer, Kernel, dot
-from pyomo_ensemble.native.rates import LoadedInputs, RatesSignature
+from pyomo_ensemble.native.rates import RatesSignature
+from pyomo_ensemble.native.tapes import LoadedInputs
 from pyomo_ensemble.nlp.search.shared import SharedCode, SharedSignature
 from pyomo_ensemble.spectral.tableaus import Tableau
 from pyomo_ensemble.tracing.calculus import pulled_back
