@@ -21,7 +21,6 @@ from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.parameters.population import Population
 from pyomo_ensemble.resolution.trial import probes
-from pyomo_ensemble.spectral.schemes import Gauss, Lobatto, Scheme
 from pyomo_ensemble.systems.matrix_system import MatrixSystem
 from pyomo_ensemble.systems.system import ordered_rates
 from pyomo_ensemble.tracing.binding import Binding, is_free
@@ -102,12 +101,6 @@ class Definition:
             lambda v: matrices.expanded(dynamics.tape(v), v[states.start : states.stop]), inputs
         )
         return Traced(tape, self.signature, dynamics.externals)
-
-    @property
-    def scheme(self) -> Scheme:
-        if isinstance(self.arguments.collocation, Scheme):
-            return self.arguments.collocation
-        return Gauss() if isinstance(self.arguments.system, MatrixSystem) else Lobatto()
 
     @property
     def where(self) -> str:

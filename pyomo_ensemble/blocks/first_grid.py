@@ -16,11 +16,16 @@ from pyomo_ensemble.blocks.sizing import given_numbers, note_needed_orders, scal
 from pyomo_ensemble.blocks.stages import stages_of
 from pyomo_ensemble.common.limits import MOST_ORDER, MOST_RADIANS, MOST_SEGMENTS, require_at_most
 from pyomo_ensemble.resolution.layers import with_initial_layer, with_layers_after
-from pyomo_ensemble.resolution.trial import TrialSimulation
+from pyomo_ensemble.resolution.trial import UNSTABLE, TrialSimulation
 from pyomo_ensemble.spectral.mesh import Mesh, merge, split, uniform_edges
+from pyomo_ensemble.spectral.schemes import Gauss, Lobatto, Radau, Scheme
+from pyomo_ensemble.systems.matrix_system import MatrixSystem
 
 _HIGHEST_DEGREE = 8  # of a control that is played; a higher one is met by more segments
 _HIGHEST_DEGREE_OF_A_PHASE = 3  # a phase's expansion is mostly zeros
+# Of a plant's first members, on a tensor grid and on a sparse one. Either integrates cubics.
+_FIRST_ORDER = 2
+_FIRST_LEVEL = 1
 
 
 def first_grid(stage: StageParts) -> Grid:
@@ -41,6 +46,7 @@ def first_grid(stage: StageParts) -> Grid:
     basis = arguments.control.basis(knots, mesh.order) if arguments.designed else None
     return Grid(
         mesh,
+        _scheme(stage, trial),
         basis,
         population.sampling,
         population.rule,
@@ -48,6 +54,15 @@ def first_grid(stage: StageParts) -> Grid:
         trial,
         given_numbers(stage),
     )
+
+
+def _scheme(stage: StageParts, trial: TrialSimulation) -> Scheme:
+    arguments = stage.definition.arguments
+    if isinstance(arguments.collocation, Scheme):
+        return arguments.collocation
+    if isinstance(arguments.system, MatrixSystem):
+        return Gauss()
+    return Radau() if trial.is_stiff and not arguments.relaxed else Lobatto()
 
 
 def _control_pieces(stage: StageParts, trial: TrialSimulation) -> tuple[np.ndarray, int]:
@@ -76,6 +91,15 @@ def _first_mesh(stage: StageParts, trial: TrialSimulation, knots: np.ndarray, de
     return Mesh(resolving_edges(stage, edges, order), order)
 
 
+def _may_start_small(stage: StageParts, trial: TrialSimulation) -> bool:
+    """A plant's members differ smoothly, so a small rule is nearly right, and the check says where it is not.
+
+    A start that is free, or put right by feedback, is interpolated between the members, and needs more.
+    """
+    is_interpolated = bool(stage.definition.free_start) or trial.growth > UNSTABLE
+    return trial.forgets and not is_interpolated and len(stage.definition.population.domain.varying) > 1
+
+
 def _fit_ensemble(stage: StageParts, trial: TrialSimulation) -> None:
     """Raises the orders that the user left out to what the stages so far call for."""
     population = stage.definition.population
@@ -83,12 +107,16 @@ def _fit_ensemble(stage: StageParts, trial: TrialSimulation) -> None:
     is_first = not any(population.needed.values())
     note_needed_orders(population, trial)
     present = population.sampling.orders
-    orders = {name: max(order, 0 if is_first else present[name]) for name, order in population.needed.items()}
-    orders |= population.given
+    orders = population.needed | population.given
+    is_sparse = population.calls_for_a_sparse_grid(orders)
+    if _may_start_small(stage, trial):
+        most = _FIRST_LEVEL if is_sparse else _FIRST_ORDER
+        orders = {name: min(order, most) for name, order in orders.items()}
+    orders = {name: max(order, 0 if is_first else present[name]) for name, order in orders.items()}
+    sampling = replace(population.sampling, orders=orders | population.given, is_sparse=is_sparse)
     model = root_of(stage.block)
-    if orders == present or ensemble in Pins(model).ensembles:
+    if sampling.matches(population.sampling) or ensemble in Pins(model).ensembles:
         return
-    sampling = replace(population.sampling, orders=orders)
     regrid(stages_of(model, None), Change(samplings={ensemble.name: sampling}))
     if not sampling.matches(population.sampling):  # no earlier stage has brought the ensemble along
         population.resample(sampling)

@@ -15,6 +15,7 @@ from pyomo_ensemble.resolution.trial import TrialSimulation
 from pyomo_ensemble.spectral.bases import Basis
 from pyomo_ensemble.spectral.mesh import Mesh
 from pyomo_ensemble.spectral.quadrature import Rule
+from pyomo_ensemble.spectral.schemes import Scheme
 from pyomo_ensemble.tracing.rules import Traced
 
 
@@ -23,6 +24,7 @@ class Grid:
     """Where a stage's values stand, and how large they are. It changes only by making a new one."""
 
     mesh: Mesh
+    scheme: Scheme  # it stays as the first grid has it
     basis: Basis | None  # of the control, if this stage designs it
     sampling: Sampling
     members: Rule
@@ -113,6 +115,10 @@ class StageParts:
     @property
     def where(self) -> str:
         return self.definition.where
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.grid.scheme
 
     @property
     def basis(self) -> Basis | None:

@@ -112,10 +112,6 @@ class Nlp(Problem):
         self._curvature = Evaluator([both, weights], [hessian])
         return slopes, hessian
 
-    def unseen_excess(self) -> float:
-        """How far the present point breaks rows that IPOPT has not been given."""
-        return 0.0
-
     @property
     @abstractmethod
     def hessian_pattern(self) -> tuple[np.ndarray, np.ndarray]: ...

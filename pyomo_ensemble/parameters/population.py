@@ -36,18 +36,15 @@ class Sampling:
     cells: Mapping[str, np.ndarray] = field(
         default_factory=dict
     )  # of panels, in place of a parameter's order
+    is_sparse: bool = False  # however few members a tensor grid of these orders would have
 
     def matches(self, other: Sampling) -> bool:
-        same_grid = (self.orders, self.sobol_points, set(self.cells)) == (
-            other.orders,
-            other.sobol_points,
-            set(other.cells),
-        )
+        own, others = ((s.orders, s.sobol_points, set(s.cells), s.is_sparse) for s in (self, other))
         pairs = [
             (self.extra, other.extra),
             *((self.cells[name], other.cells.get(name)) for name in self.cells),
         ]
-        return same_grid and all(np.array_equal(*pair) for pair in pairs)  # type: ignore[arg-type]
+        return own == others and all(np.array_equal(*pair) for pair in pairs)  # type: ignore[arg-type]
 
 
 def _domain_of(factors: list[tuple[tuple[str, ...], Distribution]]) -> Domain:
@@ -103,12 +100,16 @@ class Population:
         rule = tensor([*(part.rule for part in panels.values()), rest])
         return Rule(rule.points[:, [names.index(name) for name in self.domain.names]], rule.weights)
 
-    def _grid_for(self, orders: Mapping[str, int]) -> Grid:
-        if self.grid is not None:
-            return self.grid
+    def calls_for_a_sparse_grid(self, orders: Mapping[str, int]) -> bool:
         many = len(self.domain.varying) > 3 and nominal_size(self._with(orders)) > _LARGEST_DEFAULT_TENSOR
         chosen = any(name not in self.given for name in orders)
-        return SparseGrid() if many and chosen and len(self.factors) == len(orders) else TensorGrid()
+        return self.grid is None and many and chosen and len(self.factors) == len(orders)
+
+    def _grid_for(self, sampling: Sampling) -> Grid:
+        if self.grid is not None:
+            return self.grid
+        is_sparse = sampling.is_sparse or self.calls_for_a_sparse_grid(sampling.orders)
+        return SparseGrid() if is_sparse else TensorGrid()
 
     def rule_for(self, sampling: Sampling) -> Rule:
         for name in self.continuous:
@@ -118,7 +119,7 @@ class Population:
             )
             remedy = "Give a lower one" if is_given else "Shorten the duration, or narrow the range"
             require_at_most(what, sampling.orders[name], MOST_PARAMETER_ORDER, remedy)
-        grid = self._grid_for(sampling.orders)
+        grid = self._grid_for(sampling)
         panels = {
             name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()
         }
@@ -152,7 +153,7 @@ class Population:
         elif isinstance(self.grid, Sobol):
             rest = self.grid.check_rule(factors, self.grid.members or self.sampling.sobol_points)
         else:
-            sparse = isinstance(self._grid_for(self.sampling.orders), SparseGrid)
+            sparse = isinstance(self._grid_for(self.sampling), SparseGrid)
             rest = (SparseGrid() if sparse else TensorGrid()).check_rule(factors)
         return self._combined(panels, rest)
 
@@ -160,7 +161,7 @@ class Population:
         """The design's rule with one parameter, or one table, resolved as the check has it."""
         sampling = self.sampling
         orders = self.check_orders(density)
-        grid = self._grid_for(sampling.orders)
+        grid = self._grid_for(sampling)
         own = {
             name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()
         }

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ensemble.common.limits import MOST_RADIANS
 from pyomo_ensemble.controls.guesses import ControlGuess
+from pyomo_ensemble.resolution.layers import STIFF_SEGMENT
 from pyomo_ensemble.resolution.slopes import Slopes
 from pyomo_ensemble.simulation.integrator import integrate
 from pyomo_ensemble.spectral.bases import SplineBasis
@@ -49,6 +50,16 @@ class TrialSimulation:
     def action(self) -> float:
         """Radians to resolve. Fast decay needs short segments only here and there, which refinement finds."""
         return self.angle + min(self.decay, _MOST_DECAY)
+
+    @property
+    def forgets(self) -> bool:
+        """Whether its errors fade rather than turn, as those of a process do, and unlike those of a spin."""
+        return self.decay > max(_MOST_DECAY, 2 * self.angle)
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether its fastest mode fades within a small part of a segment."""
+        return self.decay > STIFF_SEGMENT * self.segments()
 
     def segments(self) -> int:
         return int(np.clip(math.ceil(self.action / _RADIANS_PER_SEGMENT), *_SEGMENTS))

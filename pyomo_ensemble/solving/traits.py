@@ -13,6 +13,7 @@ from pyomo_ensemble.measures.cvar import CVaR
 from pyomo_ensemble.nlp.duals import import_suffix
 from pyomo_ensemble.nlp.methods.base import Method
 from pyomo_ensemble.nlp.obstacles import edited_rows, obstacle_to_elimination
+from pyomo_ensemble.nlp.reduced.choice import coefficients_of
 from pyomo_ensemble.nlp.search.drives import Drives
 from pyomo_ensemble.resolution.trial import UNSTABLE
 from pyomo_ensemble.solving.guesses import has_unguessed_duration
@@ -51,10 +52,6 @@ def _instability(stages: list[StageParts]) -> str | None:
     return f"the dynamics of {unstable[0].where} are unstable" if unstable else None
 
 
-def _coefficients(stage: StageParts) -> int:
-    return 0 if stage.grid.basis is None else stage.grid.basis.size * len(stage.grid.channel_scales)
-
-
 def traits_of(active: ActiveComponents, methods: Mapping[Way, Method]) -> Traits:
     stages = active.stages
     definitions = [stage.definition for stage in stages]
@@ -62,7 +59,7 @@ def traits_of(active: ActiveComponents, methods: Mapping[Way, Method]) -> Traits
         offers={way: method.offer(active) for way, method in methods.items()},
         segments=sum(stage.grid.mesh.segments for stage in stages),
         members=max(stage.grid.members.size for stage in stages),
-        coefficients=sum(map(_coefficients, stages)),
+        coefficients=sum(map(coefficients_of, stages)),
         state_values=active.state_values,
         sense=active.sense,
         has_objective=active.objective is not None,

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cache
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.spectral.lgl import barycentric, lobatto
@@ -72,7 +74,36 @@ class Lobatto(Scheme):
         return mixing @ rule.differentiation, mixing
 
 
-class Gauss(Scheme):
+class _OwnPoints(Scheme):
+    """The polynomial's slope meets the rates at N points, which need not be nodes."""
+
+    def rows(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        rule = lobatto(order)
+        return rule.interpolation(self.points(order)) @ rule.differentiation, np.eye(order)
+
+
+class Radau(_OwnPoints):
+    """Radau IIA, of order 2N - 1. It is L-stable, so a transient that a segment cannot follow fades there."""
+
+    def points(self, order: int) -> np.ndarray:
+        return _radau(order)[0]
+
+    def weights(self, order: int) -> np.ndarray:
+        return _radau(order)[1]
+
+
+@cache
+def _radau(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points, of which the last is 1, and their weights."""
+    before = legendre.Legendre.basis(count - 1)
+    difference = legendre.Legendre.basis(count) - before
+    points = np.sort(difference.roots().real)
+    points -= difference(points) / difference.deriv()(points)
+    points[-1] = 1.0
+    return points, (1 + points) / (count * before(points)) ** 2
+
+
+class Gauss(_OwnPoints):
     """Rows at the N Gauss points, of order 2N. They conserve a norm, so no fidelity can exceed 1."""
 
     def points(self, order: int) -> np.ndarray:
@@ -80,7 +111,3 @@ class Gauss(Scheme):
 
     def weights(self, order: int) -> np.ndarray:
         return 2 * gauss_legendre(order).weights
-
-    def rows(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        rule = lobatto(order)
-        return rule.interpolation(self.points(order)) @ rule.differentiation, np.eye(order)

@@ -9,8 +9,13 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.nlp.full.multipliers import multipliers_at_start
 from pyomo_ensemble.nlp.full.problem import FullNlp
 from pyomo_ensemble.nlp.reduced import chain
+from pyomo_ensemble.nlp.reduced import dense as dense_chain
+from pyomo_ensemble.nlp.reduced import problem as reduced
+from pyomo_ensemble.nlp.reduced.dense import DenseChain
 from pyomo_ensemble.nlp.reduced.problem import PyomoNlp, ReducedNlp
+from pyomo_ensemble.nlp.reduced.sparse import SparseChain
 from pyomo_ensemble.nlp.search.problem import SearchProblem
+from pyomo_ensemble.spectral.schemes import Radau
 
 
 def random_rates(seed, library):
@@ -28,7 +33,7 @@ def random_rates(seed, library):
     return rates
 
 
-def tangled_model(seed):
+def tangled_model(seed, **more):
     """Everything that the reduced space has to differentiate through, at once."""
     rates = random_rates(seed, pyo)
     m = pyo.ConcreteModel()
@@ -39,7 +44,7 @@ def tangled_model(seed):
 
     forward, backward = (pe.System(names, ("u", "v"), dynamics) for names in (("a", "b"), ("b", "a")))
     m.e = pe.Ensemble(k=pe.Uniform(0.5, 1.5, 10))
-    mesh = {"segments": 3, "order": 3}
+    mesh = {"segments": 3, "order": 3, **more}
     m.one = pe.Stage(
         forward, m.e, duration=(0.5, 1), initial=lambda s: {"a": m.gain**2 * s.k, "b": 0.3}, **mesh
     )
@@ -75,13 +80,54 @@ def dense(pattern, values, shape):
 
 SPACES = {
     "reduced": lambda a: ReducedNlp(a, 1),
+    "sparse": lambda a: ReducedNlp(a, 1),
     "rows": PyomoNlp,
     "full": FullNlp,
 }
 
 
-@pytest.mark.parametrize("seed, space", [(0, "reduced"), (1, "reduced"), (2, "rows"), (3, "full")])
-def test_derivatives_match_finite_differences(seed, space):
+@pytest.fixture(params=[DenseChain, SparseChain])
+def kind_of_chain(request, monkeypatch):
+    monkeypatch.setattr(reduced, "cheapest_chain", lambda stages: (request.param, 1.0))
+
+
+@pytest.mark.parametrize("scheme", [pe.Lobatto(), Radau(), pe.Gauss()], ids=repr)
+def test_the_derivatives_of_path_rows_match_finite_differences(kind_of_chain, scheme):
+    nlp = ReducedNlp(ActiveComponents(tangled_model(4, collocation=scheme)), 1)
+    random = np.random.default_rng(0)
+    chosen = np.sort(random.permutation(len(nlp.bulk.outputs))[:40])
+    rows = np.append(np.arange(nlp.generic), nlp.generic + chosen)
+    multipliers = np.zeros(nlp.generic + len(nlp.bulk.outputs))
+    multipliers[rows] = random.normal(size=len(rows))
+
+    def at(z):
+        nlp.move_to(z)
+        gradient, slopes, hessian = nlp.dense_derivatives(multipliers, chosen)
+        values = np.concatenate([[nlp.objective], nlp.constraints, nlp.y[nlp.bulk.outputs[chosen]]])
+        return values, np.vstack([gradient, slopes]), hessian
+
+    _, slopes, hessian = at(nlp.start)
+    for step in random.normal(size=(3, nlp.size)):
+        values, moved, _ = (
+            (a - b) / 2e-5 for a, b in zip(at(nlp.start + 1e-5 * step), at(nlp.start - 1e-5 * step))
+        )
+        assert slopes @ step == pytest.approx(values, rel=1e-6, abs=1e-6)
+        assert hessian @ step == pytest.approx(np.append(1.0, multipliers[rows]) @ moved, rel=1e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize("scheme", [pe.Lobatto(), Radau()], ids=repr)
+def test_the_states_of_either_chain_satisfy_the_models_own_rows(kind_of_chain, scheme):
+    m = tangled_model(5, collocation=scheme)
+    nlp = ReducedNlp(ActiveComponents(m), 1)
+    nlp.load(nlp.start)
+    residuals = [pyo.value(row.body) for stage in (m.one, m.two) for row in stage.collocation.values()]
+    assert np.abs(residuals).max() < 1e-11
+
+
+@pytest.mark.parametrize("seed, space", [(0, "reduced"), (1, "sparse"), (2, "rows"), (3, "full")])
+def test_derivatives_match_finite_differences(seed, space, monkeypatch):
+    kind = SparseChain if space == "sparse" else DenseChain
+    monkeypatch.setattr(reduced, "cheapest_chain", lambda stages: (kind, 1.0))
     nlp = SPACES[space](ActiveComponents(tangled_model(seed)))
     random = np.random.default_rng(seed)
     multipliers = random.normal(size=len(nlp.lower))
@@ -155,18 +201,18 @@ def test_interleaved_groups_of_states_agree_with_the_full_space(order):
         m.cost = pyo.Objective(expr=m.run.terminal(lambda x, s: (x.a * x.d) ** 2 + x.b * x.c + x.e))
         return solve(m, solver)
 
-    reduced = optimum("ensemble")
+    engine = optimum("ensemble")
     full = optimum("ipopt")
-    assert "reduced" in reduced.solver.solver and reduced.solver.iterations < 10
-    assert reduced.objective == pytest.approx(full.objective, abs=1e-7)
+    assert "reduced" in engine.solver.solver and engine.solver.iterations < 10
+    assert engine.objective == pytest.approx(full.objective, abs=1e-7)
 
 
-def test_threads_and_chunks_do_not_change_derivatives(monkeypatch):
+def test_threads_and_chunks_do_not_change_derivatives(kind_of_chain, monkeypatch):
     model = inversion(pe.Uniform(-1, 1, 150), segments=4, order=4)
     results = []
     for threads, chunk in [(1, 100), (2, 3)]:
         monkeypatch.setattr(chain, "_WORK_PER_THREAD", 1)
-        monkeypatch.setattr(chain, "_CHUNK", chunk)
+        monkeypatch.setattr(dense_chain, "_CHUNK", chunk)
         nlp = ReducedNlp(ActiveComponents(model), threads)
         nlp.move_to(nlp.start)
         results.append(np.r_[nlp.objective, nlp.gradient(), nlp.hessian(1.0, np.ones(len(nlp.lower)))])

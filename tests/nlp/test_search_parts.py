@@ -7,13 +7,13 @@ from problems import inversion
 
 import pyomo_ensemble as pe
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.nlp.bulk import Bulk
 from pyomo_ensemble.nlp.graph import BulkRows
 from pyomo_ensemble.nlp.search.chart import Chart
 from pyomo_ensemble.nlp.search.descent import Descent
 from pyomo_ensemble.nlp.search.drives import Drives
 from pyomo_ensemble.nlp.search.penalties import Penalties
 from pyomo_ensemble.nlp.search.problem import SearchProblem
-from pyomo_ensemble.nlp.working_set import WorkingSet
 
 
 def descended(function, start, memory=20, most=500):
@@ -98,34 +98,15 @@ def test_the_penalties_find_the_optimum_and_its_multipliers():
     assert penalties.multipliers == pytest.approx([-1, 2, 0], abs=1e-5)
 
 
-def limits_on(members, instants):
-    """Two limits of at most 1, with outputs by (limit, instant, member)."""
-    count = members * instants
-    times = np.repeat(np.arange(instants), members)
-    bounds = np.full(count, -np.inf), np.ones(count)
-    return WorkingSet([BulkRows(first + np.arange(count), *bounds, 1.0, times) for first in (0, count)])
-
-
-def test_the_working_set_takes_the_nearest_member_of_a_limit_that_binds():
-    working = limits_on(20, 30)
-    outputs = np.zeros((2, 30, 20)) + np.linspace(0, 0.5, 20)
-    outputs[0, 10, 7] = 1.0
-    working.begin(outputs.ravel())
-    chosen = working.chosen.reshape(outputs.shape)
-    assert not chosen[1].any() and chosen[0].sum() == 30 and chosen[0, 10, 7] and chosen[0, 11, 19]
-    assert not working.extend(outputs.ravel())
-    outputs[0, 3, 2] = outputs[1, 5, 0] = 1.1
-    assert working.extend(outputs.ravel())
-    chosen = working.chosen.reshape(outputs.shape)
-    assert chosen[0, 3, 2] and chosen[1, 5, 0] and chosen.sum() == 61
-
-
-def test_few_rows_are_all_taken_and_an_idle_limit_can_be_called_in():
-    few = limits_on(3, 10)
-    few.begin(np.zeros(60))
-    assert few.chosen.all()
-    many = limits_on(20, 30)
-    many.begin(np.zeros(1200))
-    assert not many.chosen.any()
-    assert many.take_every_limit(np.zeros(1200)) and many.chosen.sum() == 60
-    assert not many.take_every_limit(np.zeros(1200))
+def test_the_nearest_rows_are_those_of_the_worst_members_at_each_instant():
+    by_node = np.repeat(np.arange(30), 20)
+    by_member = np.tile(np.arange(0, 10, 2), 3)
+    bulk = Bulk([BulkRows(times, 0 * times, 0 * times, 1.0, times) for times in (by_node, by_member)])
+    first = np.zeros((30, 20)) + np.linspace(-1, -0.5, 20)
+    first[10, 7] = 1.0
+    second = np.zeros((3, 5)) + [[-3], [-2], [-4]]
+    excess = np.append(first, second)
+    worst = [*(20 * node + (7 if node == 10 else 19) for node in range(30)), *range(605, 610)]
+    assert sorted(bulk.nearest(excess, 1, 100)) == worst
+    assert len(bulk.nearest(excess, 4, 1000)) == 30 * 4 + 5 * 3
+    assert list(bulk.nearest(excess, 2, 1)) == [207]

@@ -14,7 +14,7 @@ from pyomo_ensemble.blocks.rows.instants import SegmentReader
 from pyomo_ensemble.blocks.rows.terms import channel_terms, state_terms
 from pyomo_ensemble.common.types import Expression, IndexedRows
 from pyomo_ensemble.resolution.sizes import scale_for
-from pyomo_ensemble.spectral.schemes import Gauss, Relaxed
+from pyomo_ensemble.spectral.schemes import Lobatto, Relaxed
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.walker import to_pyomo
 
@@ -34,9 +34,9 @@ def settle_algebraic(stage: StageParts, make: bool = False) -> None:
         return
     mesh = stage.grid.mesh
     values = rule_values(stage, stage.definition.algebraic.solution)
-    if isinstance(stage.definition.scheme, Gauss):
+    if not isinstance(stage.scheme, Lobatto):
         values = np.concatenate(
-            [values, mesh.rule.interpolation(stage.definition.scheme.points(mesh.order)) @ values], axis=2
+            [values, mesh.rule.interpolation(stage.scheme.points(mesh.order)) @ values], axis=2
         )
     scales = np.array([scale_for(size) for size in stage.definition.algebraic.sizes])
     for index, value in np.ndenumerate(np.nan_to_num(values) / scales[:, None, None, None]):
@@ -146,10 +146,8 @@ def _combination(weights: list[float], variables: list[Expression]) -> Expressio
 
 def collocation_rows(stage: StageParts) -> IndexedRows:
     order = stage.grid.mesh.order
-    slopes, mixing = (matrix.tolist() for matrix in stage.definition.scheme.rows(order))
-    for member, segment, name, variables, rates, factor in _segments(
-        stage, stage.definition.scheme.points(order)
-    ):
+    slopes, mixing = (matrix.tolist() for matrix in stage.scheme.rows(order))
+    for member, segment, name, variables, rates, factor in _segments(stage, stage.scheme.points(order)):
         for rank in range(order):
             change = sum(factor * share * rate for share, rate in zip(mixing[rank], rates) if share)
             residual = _combination(slopes[rank], variables) - change
@@ -160,9 +158,8 @@ def algebraic_rows(stage: StageParts) -> IndexedRows:
     assert stage.definition.algebraic is not None
     mesh = stage.grid.mesh
     members = stage.grid.members.size
-    for positions in (None, stage.definition.scheme.points(mesh.order))[
-        : 1 + isinstance(stage.definition.scheme, Gauss)
-    ]:
+    other_points = [] if isinstance(stage.scheme, Lobatto) else [stage.scheme.points(mesh.order)]
+    for positions in (None, *other_points):
         residuals = NodeExpressions(stage, stage.definition.algebraic.equations, False, positions)
         for member, segment, rank in np.ndindex(members, *residuals.times.shape):
             for number, residual in enumerate(residuals.at(segment, rank, member)):
@@ -211,7 +208,7 @@ def _duals_to_costates(stage: StageParts) -> np.ndarray:
 
     With a Lagrangian of cost + y (D x - f), a rate's multiplier over its quadrature weight is the costate.
     """
-    scheme = stage.definition.scheme
+    scheme = stage.scheme
     order = stage.grid.mesh.order
     return -scheme.to_nodes(order) @ (scheme.rows(order)[1] / scheme.weights(order)).T
 

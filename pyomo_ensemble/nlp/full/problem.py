@@ -17,11 +17,11 @@ from pyomo_ensemble.blocks.rows.relations import bounded_states
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import Component, Variable
+from pyomo_ensemble.nlp.bulk import Bulk
 from pyomo_ensemble.nlp.full.functions import Assembly, Places, PointFunctions, Terms
 from pyomo_ensemble.nlp.graph import Graph, Space
 from pyomo_ensemble.nlp.outputs import Reading
 from pyomo_ensemble.nlp.problem import Nlp
-from pyomo_ensemble.nlp.working_set import WorkingSet
 from pyomo_ensemble.resolution.sizes import scale_for
 from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.calculus import nonzeros
@@ -74,7 +74,7 @@ class FullNlp(Nlp):
             stage: self._new_rows(*self._states[stage][:, 1:].shape) for stage in active.stages
         }
         zeros = np.zeros(self._row_count - 1 - self.generic)
-        bulk = WorkingSet(graph.bulk)
+        bulk = Bulk(graph.bulk)
         row_of[bulk.outputs] = self._new_rows(len(bulk.outputs))
         self.bulk_scales = bulk.scales
         self.lower = np.concatenate([graph.lower, zeros, bulk.lower])
@@ -196,8 +196,8 @@ class FullNlp(Nlp):
         mesh = stage.grid.mesh
         members = stage.grid.members.size
         states = len(stage.definition.signature.states)
-        slopes, mixing = stage.definition.scheme.rows(mesh.order)
-        positions = stage.definition.scheme.points(mesh.order)
+        slopes, mixing = stage.scheme.rows(mesh.order)
+        positions = stage.scheme.points(mesh.order)
         rows = self._collocation_rows[stage].reshape(states, mesh.segments, mesh.order, members)
         self._add_linear(
             rows[:, :, :, None], self._states[stage][:, mesh.node_of][:, :, None], slopes[:, :, None]

@@ -70,7 +70,7 @@ def name_of(nlp: Nlp) -> str:
     return f"IPOPT {version()} from the casadi wheel, in {nlp.space} space"
 
 
-def _require_numbers(nlp: Nlp, active: ActiveComponents) -> None:
+def require_numbers(nlp: Nlp, active: ActiveComponents) -> None:
     is_number = np.isfinite(np.append(nlp.objective, nlp.constraints[: nlp.generic]))
     if not is_number.all():
         culprit = [active.objective, *nlp.graph.rows][int(np.argmin(is_number))]
@@ -126,7 +126,7 @@ def _ending_of(result: Result, watcher: Watcher) -> tuple[Stop, np.ndarray]:
 
 def solve_with_ipopt(nlp: Nlp, active: ActiveComponents, task: Task, watch: Watch) -> IpoptRun:
     nlp.move_to(nlp.start)
-    _require_numbers(nlp, active)
+    require_numbers(nlp, active)
     if not nlp.has_freedom:
         return _with_nothing_to_vary(nlp)
     with one_blas_thread(), log_readers(task.settings) as readers:
@@ -141,15 +141,12 @@ def solve_with_ipopt(nlp: Nlp, active: ActiveComponents, task: Task, watch: Watc
     return IpoptRun(stop, replace(result, z=z), watcher.iterations, entries, watcher.best is not None)
 
 
-def load_run(nlp: Nlp, active: ActiveComponents, runs: list[IpoptRun], sweep_work: float) -> Report:
-    """Loads the last of these runs. `sweep_work` is that of the derivatives in one iteration."""
-    last = runs[-1]
+def load_run(nlp: Nlp, active: ActiveComponents, run: IpoptRun, sweep_work: float) -> Report:
+    """`sweep_work` is that of the derivatives in one iteration."""
     with time_limit(math.inf):  # the result is kept, however late
-        nlp.load(last.result.z)
-        load_duals(nlp, active, last.result.multipliers, last.result.bound_multipliers)
-    each = [max(run.entries * ENTRY_WORK[nlp.space], sweep_work, _LEAST_WORK) for run in runs]
+        nlp.load(run.result.z)
+        load_duals(nlp, active, run.result.multipliers, run.result.bound_multipliers)
+    each = max(run.entries * ENTRY_WORK[nlp.space], sweep_work, _LEAST_WORK)
     return Report(
-        last.stop.of(name_of(nlp), sum(run.iterations for run in runs)),
-        work=sum(run.iterations * work for run, work in zip(runs, each)),
-        met_the_limits=any(run.met_the_limits for run in runs),
+        run.stop.of(name_of(nlp), run.iterations), run.iterations * each, met_the_limits=run.met_the_limits
     )

@@ -71,7 +71,7 @@ class Watcher:
         excesses = np.maximum(nlp.lower - nlp.constraints, nlp.constraints - nlp.upper) * self._scaling.rows
         excess = excesses.max(initial=0.0)
         lowest = self._best_objectives[-1]
-        if nlp.objective < lowest and excess <= FEASIBLE and nlp.unseen_excess() <= FEASIBLE:
+        if nlp.objective < lowest and excess <= FEASIBLE:
             lowest = nlp.objective
             self.best = nlp.z
         self._best_objectives.append(lowest)

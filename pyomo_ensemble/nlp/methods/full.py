@@ -44,4 +44,4 @@ class FullSpace:
     def solve(self, active: ActiveComponents, task: Task, watch: Watch) -> Report:
         require_valid_guess(active)
         nlp = _problem(active, task)
-        return load_run(nlp, active, [solve_with_ipopt(nlp, active, task, watch)], 0.0)
+        return load_run(nlp, active, solve_with_ipopt(nlp, active, task, watch), 0.0)

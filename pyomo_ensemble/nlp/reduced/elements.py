@@ -55,9 +55,10 @@ class Element:
     def __init__(
         self,
         stage: StageParts,
+        columns: Columns,
+        interpolates_nodes: bool,
         parent: Element | None,
         step: Traced,
-        columns: Columns,
         quantities: Sequence[Quantity] = (),
         row_functions: Sequence[Traced] = (),
         points: np.ndarray | None = None,
@@ -76,12 +77,17 @@ class Element:
         layout = binding.layout
         mesh = stage.grid.mesh
         reads_nodes = bool(quantities or row_functions)
-        self.positions, integration = _tableau(definition.scheme, mesh.order, reads_nodes)
-        on_node = np.abs(self.positions[:, None] - mesh.rule.nodes) < 1e-14
-        self.rank_of = on_node.argmax(axis=0)  # of each LGL node among the positions, if it is there
+        self.positions, integration = _tableau(
+            stage.scheme, mesh.order, reads_nodes and not interpolates_nodes
+        )
+        is_between = np.abs(self.positions[:, None] - mesh.rule.nodes).min(axis=0) > 1e-13
+        between = mesh.rule.nodes[is_between & interpolates_nodes]
+        sites = np.append(self.positions, between)
+        on_node = np.abs(sites[:, None] - mesh.rule.nodes) < 1e-13
+        self.rank_of = on_node.argmax(axis=0)  # of each LGL node among the sites, if it is there
         if self.is_body:
             order = len(self.positions) - 1
-            times = mesh.at(self.positions)
+            times = mesh.at(sites)
             quadrature = mesh.weights @ on_node.T
         else:
             order = 0
@@ -107,12 +113,14 @@ class Element:
         self.slot_of = np.where(chosen, np.cumsum(chosen).reshape(chosen.shape) - 1, chosen.sum())
         self._allocate(len(times), int(chosen.sum()) + 1)
         self.arguments = self._kernel_arguments(integration, quadrature)
+        self.arguments["interpolation"] = np.ascontiguousarray(barycentric(self.positions, between))
 
     def _allocate(self, segments: int, slots: int) -> None:
         """The arrays that the kernels write to, or take weights from."""
         blocks = block_count(self.stage.grid.members.size)
         signature = self.signature
         self.path = vectors(blocks, segments * signature.order + 1, signature.states)
+        self.guide = self._first_guide() if self.is_body else self.path
         self.values = vectors(blocks, signature.measures)
         self.weights = vectors(blocks, signature.measures)
         self.rows = vectors(blocks, slots, signature.rows)
@@ -122,6 +130,20 @@ class Element:
         )
         self.outgoing: np.ndarray = vectors(blocks, signature.states)
         self.costate = vectors(blocks, signature.states)
+
+    def _first_guide(self) -> np.ndarray:
+        """Where Newton's method starts: on the stage's present states, unless its rows are linear."""
+        mesh = self.stage.grid.mesh
+        if self.stage.grid.trial.linear:
+            return vectors(*self.path.shape[:-1])
+        states = self.stage.states.read()[np.argsort(self.place_of)]
+        inner = mesh.rule.interpolation(self.positions[1:]) @ states[:, mesh.node_of]
+        path = np.concatenate([states[:, :1], inner.reshape(len(states), -1, states.shape[2])], axis=1)
+        return to_lanes(path.swapaxes(0, 1))
+
+    def keep_as_guide(self) -> None:
+        if not self.stage.grid.trial.linear:
+            self.guide[:] = self.path
 
     def _kernel_arguments(self, integration: np.ndarray, quadrature: np.ndarray) -> dict[str, KernelArgument]:
         grid = self.stage.grid
@@ -145,7 +167,7 @@ class Element:
         }
         own = (
             "shared constants column_of directions reach slot_of "
-            "path values weights rows row_weights outgoing"
+            "path guide values weights rows row_weights outgoing"
         )
         return arguments | {name: getattr(self, name) for name in own.split()}
 
@@ -206,7 +228,7 @@ class Element:
 
     def costates(self, multipliers: np.ndarray) -> np.ndarray:
         """By (state, segment, node of the segment, member), from the rates' by (segment, position, ...)."""
-        scheme = self.stage.definition.scheme
+        scheme = self.stage.scheme
         mesh = self.stage.grid.mesh
         used = np.abs(scheme.points(mesh.order)[:, None] - self.positions).argmin(axis=1)
         to_nodes = scheme.to_nodes(mesh.order) / scheme.weights(mesh.order)

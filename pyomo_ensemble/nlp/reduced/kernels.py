@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from pyomo_ensemble.common.types import Operand
-from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Integer, Kernel, dot
+from pyomo_ensemble.native.emit import INTEGER, LANES, SCALAR, VECTOR, Array, Integer, Kernel, dot
 from pyomo_ensemble.nlp.reduced.segment import KernelSignature, NodeValues, Segment, in_rows
 from pyomo_ensemble.tracing.calculus import jacobian
 
@@ -34,7 +34,6 @@ def sweep(k: Kernel, signature: KernelSignature) -> None:
     outgoing = k.array("outgoing", VECTOR, 0, n)
     values = k.array("values", VECTOR, 0, signature.measures)
     rows = k.array("rows", VECTOR, 0, k.integer("slots"), signature.rows)
-    functions = signature.tape.select(range(n, len(signature.tape)))
     for block, _ in _blocks(k):
         s.x[0] = incoming[block]
         values[block] = [0.0] * signature.measures
@@ -43,7 +42,7 @@ def sweep(k: Kernel, signature: KernelSignature) -> None:
             s.advance()
             for j in s.nodes():
                 s.path[block, segment * signature.order + j] = s.x[j]
-                outputs = functions(s.inputs(j))
+                outputs = signature.functions(s.inputs(j))
                 _add(
                     values[block],
                     [s.quadrature[segment, j] * value for value in outputs[: signature.measures]],
@@ -212,37 +211,48 @@ def expand(k: Kernel, sizes: tuple[int, int]) -> None:
                 _add(spread[column_of[segment, a], place], steps[segment, place, n + a])
 
 
+def _write_wanted(s: Segment, slopes: Array, moved: Array, spread: Array, reach: Integer) -> None:
+    """The segment's rows that are wanted, each for its own lane. `spread` is by (column, 1, state)."""
+    k = s.k
+    n = s.n
+    starts = k.array("wanted_starts", INTEGER, 0).from_row((s.block * s.count + s.segment) * LANES)
+    effect = k.local(SCALAR, s.columns)
+    for number in k.range(starts[0], starts[LANES]):
+        j, function, lane, place = k.array("wanted", INTEGER, 0, 4)[number]
+        row = k.array("row_slopes", SCALAR, 0, k.integer("columns"))[place]
+        slope = [slopes.by_lane()[j, function, entry, lane] for entry in range(slopes.shape[2])]
+        for a in k.range(s.columns):
+            effect[a] = dot(slope, [*(moved.by_lane()[a, j, i, lane] for i in range(n)), *s.directions[j, a]])
+        by_start = [effect[i] for i in range(n)]
+        for column in k.range(reach):
+            row[column] = dot(by_start, [spread.by_lane()[column, 0, i, lane] for i in range(n)])
+        for a in k.range(s.signature.local):
+            column = s.column_of[s.segment, a]
+            row[column] = row[column] + effect[n + a]
+
+
 def tangent(k: Kernel, signature: KernelSignature) -> None:
-    """The rows' derivatives, by (block, slot, function, column)."""
+    """The derivatives of the rows that are `wanted` of one block, by (row, column)."""
     s = Segment(k, signature)
     n = signature.states
-    functions = signature.tape.select(range(n + signature.measures, len(signature.tape)))
-    slopes = jacobian(functions, signature.layout.state_positions + signature.moving)
-    slots = k.integer("slots")
-    result = k.array("row_slopes", VECTOR, 0, slots, signature.rows, k.integer("columns"))
+    positions = signature.layout.state_positions + signature.moving
+    slopes_tape = jacobian(
+        signature.functions.select(range(signature.measures, len(signature.functions))), positions
+    )
+    slopes = k.local(VECTOR, signature.order + 1, signature.rows, len(positions))
     spread, reach = _inherited(k, n)
     step = k.local(VECTOR, n, n)
-    effect = k.local(VECTOR, s.columns)
     for block, place in _blocks(k):
         for segment in k.range(s.count):
             s.enter(block, segment)
             s.load()
             s.factorise()
             moved = s.sensitivities()
-            for j in k.range(signature.order + 1 if signature.rows else 0):
-                slot = s.slot_of[segment, j]
-                with k.only_if(k.at_least(slots - 2, slot)):
+            if signature.rows:
+                for j in k.range(signature.order + 1):
                     inputs = s.inputs(j, s.path[block, segment * signature.order + j])
-                    for function, slope in enumerate(in_rows(slopes(inputs), signature.rows)):
-                        row = result[place, slot, function]
-                        row.clear()
-                        for a in k.range(s.columns):
-                            effect[a] = dot(slope, [*moved[a, j], *s.directions[j, a]])
-                        for column in k.range(reach[segment]):
-                            row[column] = dot([effect[i] for i in range(n)], spread[column, place])
-                        for a in k.range(signature.local):
-                            column = s.column_of[segment, a]
-                            row[column] = row[column] + effect[n + a]
+                    slopes[j] = in_rows(slopes_tape(inputs), signature.rows)
+                _write_wanted(s, slopes, moved, spread, reach[segment])
             for c in k.range(n, unroll=n <= _FEW_STATES):
                 step[c] = moved[c, s.last]
             for column in k.range(reach[segment]):

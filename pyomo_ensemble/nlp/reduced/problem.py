@@ -8,30 +8,34 @@ import numpy as np
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.nlp.bulk import Bulk
 from pyomo_ensemble.nlp.graph import Graph, Space
 from pyomo_ensemble.nlp.outputs import StageOutputs
 from pyomo_ensemble.nlp.problem import Nlp
-from pyomo_ensemble.nlp.reduced.chain import Chain
-from pyomo_ensemble.nlp.working_set import WorkingSet
+from pyomo_ensemble.nlp.reduced.choice import cheapest_chain
 from pyomo_ensemble.tracing.calculus import nonzeros
 
 
 class GraphNlp(Nlp):
-    """Functions of z through the outputs y(z)."""
+    """Functions of z through the outputs y(z). Its constraints leave out the `bulk` rows, which are in y."""
 
     def __init__(self, graph: Graph, threads: int) -> None:
-        self.chains = [Chain(outputs_of, threads) for outputs_of in _by_first_stage(graph.outputs_of)]
+        kind = cheapest_chain(list(graph.outputs_of))[0]
+        self.chains = [kind(outputs_of, threads) for outputs_of in _by_first_stage(graph.outputs_of)]
         self.columns = [
             np.array([*map(graph.variables, s.columns.variables)], dtype=int) for s in self.chains
         ]
         super().__init__(graph)
         self.space = "reduced" if self.chains else "full"
-        self.working = WorkingSet(graph.bulk)
+        self.bulk = Bulk(graph.bulk)
+        self.bulk_scales = np.zeros(0)
+        self.lower = graph.lower
+        self.upper = graph.upper
         self.y = np.zeros(graph.outputs)
         self.z = np.full(self.size, np.nan)
-        self._moved = False
+        self._has_moved = False
         self._sort_derivatives()
-        self.lay_out_rows()
+        self._lay_out_rows()
 
     def _sort_derivatives(self) -> None:
         size = self.size
@@ -44,14 +48,7 @@ class GraphNlp(Nlp):
         self._places = [np.searchsorted(self._dense, columns) for columns in self.columns]
         self._plain_pairs = rows[~self._through], columns[~self._through]
 
-    def lay_out_rows(self) -> None:
-        """For the rows that are in the working set."""
-        working = self.working
-        self._moved = False
-        self._bulk = working.outputs[working.chosen]
-        self.bulk_scales = working.scales[working.chosen]
-        self.lower = np.append(self.graph.lower, working.lower[working.chosen])
-        self.upper = np.append(self.graph.upper, working.upper[working.chosen])
+    def _lay_out_rows(self) -> None:
         rows = self._slope_rows
         columns = self._slope_columns
         size = self.size
@@ -59,36 +56,17 @@ class GraphNlp(Nlp):
         chained = np.flatnonzero((rows > 0) & (columns >= size))
         self._chained = chained[np.argsort(rows[chained], kind="stable")]
         dense_rows, self._chain_starts = np.unique(rows[self._chained] - 1, return_index=True)
-        # A row at a node reads only the variables that have acted by then.
-        reached = np.zeros((len(self._bulk), len(self._dense)), dtype=bool)
-        row_of = np.full(len(self.y), -1)
-        row_of[self._bulk] = np.arange(len(self._bulk))
-        for chain, places in zip(self.chains, self._places):
-            for part in chain.rows:
-                own = row_of[part.outputs]
-                reached[np.ix_(own[own >= 0], places)] = np.arange(len(places)) < part.reach[own >= 0, None]
-        bulk_rows, bulk_columns = np.nonzero(reached)
-        self._bulk_entries = self._bulk[bulk_rows] * len(self._dense) + bulk_columns
         self.jacobian_pattern = (
-            np.concatenate(
-                [rows[self._plain] - 1, np.repeat(dense_rows, len(self._dense)), self.generic + bulk_rows]
-            ),
-            np.concatenate(
-                [columns[self._plain], np.tile(self._dense, len(dense_rows)), self._dense[bulk_columns]]
-            ),
+            np.append(rows[self._plain] - 1, np.repeat(dense_rows, len(self._dense))),
+            np.append(columns[self._plain], np.tile(self._dense, len(dense_rows))),
         )
-        wanted = np.arange(len(self.y)) < self.graph.generic_outputs
-        wanted[self._bulk] = True
-        for chain in self.chains:
-            chain.want_slopes_of(wanted)
-        self._needs_slopes = bool(len(chained) or len(self._bulk) or self._through.any())
-        self._output_slopes = np.zeros((len(self.y), len(self._dense)))
+        self._needs_slopes = bool(len(chained) or self._through.any())
 
     @cached_property
     def _triangle(self) -> np.ndarray:
         return np.tri(len(self._dense), dtype=bool)
 
-    @property
+    @cached_property
     def hessian_pattern(self) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = (
             np.append(plain, self._dense[dense])
@@ -97,34 +75,58 @@ class GraphNlp(Nlp):
         return rows, columns
 
     def move_to(self, z: np.ndarray) -> None:
-        if self._moved and np.array_equal(z, self.z):
+        if self._has_moved and np.array_equal(z, self.z):
             return
         self.z = z.copy()
-        self._moved = True
-        self._differentiated = False
+        self._has_moved = True
+        self._slope_values: np.ndarray | None = None
+        self._known_slopes: np.ndarray | None = None
         for chain, columns in zip(self.chains, self.columns):
             chain.sweep(z[columns], self.y)
         self._both = np.concatenate([z, self.y[: self.graph.generic_outputs]])
         values = self._functions(self._both)[0]
         self.objective = float(values[0])
-        self.constraints = np.concatenate([values[1:], self.y[self._bulk]])
+        self.constraints = values[1:].copy()
+
+    def keep_as_guide(self) -> None:
+        """For a point that the solver has taken, near which the next ones lie."""
+        for chain in self.chains:
+            chain.keep_as_guide()
 
     def _first_derivatives(self) -> np.ndarray:
-        if not self._differentiated:
+        """The graph's own, by the variables and the outputs."""
+        if self._slope_values is None:
             self._slope_values = self._slopes(self._both)[0]
-            self._differentiated = True
-            for chain, places in zip(self.chains, self._places) if self._needs_slopes else ():
-                chain.jacobian(self._output_slopes, places)
         return self._slope_values
+
+    def _of_chains(self, outputs: np.ndarray, seeds: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """As `Chain.derivatives`, by the dense columns."""
+        count = len(self._dense)
+        found = [chain.derivatives(outputs, seeds) for chain in self.chains]
+        if len(found) == 1 and np.array_equal(self._places[0], np.arange(count)):
+            return found[0]
+        slopes = np.zeros((len(outputs), count))
+        half = np.zeros((count, count))
+        for (own_slopes, own_half), places in zip(found, self._places):
+            slopes[:, places] += own_slopes
+            if seeds is not None:
+                half[places[:, None], places] += own_half
+        return slopes, half
+
+    @property
+    def _output_slopes(self) -> np.ndarray:
+        """Of the outputs that the graph reads."""
+        if self._known_slopes is None:
+            self._known_slopes = self._of_chains(np.arange(self.graph.generic_outputs), None)[0]
+        return self._known_slopes
 
     def _weighted_slopes(self, weights: np.ndarray) -> np.ndarray:
         terms = self._first_derivatives() * weights[self._slope_rows]
-        return np.bincount(self._slope_columns, terms, self.size + len(self.y)).astype(float)
+        return np.bincount(self._slope_columns, terms, self.size + self.graph.generic_outputs).astype(float)
 
     def gradient(self) -> np.ndarray:
-        slopes = self._weighted_slopes(np.eye(1, self.generic + 1)[0])
-        gradient = slopes[: self.size]
-        seeds = slopes[self.size :]
+        gradient = self._weighted_slopes(np.eye(1, self.generic + 1)[0])[: self.size]
+        seeds = self.seeds(1.0, np.zeros(self.generic))
         if self._needs_slopes:
             used = np.flatnonzero(seeds)
             gradient[self._dense] += seeds[used] @ self._output_slopes[used]
@@ -135,29 +137,23 @@ class GraphNlp(Nlp):
 
     def jacobian(self) -> np.ndarray:
         slopes = self._first_derivatives()
-        if not self._needs_slopes:
+        if not len(self._chained):
             return slopes[self._plain]
-        chained = (
-            slopes[self._chained, None] * self._output_slopes[self._slope_columns[self._chained] - self.size]
-        )
-        dense = np.add.reduceat(chained, self._chain_starts).ravel() if len(chained) else np.zeros(0)
-        return np.concatenate([slopes[self._plain], dense, self._output_slopes.ravel()[self._bulk_entries]])
+        outputs = self._slope_columns[self._chained] - self.size
+        chained = slopes[self._chained, None] * self._output_slopes[outputs]
+        return np.append(slopes[self._plain], np.add.reduceat(chained, self._chain_starts))
 
     def seeds(self, objective_weight: float, multipliers: np.ndarray) -> np.ndarray:
-        """The Lagrangian's derivatives by the outputs."""
-        seeds = self._weighted_slopes(np.append(objective_weight, multipliers[: self.generic]))[self.size :]
-        seeds[self._bulk] += multipliers[self.generic :]
+        """The Lagrangian's derivatives by the outputs. Multipliers of the bulk rows may follow the others."""
+        seeds = np.zeros(len(self.y))
+        weights = np.append(objective_weight, multipliers[: self.generic])
+        seeds[: self.graph.generic_outputs] = self._weighted_slopes(weights)[self.size :]
+        seeds[self.bulk.outputs[: len(multipliers) - self.generic]] += multipliers[self.generic :]
         return seeds
 
-    def hessian(self, objective_weight: float, multipliers: np.ndarray) -> np.ndarray:
-        values = self._curvature(self._both, np.append(objective_weight, multipliers[: self.generic]))[0]
-        half = np.zeros((len(self._dense),) * 2)
-        for chain, places in zip(self.chains, self._places):
-            part = chain.hessian(self.seeds(objective_weight, multipliers))
-            if len(places) == len(half) and (places[:-1] < places[1:]).all():
-                half += part
-            else:
-                half[places[:, None], places] += part
+    def _with_the_graphs(self, half: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The Hessian's lower triangle, from the chains' half of it."""
+        values = self._curvature(self._both, weights)[0]
         if self._through.any():
             rows, columns = self._pairs
             table = np.vstack([np.eye(len(self._dense)), self._output_slopes])
@@ -167,11 +163,13 @@ class GraphNlp(Nlp):
                 ]
                 for n in self._pairs
             )
-            half += (first.T * (values[self._through] * np.where(rows == columns, 0.5, 1.0))) @ second
+            half = half + (first.T * (values[self._through] * np.where(rows == columns, 0.5, 1.0))) @ second
         return np.concatenate([values[~self._through], (half + half.T)[self._triangle]])
 
-    def unseen_excess(self) -> float:
-        return float(self.working.excess(self.y).max(initial=0.0))
+    def hessian(self, objective_weight: float, multipliers: np.ndarray) -> np.ndarray:
+        self.keep_as_guide()
+        half = self._of_chains(np.zeros(0, dtype=int), self.seeds(objective_weight, multipliers))[1]
+        return self._with_the_graphs(half, np.append(objective_weight, multipliers[: self.generic]))
 
     def states_of(self, stage: StageParts) -> np.ndarray:
         return next(chain for chain in self.chains if stage in chain.bodies).states(stage)
@@ -180,17 +178,34 @@ class GraphNlp(Nlp):
         seeds = self.seeds(1.0, multipliers)
         return {stage: values for chain in self.chains for stage, values in chain.costates(seeds).items()}
 
-    def bulk_multipliers(self, multipliers: np.ndarray) -> np.ndarray:
-        found = np.zeros(len(self.working.chosen))
-        found[self.working.chosen] = multipliers[self.generic :]
-        return found
-
 
 class ReducedNlp(GraphNlp):
     """The states are eliminated, and what is read of them are the outputs."""
 
     def __init__(self, active: ActiveComponents, threads: int) -> None:
         super().__init__(Graph(active, Space.REDUCED), threads)
+
+    def linear_variables(self) -> np.ndarray:
+        """By variable: whether it has no second derivative anywhere."""
+        return ~np.isin(np.arange(self.size), np.concatenate([self._dense, *self._plain_pairs]))
+
+    def dense_derivatives(self, multipliers: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The gradient, the slopes of the graph's rows and of the `chosen` bulk rows, and the Hessian."""
+        count = self.graph.generic_outputs
+        outputs = np.append(np.arange(count), self.bulk.outputs[chosen])
+        of_outputs, half = self._of_chains(outputs, self.seeds(1.0, multipliers))
+        self._known_slopes = of_outputs[:count]
+        slopes = np.zeros((self.generic + len(chosen), self.size))
+        np.add.at(slopes, self.jacobian_pattern, self.jacobian())
+        slopes[self.generic :, self._dense] = of_outputs[count:]
+        by_graph = self._weighted_slopes(np.eye(1, self.generic + 1)[0])
+        gradient = by_graph[: self.size]
+        used = np.flatnonzero(by_graph[self.size :])
+        gradient[self._dense] += by_graph[self.size + used] @ of_outputs[used]
+        values = self._with_the_graphs(half, np.append(1.0, multipliers[: self.generic]))
+        places = np.ravel_multi_index(self.hessian_pattern, (self.size, self.size))
+        lower = np.bincount(places, values, self.size**2).reshape(self.size, self.size)
+        return gradient, slopes, lower + np.tril(lower, -1).T
 
 
 class PyomoNlp(GraphNlp):

@@ -8,16 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import INTEGER, SCALAR, VECTOR, Array, Integer, Kernel, dot
 from pyomo_ensemble.nlp.reduced.elimination import Group, Unknowns, coupled_states
 from pyomo_ensemble.tracing.binding import Layout
 from pyomo_ensemble.tracing.calculus import jacobian, pulled_back, sparse_jacobian
-from pyomo_ensemble.tracing.tape import Tape
+from pyomo_ensemble.tracing.tape import Tape, choose
 
 _LARGEST_UNROLLED = 16  # unknowns; beyond, compiling takes longer than unrolling saves
-_NEWTON_STEPS = 40  # far more than a Newton iteration that converges takes
+NEWTON_STEPS = 40  # far more than a Newton iteration that converges takes
+_SETTLED = 1e-14  # the square of its step; it converges quadratically, so the error is then near rounding
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,13 @@ class KernelSignature:
     def rows(self) -> int:
         return len(self.tape) - self.states - self.measures
 
-    @property
+    @cached_property
     def rates(self) -> Tape:
         return self.tape.select(range(self.states))
+
+    @cached_property
+    def functions(self) -> Tape:
+        return self.tape.select(range(self.states, len(self.tape)))
 
     def lagrangian_gradient(self) -> Tape:
         """By states and moving inputs, of the outputs weighted by multipliers that follow the inputs."""
@@ -159,11 +165,32 @@ class Segment:
         if not self.order:
             x[1] = self.signature.rates(self.inputs(0))
             return
-        for j in self.nodes(1):
-            x[j] = x[0]
         if self.is_linear:
+            for j in self.nodes(1):
+                x[j] = x[0]
             self._newton_step()
             return
+        guide = k.array("guide", VECTOR, 0, k.integer("nodes"), self.n)[self.block]
+        guide = guide.from_row(self.segment * self.order)
+        has_failed = k.local(VECTOR, 1)
+        tries = k.local(INTEGER, 1)
+        tries[0] = 0
+        for j in self.nodes(1):
+            x[j] = [start + there - here for start, there, here in zip(x[0], guide[j], guide[0])]
+        # From the guide, and then from the start.
+        with k.repeat() as done:
+            has_failed[0] = (1.0 - self._iterate()) * k.operate("eq", x[0, 0], x[0, 0])
+            tries[0] = tries[0] + 1
+            k.leave(done, k.at_least(0.0, k.lane_max(has_failed[0])))
+            k.leave(done, k.at_least(tries[0], 2))
+            for j in self.nodes(1):
+                x[j] = [choose(has_failed[0], start, value) for start, value in zip(x[0], x[j])]
+        failed = k.operate("when", has_failed[0], float("nan"))
+        x[self.order] = [value + failed for value in x[self.order]]
+
+    def _iterate(self) -> Operand:
+        """Gives 1 for each member that has converged."""
+        k = self.k
         sizes = k.array("sizes", SCALAR, self.n)
         steps = k.local(INTEGER, 1)
         change = k.local(VECTOR, 1)
@@ -172,14 +199,14 @@ class Segment:
             self._newton_step()
             change[0] = 0.0
             for j in self.nodes(1):
-                ratios = [d / (s + k.operate("abs", v)) for d, s, v in zip(self.unknowns(j), sizes, x[j])]
+                ratios = [
+                    d / (s + k.operate("abs", v)) for d, s, v in zip(self.unknowns(j), sizes, self.x[j])
+                ]
                 change[0] = change[0] + dot(ratios, ratios)
             steps[0] = steps[0] + 1
-            # Convergence is quadratic, so after a step of 1e-7 the error is near rounding.
-            k.leave(done, k.at_least(1e-14, k.lane_max(k.operate("max", change[0], 0.0))))
-            k.leave(done, k.at_least(steps[0], _NEWTON_STEPS))
-        failed = k.operate("when", k.operate("lt", 1e-14, change[0]), float("nan"))
-        x[self.order] = [value + failed for value in x[self.order]]
+            k.leave(done, k.at_least(_SETTLED, k.lane_max(k.operate("max", change[0], 0.0))))
+            k.leave(done, k.at_least(steps[0], NEWTON_STEPS))
+        return k.operate("le", change[0], _SETTLED)
 
     def _newton_step(self) -> None:
         self.factorise()

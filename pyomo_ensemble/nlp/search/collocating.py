@@ -79,7 +79,7 @@ def _write_passes(k: Kernel, signature: RatesSignature) -> None:
 class _Collocation:
     def __init__(self, stage: StageParts, start: np.ndarray) -> None:
         mesh = stage.grid.mesh
-        scheme = stage.definition.scheme
+        scheme = stage.scheme
         binding = stage.definition.bind([stage.definition.dynamics])
         self.stage = stage
         self.members = stage.grid.members.size

@@ -11,12 +11,12 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.evaluation import present_start, require_time_for_states
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Component
+from pyomo_ensemble.nlp.bulk import Bulk
 from pyomo_ensemble.nlp.graph import Graph, Space
 from pyomo_ensemble.nlp.problem import Problem
 from pyomo_ensemble.nlp.search.collocating import collocated_states
 from pyomo_ensemble.nlp.search.stepping import Stepping
 from pyomo_ensemble.nlp.search.sweeps import StageSweep, Sweeps, stepping_of
-from pyomo_ensemble.nlp.working_set import WorkingSet
 from pyomo_ensemble.spectral.mesh import merge, split
 from pyomo_ensemble.tracing.calculus import Evaluator
 
@@ -30,7 +30,7 @@ class SearchProblem(Problem):
         graph = Graph(active, Space.SEARCH, skipped)
         self.stages = [StageSweep(stage, graph) for stage in active.stages]
         super().__init__(graph)
-        self.bulk = WorkingSet(graph.bulk)
+        self.bulk = Bulk(graph.bulk)
         self.threads = threads
         self.z = self.start.copy()
         self.lower = np.append(graph.lower, self.bulk.lower)

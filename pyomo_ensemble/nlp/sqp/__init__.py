@@ -1,0 +1,1 @@
+"""Sequential quadratic programming in reduced space, for limits along the path."""
