@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.native.emit import VECTOR, Array, Kernel
 from pyomo_ensemble.tracing.splitting import Portion, portions
-from pyomo_ensemble.tracing.tape import Tape
+from pyomo_ensemble.tracing.tape import Node, Tape, apply
 
 _LONGEST_INLINE = 300  # steps
 _PORTION = 100  # steps; LLVM's time grows faster than a routine's length, and a call costs about ten steps
+_OFTEN = 4  # divisions, each of which takes as long as ten products
+_DECISIONS = ("floor", "ceil", "lt", "le", "eq")
 
 
 class LoadedInputs:
@@ -45,6 +48,30 @@ def _routine(portion: Portion, lengths: Sequence[int]) -> Kernel:
     return k
 
 
+def _with_reciprocals(tape: Tape, inputs: int) -> Tape:
+    """Divides once by a value that it divides by often; unless its last bit could decide a branch."""
+    uses = Counter(step[2] for step in tape.steps if step[0] == "div")
+    common = [number for number, count in uses.items() if count >= _OFTEN]
+    if not common or any(step[0] in _DECISIONS for step in tape.steps):
+        return tape
+
+    def replay(given: list[Operand]) -> list[Operand]:
+        divisors = {_identity(value) for value in tape.of_steps(common)(given)}
+
+        def operate(operation: str, first: Operand, second: Operand = None) -> Operand:
+            if operation == "div" and _identity(second) in divisors:
+                return first * apply("div", 1.0, second)
+            return apply(operation, first, second)
+
+        return tape(given, operate)
+
+    return Tape.record(replay, inputs)
+
+
+def _identity(value: Operand) -> tuple[int] | float:
+    return (value.step,) if isinstance(value, Node) else value
+
+
 def write_tape(k: Kernel, tape: Tape, inputs: LoadedInputs, results: Array) -> None:
     """The arrays hold vectors, and `results` overlaps none of the inputs."""
     if len(tape.steps) <= _LONGEST_INLINE:
@@ -53,7 +80,7 @@ def write_tape(k: Kernel, tape: Tape, inputs: LoadedInputs, results: Array) -> N
     shared = k.local(VECTOR, len(inputs.shared))
     shared[()] = inputs.shared
     lengths = [len(inputs.shared), *(length for _, length in inputs.arrays)]
-    parts, count = portions(tape, sum(lengths), _PORTION)
+    parts, count = portions(_with_reciprocals(tape, sum(lengths)), sum(lengths), _PORTION)
     arrays = [shared, *(array for array, _ in inputs.arrays), k.local(VECTOR, count), results]
     for portion in parts:
         k.call(_routine(portion, [*lengths, count]), arrays)

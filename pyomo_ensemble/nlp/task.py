@@ -74,3 +74,4 @@ class Report:
     objective: float | None = None  # where the method gives it
     has_started: bool = True  # else it has left the model as it was
     met_the_limits: bool = False  # at some iterate
+    heeds_options: bool = True  # those of the NLP solver

@@ -136,20 +136,23 @@ class Population:
         self.rule = self.rule_for(sampling)
         self.sampling = sampling
 
-    def check_orders(self, density: float) -> dict[str, int]:
+    def check_orders(self, density: float, heeds_dynamics: bool = True) -> dict[str, int]:
         margin = 3 if len(self.domain.varying) < 4 else 1
-        orders = {name: max(order, self.needed[name]) for name, order in self.sampling.orders.items()}
+        orders = {
+            name: max(order, self.needed[name] * heeds_dynamics)
+            for name, order in self.sampling.orders.items()
+        }
         varying = [self.domain.names[axis] for axis in self.domain.varying]
         return {
             name: math.ceil(density * order) + margin if name in varying else 0
             for name, order in orders.items()
         }
 
-    def check_rule(self, density: float, panels: Mapping[str, Panels]) -> Rule:
+    def check_rule(self, orders: Mapping[str, int], panels: Mapping[str, Panels]) -> Rule:
         """Parameter values that the design did not see, edges and corners among them."""
-        factors = self._with(self.check_orders(density), panels)
+        factors = self._with(orders, panels)
         if panels.keys() == self.continuous.keys():
-            rest = tensor([part.check_rule(orders) for part, orders in factors])
+            rest = tensor([part.check_rule(own) for part, own in factors])
         elif isinstance(self.grid, Sobol):
             rest = self.grid.check_rule(factors, self.grid.members or self.sampling.sobol_points)
         else:
@@ -157,10 +160,11 @@ class Population:
             rest = (SparseGrid() if sparse else TensorGrid()).check_rule(factors)
         return self._combined(panels, rest)
 
-    def finer_along(self, group: tuple[str, ...], density: float, panels: Mapping[str, Panels]) -> Rule:
+    def finer_along(
+        self, group: tuple[str, ...], orders: Mapping[str, int], panels: Mapping[str, Panels]
+    ) -> Rule:
         """The design's rule with one parameter, or one table, resolved as the check has it."""
         sampling = self.sampling
-        orders = self.check_orders(density)
         grid = self._grid_for(sampling)
         own = {
             name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()

@@ -28,6 +28,8 @@ _PROBES = np.array([0.0, 0.85])
 _PROBE_VALUES = polynomial.polyval(_PROBES, _CUBICS).T.copy()
 _PROBE_SLOPES = polynomial.polyval(_PROBES, polynomial.polyder(_CUBICS)).T.copy()
 _MOST_ITERATIONS = 7  # a shorter step is quicker than more
+_SLOW_ITERATIONS = 3  # after which the factors are renewed
+_SAME_LENGTH = 1e-6  # the share by which a step may differ from the last, and keep its factors
 _FURTHEST_GUESS = 6.0  # of the last step's length, over which its cubic still guesses the next one's stages
 _ROOM = 20.0  # times the accuracy, for an estimate that is two orders lower than the method
 _FINEST_ACCURACY = 1e-12  # below this, Newton's steps are lost in rounding
@@ -69,10 +71,12 @@ class _Radau(Stepper):
         self._work = k.local(VECTOR, size, 3)  # the real mode, and the complex one
         self._last_length = k.local(SCALAR, 1)  # 0, unless the last attempt was accepted
         self._contraction = k.local(SCALAR, 1)  # of the squares of Newton's steps, when it was last seen
+        self._iterations = k.local(SCALAR, 1)  # of the last attempt
 
     def begin(self) -> None:
         self._last_length[0] = 0.0
         self._contraction[0] = 1.0
+        self._iterations[0] = 0.0
 
     def resume(self) -> None:
         """The last step still gives the best guess there is."""
@@ -152,7 +156,7 @@ class _Radau(Stepper):
         k = self.k
         left = k.local(VECTOR, 1)
         last = k.local(SCALAR, 1)
-        count = k.local(SCALAR, 1)
+        count = self._iterations
         count[0] = 0.0
         last[0] = 1.0
         # A contraction that is remembered is trusted less and less.
@@ -189,8 +193,11 @@ class _Radau(Stepper):
 
     def attempt(self, step: Step) -> Operand:
         k = self.k
+        is_like = k.operate("lt", k.operate("abs", self._last_length[0] / step.length - 1.0), _SAME_LENGTH)
+        is_quick = k.operate("lt", self._iterations[0], _SLOW_ITERATIONS)
         self._guess(step)
-        self._factorise(step)
+        with k.only_if(k.at_least(0.0, is_like * is_quick)):
+            self._factorise(step)
         left = self._iterate(step)
         allowed = k.operate("min", _ROOM * self.accuracy, 0.1 * k.operate("pow", self.accuracy, 2 / 3))
         squares = self._defects(step) * (1.0 / (allowed * allowed))

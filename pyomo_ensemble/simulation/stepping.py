@@ -17,6 +17,7 @@ _FIRST_STEP = 1e-3  # of the stage; short, since a step that is too short soon g
 _SHORTEST_SHARE = 1e-14  # of the time since the last stop; a shorter step is lost in its rounding
 _SHORTEST_STEP = 1e-24  # of the stage, just after a stop
 _GROWTH = (0.2, 5.0)  # of one step over the last
+_SLACK = 1e-6  # of a step, by which it may be longer than wanted, for the rounding of the time
 _SAFETY = 0.9  # of the step that would just meet the accuracy
 _HUGE_ERROR = 1e12  # stands for that of a step that has failed
 
@@ -184,7 +185,9 @@ class _Player:
         stepper = self.stepper
         elapsed = self.elapsed[0]
         rest = last - first - elapsed
-        length = k.operate("min", k.operate("min", self.wanted[0], stepper.longest), rest)
+        # Equal steps up to the stop leave no sliver, and let an implicit method keep its factors.
+        count = k.operate("ceil", rest / k.operate("min", self.wanted[0], stepper.longest) - _SLACK)
+        length = rest / k.operate("max", count, 1.0)
         step = Step(block, piece, first + elapsed, length)
         # A step that turns a live member into NaN is too long; one already NaN has no say.
         squares = k.operate("when", self._alive(), k.operate("min", stepper.attempt(step), _HUGE_ERROR))
@@ -193,7 +196,7 @@ class _Player:
         is_endless = k.operate("lt", stepper.most_steps, self.count[0])
         self.count[0] = (1.0 - is_endless) * self.count[0] + 1.0
         allowed = choose(is_endless, 0.5 * k.operate("min", worst, 1.0), 1.0)
-        is_forced = k.operate("max", is_endless, k.operate("le", length, shortest))
+        is_forced = k.operate("max", is_endless, k.operate("le", self.wanted[0], 2.0 * shortest))
         self._choose_next(length, worst, shortest)
         with k.only_if(k.at_least(1.0, worst * (1.0 - is_forced))):
             failed = k.operate("when", is_forced * k.operate("lt", allowed, squares), math.nan)

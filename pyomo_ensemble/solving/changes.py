@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -192,6 +193,19 @@ def repairs(active: ActiveComponents, blames: list[Blame], pins: Pins) -> Change
         if own := [blame for blame in blames if blame.parameters and populations[blame.stage] is population]:
             change |= _finer_members(stage, own, pins)
     return change
+
+
+def without_idle_members(active: ActiveComponents, idle: Mapping[str, np.ndarray], pins: Pins) -> Change:
+    """Of those that have joined as worst cases. `idle` is by ensemble and member."""
+    samplings = {}
+    for stage in active.stages:
+        ensemble = stage.definition.arguments.ensemble
+        sampling = stage.grid.sampling
+        if sampling.extra is not None and ensemble not in pins.ensembles:
+            kept = sampling.extra[~idle[ensemble.name][-len(sampling.extra) :]]
+            if len(kept) < len(sampling.extra):
+                samplings[ensemble.name] = replace(sampling, extra=kept if len(kept) else None)
+    return Change(samplings=samplings)
 
 
 def _roughness(stage: StageParts) -> np.ndarray:

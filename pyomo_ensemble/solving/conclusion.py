@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from pyomo_ensemble.common.tables import Rows
 from pyomo_ensemble.results.outcome import Ending, Outcome, Stop
-from pyomo_ensemble.solving.history import Attempt, Finish, Kind, Purpose, Trouble, Way, ancestry
+from pyomo_ensemble.solving.history import Attempt, Finish, Kind, Purpose, Trouble, ancestry
 from pyomo_ensemble.solving.planning import hops_to_last_gain
 from pyomo_ensemble.solving.refinement import is_refining_in_vain, is_too_dear, wanted_enrichment
 from pyomo_ensemble.solving.standing import Design, Standing, is_at_users_limit
@@ -45,7 +45,7 @@ def own_outcome(standing: Standing, leader: Design) -> Outcome:
 
 
 def _effort(attempts: list[Attempt]) -> tuple[int, float]:
-    outcomes = [run.report.outcome for attempt in attempts for run in attempt.runs]
+    outcomes = [run.report.outcome for attempt in attempts for run in attempt.own_runs]
     return sum(outcome.iterations or 0 for outcome in outcomes), sum(outcome.seconds for outcome in outcomes)
 
 
@@ -140,7 +140,7 @@ def _notes_on_the_grid(standing: Standing, leader: Design) -> list[str]:
 def _notes_on_solvers(standing: Standing, leader: Design) -> list[str]:
     if not standing.request.names_a_solver:
         unheeded = [name for name in standing.request.settings.options if name not in _HEEDED_BY_THE_SEARCH]
-        if unheeded and leader.verdict.way is Way.SEARCH:
+        if unheeded and not leader.attempt.runs[-1].report.heeds_options:
             return [
                 f"IPOPT did not make the last solve, so {unheeded[0]} had no effect; the solver 'ipopt' does."
             ]
@@ -210,14 +210,14 @@ def _row(attempt: Attempt, leader: Design) -> dict[str, object]:
         "tried": plan.guess.kind.value if is_guessed else plan.purpose.value,
         "why": plan.reason,
         "from": plan.source,
-        "method": ", ".join(dict.fromkeys(run.step.way.value for run in attempt.runs)),
+        "method": ", ".join(dict.fromkeys(run.step.way.value for run in attempt.own_runs)),
         "segments": traits and traits.segments,
         "members": traits and traits.members,
         "coefficients": traits and traits.coefficients,
         "iterations": _effort([attempt])[0],
         "ending": _ending_of(attempt),
         "simulated": _simulated(attempt),
-        "passed": attempt.passed,
+        "passed": None if attempt.passed and attempt.verdict and attempt.verdict.is_rough else attempt.passed,
         "delivered": attempt.number == leader.attempt.number,
     }
 

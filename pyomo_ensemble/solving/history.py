@@ -29,6 +29,7 @@ class Purpose(Enum):
     TOP_UP = "top-up"
     HOP = "hop"
     CONFIRM = "your solver"
+    CHECK = "full check"
 
 
 class Way(Enum):
@@ -102,6 +103,7 @@ class Check:
     """Closes the open attempt with the check of one of its runs."""
 
     run: int
+    is_rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -144,6 +146,8 @@ class Traits:
     is_smooth: bool = True  # nothing is discrete, and no row of the dynamics is edited
     obstacle: str | None = None  # to eliminating the states
     instability: str | None = None
+    has_rough_check: bool = False  # that is far quicker than the full one
+    check_work: float = 0.0  # of the full one
 
     @property
     def is_single(self) -> bool:
@@ -182,6 +186,7 @@ class Verdict:
     gap: float = 0.0  # the largest, in tolerances
     failures: Mapping[str, float] = field(default_factory=dict)  # the gaps that fail, by their labels
     has_moved: bool = True
+    is_rough: bool = False  # so it steers the solve, but says nothing to the user
     searched: float | None = None  # the objective at which a search left it
     proposals: Proposals = Proposals()
 
@@ -233,8 +238,13 @@ class Attempt:
         return self.verdict is not None and self.verdict.passed
 
     @property
+    def own_runs(self) -> tuple[Run, ...]:
+        """A full check repeats those of the attempt that it checks."""
+        return () if self.plan.purpose is Purpose.CHECK else self.runs
+
+    @property
     def work(self) -> float:
-        return sum(run.report.work for run in self.runs)
+        return sum(run.report.work for run in self.own_runs)
 
 
 History = tuple[Attempt, ...]  # each at the place of its number

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.pins import Pins
 from pyomo_ensemble.results.outcome import LOST, Ending, Outcome
-from pyomo_ensemble.solving.changes import enrichment, repairs, time_errors
+from pyomo_ensemble.solving.changes import enrichment, repairs, time_errors, without_idle_members
 from pyomo_ensemble.solving.guesses import own_unknowns
 from pyomo_ensemble.solving.history import Attempt, Proposals, Purpose, Run, Verdict, Way
 from pyomo_ensemble.solving.unfelt import wanted_sizes
@@ -46,7 +46,7 @@ class Position:
         return all(moves) if is_guess or not moves else any(moves)
 
 
-def _outcome_of(attempt: Attempt, run: Run) -> Outcome:
+def outcome_of(attempt: Attempt, run: Run) -> Outcome:
     """With the search that led to it, and the reason for the full space."""
     outcome = run.report.outcome
     name = outcome.solver if run.step.since is None else f"{outcome.solver} since {run.step.since}"
@@ -64,29 +64,32 @@ def _is_inexact(active: ActiveComponents, found: Audit) -> bool:
 def _proposals(active: ActiveComponents, found: Audit, attempt: Attempt, converged: bool) -> Proposals:
     pins = Pins(active.model)
     richer, is_complete = enrichment(active, False, pins)
+    richest = richer if is_complete else enrichment(active, True, pins)[0]
+    # Members go only as the control grows, so that none can come and go for ever.
+    fewer = without_idle_members(active, found.idle, pins)
     return Proposals(
         repair=repairs(active, found.blames, pins),
         is_inexact=not converged and _is_inexact(active, found),
-        richer=richer,
-        richest=richer if is_complete else enrichment(active, True, pins)[0],
+        richer=fewer | richer if richer else richer,
+        richest=fewer | richest if richest and converged else richest,
         is_rough_everywhere=is_complete,
         sizes=wanted_sizes(active, converged) if attempt.plan.purpose is Purpose.FIRST else {},
     )
 
 
 def verdict_on(
-    active: ActiveComponents, found: Audit, attempt: Attempt, run: Run, moved: bool, may_go_on: bool
+    active: ActiveComponents, found: Audit, attempt: Attempt, solved: Verdict, may_go_on: bool
 ) -> Verdict:
     """For the design that the model holds. Unless the solve `may_go_on`, nothing is proposed."""
-    outcome = _outcome_of(attempt, run)
+    outcome = solved.outcome
     if outcome.ending is Ending.INFEASIBLE and found.keeps_limits:
         outcome = outcome.ended(LOST)
     if not found.points:
-        return Verdict(outcome, run.step.way, holds=False, keeps_limits=False, size=None)
+        return Verdict(outcome, solved.way, holds=False, keeps_limits=False, size=None)
     cost = active.sense * (found.simulated or 0.0)
     return Verdict(
         outcome,
-        run.step.way,
+        solved.way,
         found.holds,
         found.keeps_limits,
         cost=math.inf if math.isnan(cost) else cost,
@@ -94,7 +97,7 @@ def verdict_on(
         size=found.objective_size,
         gap=max((finding.error / finding.allowed for finding in found.findings), default=0.0),
         failures={f.label: f.error / f.allowed for f in found.findings if not f.passed},
-        has_moved=moved,
-        searched=run.report.objective,
+        has_moved=solved.has_moved,
+        searched=solved.searched,
         proposals=_proposals(active, found, attempt, outcome.converged) if may_go_on else Proposals(),
     )

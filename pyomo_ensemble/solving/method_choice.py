@@ -128,6 +128,8 @@ def next_run(request: Request, policy: Policy, history: History) -> Solve | Chec
     """For the last attempt, which is open."""
     choice = _Choice(request, policy, history)
     attempt = history[-1]
+    if attempt.plan.purpose is Purpose.CHECK:
+        return Check(len(attempt.runs) - 1)
     if not attempt.runs:
         return choice.first()
     number = len(attempt.runs) - 1

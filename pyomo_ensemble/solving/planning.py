@@ -8,8 +8,9 @@ from dataclasses import replace
 from pyomo_ensemble.blocks.regridding import Change
 from pyomo_ensemble.nlp.task import Nearness
 from pyomo_ensemble.results.outcome import Ending
-from pyomo_ensemble.solving import recovery, refinement
+from pyomo_ensemble.solving import full_checks, recovery, refinement
 from pyomo_ensemble.solving.history import (
+    Check,
     Finish,
     Guess,
     History,
@@ -101,7 +102,7 @@ def _named_solver(standing: Standing) -> Step | None:
     return replace(step, line=number, by_engine=False, nearness=Nearness.THERE)
 
 
-# The first that has a step to offer is taken. Those before `_top_up` go on with the present line.
+# The first that has a step to offer is taken. Those up to `finer_grid` go on with the present line.
 _IN_ORDER: tuple[Callable[[Standing], Step | None], ...] = (
     recovery.sound_scales,
     recovery.leave_the_guess,
@@ -111,6 +112,7 @@ _IN_ORDER: tuple[Callable[[Standing], Step | None], ...] = (
     refinement.richer_at_once,
     refinement.stricter_limits,
     refinement.finer_grid,
+    full_checks.on_the_way,
     _top_up,
     _hop,
     refinement.richer_control,
@@ -124,13 +126,18 @@ def next_step(request: Request, policy: Policy, given: Traits, history: History)
         return _opening(request, given, 0, _engine_opens(request, given), "the model's own values")
     last = history[-1]
     if last.is_open:
-        return next_run(request, policy, history)
+        run = next_run(request, policy, history)
+        return (
+            replace(run, is_rough=full_checks.may_check_roughly(history)) if isinstance(run, Check) else run
+        )
     standing = Standing(request, policy, given, history)
     if last.stop is not None and standing.leader is None and last.plan.purpose is Purpose.START:
         # No start has finished, and there must be something to deliver.
         return first_solve(given, len(history), last.plan.by_engine, "no start has finished")
     step = next(filter(None, (part(standing) for part in _IN_ORDER)), None)
     if last.stop is None:
-        return step or Finish()
+        return step or full_checks.at_the_end(standing) or Finish()
+    if check := full_checks.at_the_end(standing):
+        return check
     was_cut = not last.passed or last.plan.purpose is Purpose.START
     return Finish(last.stop if step is not None or was_cut else None)

@@ -46,6 +46,10 @@ class Policy:
     next_work_of_an_ensemble: float = 5.0  # which then takes more solves to find its worst members
     large_full_space: int = 30_000  # state values, from which on another solver's iteration takes seconds
 
+    # Full checks on the way, under a time limit.
+    quick_check: float = 1e9  # below this work, one can wait until the limit has struck
+    work_between_checks: float = 2.0  # times that of one, so that they take a third of the time at most
+
     # Hops, and a goal that the simulation just misses.
     hop_patience: float = 0.5  # of the hops, which may fail in a row
     hop_share: float = 0.1  # of the tolerance: a smaller gain counts as a failure

@@ -153,7 +153,7 @@ def richer_at_once(standing: Standing) -> Prepare | None:
     gains_much = before.nlp_cost - head.verdict.nlp_cost > standing.policy.large_gain * standing.enough(head)
     if not gains_much or is_too_dear(standing, head):
         return None
-    change = replace(proposals.repair, knots={}) | proposals.richer
+    change = replace(proposals.repair, knots={}) | replace(proposals.richer, samplings={})
     step = going_on(standing, head, Purpose.RICHER, "the last one gained much", change)
     return replace(step, nearness=Nearness.RICHER)
 

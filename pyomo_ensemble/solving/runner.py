@@ -28,14 +28,16 @@ from pyomo_ensemble.solving.history import (
     History,
     Kind,
     Prepare,
+    Purpose,
     Run,
     RunStarts,
     Solve,
     Step,
     Trouble,
+    Verdict,
     Way,
 )
-from pyomo_ensemble.solving.judging import Position, verdict_on
+from pyomo_ensemble.solving.judging import Position, outcome_of, verdict_on
 from pyomo_ensemble.solving.planning import next_step
 from pyomo_ensemble.solving.policy import Policy
 from pyomo_ensemble.solving.request import Request
@@ -43,6 +45,7 @@ from pyomo_ensemble.solving.snapshots import Snapshot
 from pyomo_ensemble.solving.standing import Standing
 from pyomo_ensemble.solving.traits import traits_of
 from pyomo_ensemble.verdict.audit import Audit, audit
+from pyomo_ensemble.verdict.thoroughness import FULL, ROUGH
 
 ENGINE: Mapping[Way, Method] = {
     Way.SEARCH: SearchMethod(),
@@ -130,11 +133,11 @@ class Runner:
         try:
             with out_of_memory("The solve"):
                 if isinstance(step, Prepare):
-                    attempt = self._prepare(attempt)
+                    attempt = self._prepare(attempt, history)
                 elif isinstance(step, Solve):
                     attempt = self._solve(step, history)
                 else:
-                    attempt = self._check(step, attempt)
+                    attempt = self._check(step, history)
         except (ModelError, OutOfTime) as error:
             if self._is_the_users_to_mend(attempt, error):
                 raise
@@ -158,12 +161,17 @@ class Runner:
                 self.errors[attempt.number] = result
         return tuple(attempt for attempt, _ in results)
 
-    def _prepare(self, attempt: Attempt) -> Attempt:
+    def _prepare(self, attempt: Attempt, history: History) -> Attempt:
         plan = attempt.plan
         self._hold(self._as_given if plan.source is None else self.kept[plan.source].snapshot)
         if plan.source is None and plan.guess.kind is Kind.SAME:
             self._by_run = {None: self._as_given}
             return replace(attempt, traits=self.given)
+        if plan.source is not None and plan.purpose is Purpose.CHECK:
+            source = history[plan.source]
+            self._by_run = {len(source.runs) - 1: self.kept[plan.source].snapshot}
+            self.watch.progress(plan.purpose.value)
+            return replace(attempt, traits=source.traits, runs=source.runs)
         self._held = None
         with time_limit(self.watch.remaining):
             if plan.change:
@@ -213,18 +221,29 @@ class Runner:
         self._by_run[len(attempt.runs)] = self._held
         return replace(attempt, runs=(*attempt.runs, Run(step, report)))
 
-    def _check(self, step: Check, attempt: Attempt) -> Attempt:
+    def _check(self, step: Check, history: History) -> Attempt:
         request = self.request
+        attempt = history[-1]
         self._hold(self._by_run[step.run])
         self._held = None
+        seconds = self.watch.remaining + _CHECK_GRACE
         found = audit(
-            self._components, request.tolerance, request.threads, self.watch.remaining + _CHECK_GRACE
+            self._components, request.tolerance, request.threads, seconds, ROUGH if step.is_rough else FULL
         )
         snapshot = Snapshot.of(self.model)
-        is_guess = attempt.traits is not None and attempt.traits.is_guess
-        moved = self._start.is_left_for(Position.of(self._components), is_guess)
-        run = attempt.runs[step.run]
-        verdict = verdict_on(self._components, found, attempt, run, moved, may_go_on=self.watch.stop is None)
+        solved = self._solved(step, history)
+        verdict = verdict_on(self._components, found, attempt, solved, may_go_on=self.watch.stop is None)
         self._held = snapshot
         self.kept[attempt.number] = Kept(snapshot, found)
-        return replace(attempt, verdict=verdict)
+        return replace(attempt, verdict=replace(verdict, is_rough=step.is_rough))
+
+    def _solved(self, step: Check, history: History) -> Verdict:
+        """What is known of the design before its check."""
+        attempt = history[-1]
+        source = None if attempt.plan.source is None else history[attempt.plan.source].verdict
+        if source is not None and attempt.plan.purpose is Purpose.CHECK:
+            return source
+        run = attempt.runs[step.run]
+        is_guess = attempt.traits is not None and attempt.traits.is_guess
+        moved = self._start.is_left_for(Position.of(self._components), is_guess)
+        return Verdict(outcome_of(attempt, run), run.step.way, has_moved=moved, searched=run.report.objective)

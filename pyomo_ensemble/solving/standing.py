@@ -82,13 +82,18 @@ class Standing:
     @cached_property
     def lines(self) -> list[Line]:
         """Since the last opening. Another solver opens again where the engine has failed."""
+        return self._lines(
+            all(a.passed or a.is_open for a in self.history if a.plan.purpose is Purpose.CHECK)
+        )
+
+    def _lines(self, trusts_rough_checks: bool) -> list[Line]:
         groups = [tuple(group) for _, group in itertools.groupby(self.history, lambda a: a.plan.line)]
         first = max(n for n, group in enumerate(groups) if group[0].plan.purpose in _OPENINGS)
         lines: list[Line] = []
         leader = None
         for attempts in groups[first:]:
             heads = self._heads(attempts)
-            result = _result_of(heads)
+            result = _result_of([head for head in heads if trusts_rough_checks or not head.verdict.is_rough])
             is_taken = result is not None and (leader is None or self._displaces(attempts, result, leader))
             lines.append(Line(attempts, heads, result, leader, is_taken))
             leader = result if is_taken else leader
@@ -101,7 +106,7 @@ class Standing:
     @property
     def leader(self) -> Design | None:
         """The design to deliver."""
-        return next((line.result for line in self.lines[::-1] if line.is_taken), None)
+        return _leader_of(self.lines)
 
     def lines_for(self, purpose: Purpose) -> list[Line]:
         return [line for line in self.lines if line.purpose is purpose]
@@ -111,7 +116,8 @@ class Standing:
         line = self.line
         contenders = [design for design in line.heads if design.verdict.keeps_limits]
         best = min(line.heads[::-1], key=lambda design: design.verdict.rank, default=None)
-        designs = (*contenders, best, line.head, line.result, line.rival, self.leader)
+        proven = _leader_of(self._lines(False))
+        designs = (*contenders, best, line.head, line.result, line.rival, self.leader, proven)
         return {design.attempt.number for design in designs if design is not None}
 
     @property
@@ -178,6 +184,10 @@ class Standing:
         if is_led and richer.traits.state_values > self.policy.large_full_space:
             return self.request.tolerance * (leader.verdict.size or 1.0)
         return -self.enough(leader) if self.given.is_guess else self.enough(leader)
+
+
+def _leader_of(lines: list[Line]) -> Design | None:
+    return next((line.result for line in lines[::-1] if line.is_taken), None)
 
 
 def _result_of(heads: list[Design]) -> Design | None:

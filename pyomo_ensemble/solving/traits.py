@@ -19,6 +19,7 @@ from pyomo_ensemble.resolution.trial import UNSTABLE
 from pyomo_ensemble.solving.guesses import has_unguessed_duration
 from pyomo_ensemble.solving.history import Traits, Way
 from pyomo_ensemble.systems.matrix_system import MatrixSystem
+from pyomo_ensemble.verdict.thoroughness import full_check_work, rough_check_pays
 
 _MULTIPLIERS = ("dual", "ipopt_zL_out", "ipopt_zU_out")
 
@@ -75,4 +76,6 @@ def traits_of(active: ActiveComponents, methods: Mapping[Way, Method]) -> Traits
         is_smooth=_is_smooth(active),
         obstacle=obstacle_to_elimination(active),
         instability=_instability(stages),
+        has_rough_check=rough_check_pays(stages),
+        check_work=full_check_work(stages),
     )

@@ -40,11 +40,11 @@ from pyomo_ensemble.verdict.own_statements import constraint_findings, judged_by
 from pyomo_ensemble.verdict.recording import Recording, measure_labels
 from pyomo_ensemble.verdict.stage_findings import judge_stage
 from pyomo_ensemble.verdict.statements import Simulated, Statements, measure_in
+from pyomo_ensemble.verdict.thoroughness import DENSITY, FULL, Thoroughness
 from pyomo_ensemble.verdict.windows import feedback_note, windows_for
 
-_DENSITY = 1.3  # of the check's grid, against the design's or the one the dynamics call for
 _LARGEST_RECHECK = 20_000  # points
-_ACCURACY = 1e-4  # of the integrator's steps, against the tolerance
+_USUAL_TOLERANCE = 1e-4  # a looser one does not loosen the integrator
 _SOLVERS_SHARE = 0.9  # of a violation, from which on it is the solver's and not the grid's
 _STRICTEST = 1e3  # times the tolerance, at which measures are resolved for a model that magnifies them
 
@@ -62,6 +62,7 @@ class Audit:
     findings: list[Finding] = field(default_factory=list)
     blames: list[Blame] = field(default_factory=list)
     causes: Causes = field(default_factory=Causes)
+    idle: dict[str, np.ndarray] = field(default_factory=dict)  # by ensemble and member: no limit binds it
 
     @property
     def simulated(self) -> float | None:
@@ -83,11 +84,14 @@ class Audit:
 
 
 class _Auditor:
-    def __init__(self, active: ActiveComponents, tolerance: float, threads: int | None) -> None:
+    def __init__(
+        self, active: ActiveComponents, tolerance: float, threads: int | None, thoroughness: Thoroughness
+    ) -> None:
         """Records the stages; nothing is simulated yet."""
         self.active = active
         self.tolerance = tolerance
         self.threads = threads
+        self.thoroughness = thoroughness
         labels = measure_labels(active.model)
         self.recordings = [Recording(active, stage, labels) for stage in active.stages]
         self.records = {recording.stage: recording.record for recording in self.recordings}
@@ -129,11 +133,13 @@ class _Auditor:
 
     def simulate(self, density: float, strictness: float) -> None:
         populations = {record: stage.definition.population for stage, record in self.records.items()}
-        accuracy = float(np.clip(_ACCURACY * self.tolerance / strictness, 1e-13, 1e-8))
+        accuracy = max(self.thoroughness.accuracy * min(self.tolerance / strictness, _USUAL_TOLERANCE), 1e-13)
         self._node_states.clear()
         for stages in by_ensemble(list(self.records.values())):
             simulator = Simulator(stages, accuracy, self.threads)
-            continuum = Continuum(simulator, populations[stages[0]], self.tolerance, density, strictness)
+            continuum = Continuum(
+                simulator, populations[stages[0]], self.tolerance, density, strictness, self.thoroughness
+            )
             for stage in stages:
                 self.continua[stage] = continuum
                 stage.samples = continuum.rule
@@ -280,11 +286,11 @@ class _Auditor:
         return Audit(self.tolerance, self.objective, self.objective_tape, list(self.records.values()))
 
     def check(self) -> Audit:
-        self.simulate(_DENSITY, 1.0)
+        self.simulate(DENSITY, 1.0)
         findings, blames, causes = self.judge()
-        is_coarse = self._may_be_coarse(blames)
+        is_coarse = self.thoroughness.is_dense and self._may_be_coarse(blames)
         if is_coarse or self.strictness > 1 / AIM:
-            self.simulate(_DENSITY * (1 + is_coarse), self.strictness)
+            self.simulate(DENSITY * (1 + is_coarse), self.strictness)
             findings, blames, causes = self.judge()
         causes.gaps = gap_causes(self.active, blames)
         causes.remarks = [feedback_note(r) for r in self.records.values() if r.windows is not None]
@@ -295,16 +301,21 @@ class _Auditor:
             findings=findings,
             blames=blames,
             causes=causes,
+            idle={record.ensemble: continuum.idle_members() for record, continuum in self.continua.items()},
         )
 
 
 def audit(
-    active: ActiveComponents, tolerance: float, threads: int | None = None, seconds: float = math.inf
+    active: ActiveComponents,
+    tolerance: float,
+    threads: int | None = None,
+    seconds: float = math.inf,
+    thoroughness: Thoroughness = FULL,
 ) -> Audit:
     """The verdict on the model's values. If it takes more than these seconds, they are left unchecked."""
     with np.errstate(all="ignore"):
         with time_limit(math.inf):
-            auditor = _Auditor(active, tolerance, threads)
+            auditor = _Auditor(active, tolerance, threads, thoroughness)
         try:
             with time_limit(seconds):
                 for stage in active.stages:

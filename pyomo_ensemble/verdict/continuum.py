@@ -12,19 +12,21 @@ from pyomo_ensemble.parameters.population import Population
 from pyomo_ensemble.resolution.sizes import allowed_excess
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import Checked, LimitRecord, MeasureRecord, StageRecord
-from pyomo_ensemble.simulation.simulator import Sample, Simulator, limit_excess
+from pyomo_ensemble.simulation.simulator import Run, Sample, Simulator, limit_excess
 from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.verdict.cubature import Cubature, Doubt
 from pyomo_ensemble.verdict.peaks import Peaks, add_hidden_peaks, climb, grid_peaks
 from pyomo_ensemble.verdict.sizes import motions, sizing_members
+from pyomo_ensemble.verdict.thoroughness import Thoroughness
 
 MARGIN = 0.7  # refinement aims this far inside the tolerance
-_PEAKS = 24  # climbed for a limit or an extreme, as the highest on the grid may not be the highest
 _PEAKS_OF_A_MEAN = 3  # that are climbed
 _CLOSINGS = 4  # times that the grid closes in on a peak
 _FINENESS = 0.02  # of a figure's allowed gap, to which its worst member is found
 _CLOSE_LOOK = 8  # times as many instants, for a limit's worst member
+_KEPT_RUNS = 3
+_CLEAR = 0.3  # of what is allowed: a member that stays this far within a limit does not bind
 
 
 @dataclass
@@ -51,6 +53,7 @@ class Continuum:
         tolerance: float,
         density: float,
         strictness: float,
+        thoroughness: Thoroughness,
     ) -> None:
         """`strictness` is the factor by which the model magnifies the measures' gaps."""
         self.simulator = simulator
@@ -58,7 +61,8 @@ class Continuum:
         self.tolerance = tolerance
         self.domain = population.domain
         self.members = population.rule
-        self.density = density
+        self._most_peaks = thoroughness.peaks
+        self._runs: dict[tuple[StageRecord, bytes, bytes], Run] = {}
         self.measures = {measure: stage for stage in simulator.stages for measure in stage.measures}
         self.limits = {limit: stage for stage in simulator.stages for limit in stage.limits}
         if any(stage.windows is not None for stage in simulator.stages):
@@ -77,7 +81,11 @@ class Continuum:
         }
         self._finer: dict[tuple[str, ...], Rule] = {}
         self.grid = Cubature(
-            simulator, population, density, lambda *measured: tolerance * self._size(*measured) / strictness
+            simulator,
+            population,
+            density,
+            lambda *measured: tolerance * self._size(*measured) / strictness,
+            thoroughness.is_dense,
         )
         for _ in range(_CLOSINGS):
             self.peaks = self._find_peaks()
@@ -109,10 +117,10 @@ class Continuum:
         for key, at_members in self.sample.values.items():
             values = np.append(at_members, self.grid.sample.values[key])
             if isinstance(key, LimitRecord):
-                peaks[key] = [grid_peaks(self.domain, key, 1, points, values, _PEAKS)]
+                peaks[key] = [grid_peaks(self.domain, key, 1, points, values, self._most_peaks)]
             elif self.measures[key].reads_members(key.tape) and self.domain.varying:
                 side = key.measure.side or np.sign(key.pull)
-                count = _PEAKS if isinstance(key.measure, Extreme) else _PEAKS_OF_A_MEAN
+                count = self._most_peaks if isinstance(key.measure, Extreme) else _PEAKS_OF_A_MEAN
                 peaks[key] = [
                     grid_peaks(self.domain, key, sign, points, values, count)
                     for sign in ([side] if side else [1, -1])
@@ -132,7 +140,7 @@ class Continuum:
             if axes:
                 grid = self.rule.points.reshape(*shape, len(self.domain.names))
                 add_hidden_peaks(
-                    search, self.domain, grid, self.grid.values[key].reshape(shape), axes, _PEAKS
+                    search, self.domain, grid, self.grid.values[key].reshape(shape), axes, self._most_peaks
                 )
         climb(self.simulator, searches, self.rule.points, axes)
         return peaks
@@ -198,7 +206,9 @@ class Continuum:
         for group, _ in self.population.factors:
             if any(self.domain.names.index(name) in self.domain.varying for name in group):
                 if group not in self._finer:
-                    self._finer[group] = self.population.finer_along(group, self.density, self.grid.panels)
+                    self._finer[group] = self.population.finer_along(
+                        group, self.grid.orders, self.grid.panels
+                    )
                 finer = self._finer[group]
                 values = self.grid.values_at(finer.points)[measure]
                 errors[group] = np.nan_to_num(abs(self._measured(measure, finer, values) - at_members))
@@ -223,10 +233,30 @@ class Continuum:
         ]
         return blame
 
+    def _run(self, stage: StageRecord, points: np.ndarray, times: np.ndarray) -> Run:
+        """The last few are kept, since neighbouring limits are mostly worst for the same member."""
+        key = stage, points.tobytes(), times.tobytes()
+        run = self._runs.pop(key, None) or self.simulator.run(points, {stage: times.ravel()})[stage]
+        self._runs = dict(list(self._runs.items())[-_KEPT_RUNS:]) | {key: run}
+        return run
+
+    def idle_members(self) -> np.ndarray:
+        """By member of the design: whether it stays clear of every limit and of every extreme."""
+        is_idle = np.ones(self.members.size, dtype=bool)
+        for key, values in self.sample.values.items():
+            covered = self.domain.covers(self.members.points, key.band)
+            if isinstance(key, LimitRecord):
+                is_idle &= ~covered | (values < -_CLEAR * self._allowed[key])
+            elif isinstance(key.measure, Extreme):
+                heights = key.measure.side * values
+                gaps = heights[covered].max(initial=-np.inf) - heights
+                is_idle &= ~covered | (gaps > _CLEAR * self.tolerance * self.size(key))
+        return is_idle
+
     def _excess_of(self, limit: LimitRecord, point: np.ndarray, times: np.ndarray) -> np.ndarray:
         """One member's, by (cell, time)."""
         stage = self.limits[limit]
-        run = self.simulator.run(point, {stage: times.ravel()})[stage] if limit in self.peaks else None
+        run = self._run(stage, point, times) if limit in self.peaks else None
         excess = limit_excess(stage, limit, times, point, run)
         return np.nan_to_num(excess, nan=np.inf, posinf=np.inf).reshape(times.shape)
 
@@ -299,5 +329,5 @@ class Continuum:
     def _excess_on_nodes(self, stage: StageRecord, limit: LimitRecord, covered: np.ndarray) -> float:
         points = self.members.points[covered]
         times = stage.mesh.points if limit.on_path else stage.instants_of(limit)
-        run = self.simulator.run(points, {stage: times.ravel()})[stage]
+        run = self._run(stage, points, times)
         return float(np.nan_to_num(limit_excess(stage, limit, times, points, run), nan=np.inf).max())

@@ -43,6 +43,11 @@ class Doubt:
     in_tail: bool = False
 
 
+def least_points(parameters: int) -> int:
+    """Of the first grid over so many continuous ones."""
+    return (NODES * _LEAST_PANELS.get(parameters, 0)) ** parameters
+
+
 @cache
 def _to_modes() -> np.ndarray:
     """From the terms of a panel's sum to its integrand's Legendre coefficients, by (node, degree)."""
@@ -91,20 +96,25 @@ class Cubature:
     """`rule` holds the points, and `values` each figure at them. `allowance` gives a measure's limit."""
 
     def __init__(
-        self, simulator: Simulator, population: Population, density: float, allowance: Allowance
+        self,
+        simulator: Simulator,
+        population: Population,
+        density: float,
+        allowance: Allowance,
+        is_dense: bool,
     ) -> None:
+        """Unless it `is_dense`, it is only somewhat finer than the design's, and is not refined."""
         self.simulator = simulator
         self.population = population
-        self.density = density
         self.allowance = allowance
         self.domain = population.domain
-        self.orders = population.check_orders(density)
+        self.orders = population.check_orders(density, is_dense)
         self.measures = [m for s in simulator.stages for m in s.measures if s.reads_members(m.tape)]
         self.tried = np.zeros((0, len(self.domain.names)))  # every point so far, with its figures
         self.sample = Sample()
         self.doubts: dict[MeasureRecord, Doubt] = {}
         self.uneven: set[str] = set()  # parameters that have a narrow feature, a kink or a heavy tail
-        self.panels = self._first_panels()
+        self.panels = self._first_panels() if is_dense else {}
         self.refine()
 
     def values_at(self, points: np.ndarray) -> dict[Checked, np.ndarray]:
@@ -185,7 +195,7 @@ class Cubature:
     def refine(self) -> None:
         """Halves the cells that are in doubt, and extends the tails, until every measure is sure."""
         for _ in range(_PASSES):
-            self.rule = self.population.check_rule(self.density, self.panels)
+            self.rule = self.population.check_rule(self.orders, self.panels)
             self.values = self.values_at(self.rule.points)
             finer = {name: panels for name, panels in self._finer().items() if panels is not None}
             growth = math.prod(

@@ -16,6 +16,8 @@ _MOST_ROUNDS = 12  # ends a climb that never reaches its fineness
 _SHRINKING = 3  # of the step in each round, so that the next stencil fills the gaps of this one
 # Over a stencil a parabola varies by 36 times what can hide between its points; this allows three times that.
 _HIDDEN = 1 / 12
+_NEAR = 0.7  # of the grid's widest gap
+_AT_ONCE = 64  # points that are compared with all before them
 _LEVEL = 1e-7  # of the values' range: neighbours that differ by less are equal
 
 
@@ -41,6 +43,20 @@ def _spacing(domain: Domain, points: np.ndarray) -> np.ndarray:
     return gaps
 
 
+def _first_apart(places: np.ndarray, count: int) -> np.ndarray:
+    """The first few places that have no earlier one nearby."""
+    found = np.zeros(0, dtype=int)
+    for first in range(0, len(places), _AT_ONCE):
+        last = min(first + _AT_ONCE, len(places))
+        is_near = np.tri(last - first, last, first - 1, dtype=bool)
+        for along in places.T:
+            is_near &= np.abs(along[first:last, None] - along[:last]) < _NEAR
+        found = np.append(found, first + np.flatnonzero(~is_near.any(axis=1)))
+        if len(found) >= count:
+            break
+    return found[:count]
+
+
 def grid_peaks(
     domain: Domain, key: Checked, sign: float, points: np.ndarray, values: np.ndarray, count: int
 ) -> Peaks:
@@ -51,8 +67,7 @@ def grid_peaks(
     order = np.argsort(-heights)[: 40 * count]
     widths = np.ptp(domain.box, axis=1)
     reach = np.where(widths > 0, np.maximum(_spacing(domain, points), widths / 100), 1.0)
-    near = np.abs((points[order, None] - points[order]) / reach).max(axis=2, initial=0.0) < 0.7
-    chosen = order[~np.tril(near, -1).any(axis=1)][:count]
+    chosen = order[_first_apart(points[order] / reach, count)]
     return Peaks(key, sign, points[chosen], heights[chosen])
 
 
@@ -141,14 +156,15 @@ def climb(simulator: Simulator, searches: Sequence[Peaks], grid: np.ndarray, den
             break
         trials = centres[:, None] + np.concatenate([moves * steps[:, None], together[:, None]], axis=1)
         trials = np.clip(trials, low[:, None], high[:, None])[climbing]
-        sample = simulator.sample(trials.reshape(-1, centres.shape[1]))
+        # Many figures have their worst member at the same edge.
+        distinct, back = np.unique(trials.reshape(-1, centres.shape[1]), axis=0, return_inverse=True)
+        sample = simulator.sample(distinct)
+        back = back.reshape(trials.shape[:2])
         rises = np.zeros(len(heights))
         for rank, n in enumerate(climbing):
             search = searches[owners[n]]
             tried = trials[rank]
-            found = np.nan_to_num(
-                search.sign * sample.values[search.key].reshape(len(climbing), -1)[rank], nan=np.inf
-            )
+            found = np.nan_to_num(search.sign * sample.values[search.key][back[rank]], nan=np.inf)
             by_axis = found[:-1].reshape(len(axes), -1)
             best = by_axis.argmax(axis=1) + len(_STENCIL) * np.arange(len(axes))
             gains = found[best] > heights[n]

@@ -50,7 +50,9 @@ def _by_active_sets(nlp: ReducedNlp, active: ActiveComponents, task: Task, watch
         nlp.load(steps.point.z)
         load_duals(nlp, active, model.by_row(steps.multipliers), np.maximum([-of_bounds, of_bounds], 0.0))
     work = steps.iterations * max(_iteration_work(active), _LEAST_WORK)
-    return Report(stop.of(sqp.NAME, steps.iterations), work, met_the_limits=steps.best is not None)
+    return Report(
+        stop.of(sqp.NAME, steps.iterations), work, met_the_limits=steps.best is not None, heeds_options=False
+    )
 
 
 class ReducedSpace:

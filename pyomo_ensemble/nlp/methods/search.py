@@ -48,4 +48,4 @@ class SearchMethod:
             problem.load(z)
             if not (task.hands_over and stop.ending is Ending.STALLED):
                 load_duals(problem, active, search.penalties.multipliers, search.bound_multipliers(z))
-        return Report(stop.of(NAME, search.iterations), problem.work, objective)
+        return Report(stop.of(NAME, search.iterations), problem.work, objective, heeds_options=False)
