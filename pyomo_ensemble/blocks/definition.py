@@ -161,14 +161,11 @@ class Definition:
         rule: UserRule,
         arguments: str,
         outputs: Callable[..., Iterable[Expression]] = lambda result: [result],
+        only: str | None = None,
     ) -> Traced:
-        if self.algebraic is None:
-            return trace(
-                where, rule, arguments.split(), self.signature, outputs, {"s": self.population.shared}
-            )
-        return self.algebraic.eliminate(
-            trace(where, rule, arguments.split(), self.signature, outputs, self.algebraic.shared)
-        )
+        shared = {"s": self.population.shared} if self.algebraic is None else self.algebraic.shared
+        traced = trace(where, rule, arguments.split(), self.signature, outputs, shared, only)
+        return traced if self.algebraic is None else self.algebraic.eliminate(traced)
 
     def bind(self, traces: Iterable[Traced], *, polar: bool = True) -> Binding:
         """The channels are the controls, or their phase if the stage designs that and `polar` allows it."""

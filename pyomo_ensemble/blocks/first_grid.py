@@ -16,16 +16,13 @@ from pyomo_ensemble.blocks.sizing import given_numbers, note_needed_orders, scal
 from pyomo_ensemble.blocks.stages import stages_of
 from pyomo_ensemble.common.limits import MOST_ORDER, MOST_RADIANS, MOST_SEGMENTS, require_at_most
 from pyomo_ensemble.resolution.layers import with_initial_layer, with_layers_after
-from pyomo_ensemble.resolution.trial import UNSTABLE, TrialSimulation
+from pyomo_ensemble.resolution.trial import TrialSimulation
 from pyomo_ensemble.spectral.mesh import Mesh, merge, split, uniform_edges
 from pyomo_ensemble.spectral.schemes import Gauss, Lobatto, Radau, Scheme
 from pyomo_ensemble.systems.matrix_system import MatrixSystem
 
 _HIGHEST_DEGREE = 8  # of a control that is played; a higher one is met by more segments
 _HIGHEST_DEGREE_OF_A_PHASE = 3  # a phase's expansion is mostly zeros
-# Of a plant's first members, on a tensor grid and on a sparse one. Either integrates cubics.
-_FIRST_ORDER = 2
-_FIRST_LEVEL = 1
 
 
 def first_grid(stage: StageParts) -> Grid:
@@ -91,15 +88,6 @@ def _first_mesh(stage: StageParts, trial: TrialSimulation, knots: np.ndarray, de
     return Mesh(resolving_edges(stage, edges, order), order)
 
 
-def _may_start_small(stage: StageParts, trial: TrialSimulation) -> bool:
-    """A plant's members differ smoothly, so a small rule is nearly right, and the check says where it is not.
-
-    A start that is free, or put right by feedback, is interpolated between the members, and needs more.
-    """
-    is_interpolated = bool(stage.definition.free_start) or trial.growth > UNSTABLE
-    return trial.forgets and not is_interpolated and len(stage.definition.population.domain.varying) > 1
-
-
 def _fit_ensemble(stage: StageParts, trial: TrialSimulation) -> None:
     """Raises the orders that the user left out to what the stages so far call for."""
     population = stage.definition.population
@@ -107,16 +95,12 @@ def _fit_ensemble(stage: StageParts, trial: TrialSimulation) -> None:
     is_first = not any(population.needed.values())
     note_needed_orders(population, trial)
     present = population.sampling.orders
-    orders = population.needed | population.given
-    is_sparse = population.calls_for_a_sparse_grid(orders)
-    if _may_start_small(stage, trial):
-        most = _FIRST_LEVEL if is_sparse else _FIRST_ORDER
-        orders = {name: min(order, most) for name, order in orders.items()}
-    orders = {name: max(order, 0 if is_first else present[name]) for name, order in orders.items()}
-    sampling = replace(population.sampling, orders=orders | population.given, is_sparse=is_sparse)
+    orders = {name: max(order, 0 if is_first else present[name]) for name, order in population.needed.items()}
+    orders |= population.given
     model = root_of(stage.block)
-    if sampling.matches(population.sampling) or ensemble in Pins(model).ensembles:
+    if orders == present or ensemble in Pins(model).ensembles:
         return
+    sampling = replace(population.sampling, orders=orders)
     regrid(stages_of(model, None), Change(samplings={ensemble.name: sampling}))
     if not sampling.matches(population.sampling):  # no earlier stage has brought the ensemble along
         population.resample(sampling)

@@ -33,7 +33,9 @@ def guessed_coefficients(stage: StageParts, seed: int = 0) -> np.ndarray:
     trial = stage.grid.trial
     basis = stage.basis
     assert basis is not None
-    shape = control_guess(definition).function(trial.control_sizes, seed, trial.drift / (2 * np.pi))
+    shape = control_guess(definition).function(
+        trial.control_sizes, seed, trial.drift / (2 * np.pi), trial.forgets
+    )
     if definition.polar:
         shape = as_phase(shape)
     # Values at the anchors keep a guess within its limits; interpolation recovers an earlier spline.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
@@ -30,6 +31,10 @@ def _waves(random: np.random.Generator, channels: int, cycles: float) -> Control
     return lambda times: raw(times) / peak
 
 
+def _steady(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return np.tile(values, (len(times), 1))
+
+
 @dataclass
 class ControlGuess:
     """What is known of a stage's control before any solve."""
@@ -43,14 +48,19 @@ class ControlGuess:
     times: Callable[[np.ndarray], np.ndarray]  # from fractions of the stage to the model's time
     depth: int  # stages before this one, so that each gets other waves
 
-    def function(self, sizes: np.ndarray, seed: int = 0, turns: float = 0.0) -> ControlFunction:
+    def function(
+        self, sizes: np.ndarray, seed: int = 0, turns: float = 0.0, is_steady: bool = False
+    ) -> ControlFunction:
         """Seed 0 keeps what the user guessed; other seeds vary in strength and in how fast they change.
 
-        `turns` is how often the fastest member turns without a control.
+        `turns` is how often the fastest member turns without a control. Waves suit a spin, but leave their
+        marks in a plant's local optimum; so for that the first guess `is_steady`.
         """
         random = np.random.default_rng([seed, self.depth])
         cycles = _FIRST_CYCLES if seed == 0 else random.uniform(1, 3 + turns)
         waves = _waves(random, len(self.names), cycles)
+        if is_steady and seed == 0:
+            waves = partial(_steady, waves(np.linspace(0, 1, 33)).mean(axis=0))
         strength = _FIRST_STRENGTH if seed == 0 else random.uniform(0.3, 1.0)
         low, high = self.limits.T
         reach = np.minimum(sizes, (high - low) / 2)

@@ -187,7 +187,9 @@ class Graph:
             members = [(weight, self._member(quantity, member)) for member, weight in quantity.weighted()]
             return quantity.measure.without_variables(self._mean(quantity), members)
         at_end_control = not quantity.is_integral and quantity.traced.reads("u")
-        if self.space is Space.REDUCED and (at_end_control or not quantity.per_member):
+        # A cost of the control alone is sparse as an expression, which only IPOPT makes use of.
+        stays_an_expression = not (quantity.per_member or self.limits_states)
+        if self.space is Space.REDUCED and (at_end_control or stays_an_expression):
             return None
         if node is quantity.block.mean:
             return self._mean(quantity)

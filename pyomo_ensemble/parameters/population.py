@@ -15,7 +15,7 @@ from pyomo_ensemble.common.limits import MOST_PARAMETER_ORDER, require_at_most
 from pyomo_ensemble.common.types import Expression
 from pyomo_ensemble.parameters.distributions.base import Distribution
 from pyomo_ensemble.parameters.domain import Domain
-from pyomo_ensemble.parameters.grids import Factors, Sobol, SparseGrid, TensorGrid, nominal_size
+from pyomo_ensemble.parameters.grids import Factors, Sobol, SparseGrid, TensorGrid, corners, nominal_size
 from pyomo_ensemble.parameters.panels import DESIGN_NODES, Panels
 from pyomo_ensemble.spectral.quadrature import Rule, tensor
 
@@ -36,10 +36,11 @@ class Sampling:
     cells: Mapping[str, np.ndarray] = field(
         default_factory=dict
     )  # of panels, in place of a parameter's order
+    is_few: bool = False  # so they are Gauss nodes, which integrate best, and are too few to interpolate
     is_sparse: bool = False  # however few members a tensor grid of these orders would have
 
     def matches(self, other: Sampling) -> bool:
-        own, others = ((s.orders, s.sobol_points, set(s.cells), s.is_sparse) for s in (self, other))
+        own, others = ((s.orders, s.sobol_points, set(s.cells), s.is_few, s.is_sparse) for s in (self, other))
         pairs = [
             (self.extra, other.extra),
             *((self.cells[name], other.cells.get(name)) for name in self.cells),
@@ -92,6 +93,16 @@ class Population:
             if group[0] not in without
         ]
 
+    def _of_design(self, sampling: Sampling, without: Container[str]) -> Factors:
+        """An order that the user has given keeps the nodes that it stands for."""
+        return [
+            (part.on_gauss_nodes() if sampling.is_few and part.order is None else part, orders)
+            for part, orders in self._with(sampling.orders, without)
+        ]
+
+    def corners(self) -> np.ndarray:
+        return np.unique(corners(self._with(self.sampling.orders)), axis=0)
+
     def _combined(self, panels: Mapping[str, Panels], rest: Rule) -> Rule:
         """The panels' tensor grid with a rule over the other parameters, which varies fastest."""
         if not panels:
@@ -123,7 +134,7 @@ class Population:
         panels = {
             name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()
         }
-        others = self._with(sampling.orders, panels)
+        others = self._of_design(sampling, panels)
         rest = (
             grid.rule(others, grid.members or sampling.sobol_points)
             if isinstance(grid, Sobol)
@@ -175,9 +186,10 @@ class Population:
             return self.rule_for(replace(sampling, extra=None))
         if isinstance(grid, SparseGrid):
             return self._combined(own, grid.rule(self._with(finer, own)))
+        groups = [names for names, _ in self.factors if names[0] not in own]
+        factors = self._of_design(replace(sampling, orders=finer), own)
         rules = [
-            (part.check_rule if names == group else part.rule)([finer[name] for name in names])
-            for names, part in self.factors
-            if names[0] not in own
+            (part.check_rule if names == group else part.rule)(orders)
+            for names, (part, orders) in zip(groups, factors)
         ]
         return self._combined(own, tensor(rules))

@@ -108,9 +108,12 @@ def _denser(population: Population, sampling: Sampling, averaged: set[str], blam
     panelled = {name for blame in blames for name in blame.cells} - set(population.given)
     for name in sorted(panelled):
         sampling = _with_panels(sampling, name, blames)
-    least = 1 if len(population.domain.varying) > 3 else 2
+    least = 1 if len(population.domain.varying) > 3 or sampling.is_few else 2
     orders = sampling.orders
-    raised = {n: orders[n] + max(least, orders[n] // 3) for n in averaged - set(population.given) - panelled}
+    raised = {
+        n: orders[n] + max(least, orders[n] // (2 if sampling.is_few else 3))
+        for n in averaged - set(population.given) - panelled
+    }
     return replace(sampling, orders={**orders, **raised}) if raised else sampling
 
 

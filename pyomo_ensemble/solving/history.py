@@ -146,6 +146,7 @@ class Traits:
     is_smooth: bool = True  # nothing is discrete, and no row of the dynamics is edited
     obstacle: str | None = None  # to eliminating the states
     instability: str | None = None
+    few_members: Change = Change()  # with which a solve may begin, if it may refine
     has_rough_check: bool = False  # that is far quicker than the full one
     check_work: float = 0.0  # of the full one
 

@@ -27,13 +27,22 @@ from pyomo_ensemble.solving.request import Request
 from pyomo_ensemble.solving.standing import Standing
 
 
-def first_solve(given: Traits, number: int, by_engine: bool, reason: str) -> Prepare:
+def first_solve(
+    request: Request, policy: Policy, given: Traits, number: int, by_engine: bool, reason: str
+) -> Prepare:
     nearness = Nearness.FAR if given.is_guess else Nearness.NEAR
-    return Prepare(Purpose.FIRST, reason, number, by_engine=by_engine, nearness=nearness)
+    change = given.few_members if by_engine and request.rounds >= policy.rounds_for_members else Change()
+    return Prepare(Purpose.FIRST, reason, number, by_engine=by_engine, change=change, nearness=nearness)
 
 
-def _opening(request: Request, given: Traits, number: int, by_engine: bool, reason: str) -> Step:
-    return RunStarts(by_engine) if request.starts > 1 else first_solve(given, number, by_engine, reason)
+def _opening(
+    request: Request, policy: Policy, given: Traits, number: int, by_engine: bool, reason: str
+) -> Step:
+    return (
+        RunStarts(by_engine)
+        if request.starts > 1
+        else first_solve(request, policy, given, number, by_engine, reason)
+    )
 
 
 def _engine_opens(request: Request, given: Traits) -> bool:
@@ -97,7 +106,9 @@ def _named_solver(standing: Standing) -> Step | None:
     if not standing.engine_leads or standing.lines_for(Purpose.CONFIRM):
         return None
     if leader is None or not leader.verdict.outcome.converged:
-        return _opening(standing.request, standing.given, number, False, "the engine has failed")
+        return _opening(
+            standing.request, standing.policy, standing.given, number, False, "the engine has failed"
+        )
     step = refinement.going_on(standing, leader, Purpose.CONFIRM, "the engine has found the grid", Change())
     return replace(step, line=number, by_engine=False, nearness=Nearness.THERE)
 
@@ -123,7 +134,7 @@ _IN_ORDER: tuple[Callable[[Standing], Step | None], ...] = (
 def next_step(request: Request, policy: Policy, given: Traits, history: History) -> Step | Finish:
     """`given` describes the model as the solve found it."""
     if not history:
-        return _opening(request, given, 0, _engine_opens(request, given), "the model's own values")
+        return _opening(request, policy, given, 0, _engine_opens(request, given), "the model's own values")
     last = history[-1]
     if last.is_open:
         run = next_run(request, policy, history)
@@ -133,7 +144,7 @@ def next_step(request: Request, policy: Policy, given: Traits, history: History)
     standing = Standing(request, policy, given, history)
     if last.stop is not None and standing.leader is None and last.plan.purpose is Purpose.START:
         # No start has finished, and there must be something to deliver.
-        return first_solve(given, len(history), last.plan.by_engine, "no start has finished")
+        return first_solve(request, policy, given, len(history), last.plan.by_engine, "no start has finished")
     step = next(filter(None, (part(standing) for part in _IN_ORDER)), None)
     if last.stop is None:
         return step or full_checks.at_the_end(standing) or Finish()

@@ -29,6 +29,7 @@ class Policy:
     better: float = 1e-3  # of the objective's size; less may be the coarse mesh's doing
 
     # Finer grids.
+    rounds_for_members: int = 10  # that must be allowed, for a plant to start with few members
     setbacks: int = 2  # finer grids for a solve that has failed, since a coarse one can fake that
     cold_gap: float = 100.0  # tolerances: after a larger gap, the last optimum is no warm start
     futile_rounds: int = 6  # grids in a row that leave a gap as it was; fewer may miss a narrow feature
@@ -41,9 +42,10 @@ class Policy:
     large_gain: float = 10.0  # times the least that is worth a richer control; past it, repairs wait
     kept_for_repairs: int = 10  # rounds
     richer_work: float = 1e10  # under limits on the states, at the usual tolerance
+    richer_work_of_an_ensemble: float = 3e9  # which leaves out the checks, and those grow with it
     usual_tolerance: float = 1e-4
     next_work: float = 2.0  # times the last richer control's
-    next_work_of_an_ensemble: float = 5.0  # which then takes more solves to find its worst members
+    next_work_of_an_ensemble: float = 10.0  # which then takes more solves to find its worst members
     large_full_space: int = 30_000  # state values, from which on another solver's iteration takes seconds
 
     # Full checks on the way, under a time limit.

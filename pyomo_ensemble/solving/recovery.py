@@ -38,7 +38,9 @@ def _untried(standing: Standing, guesses: list[Guess]) -> Guess | None:
 def _prepare(standing: Standing, guess: Guess, reason: str, source: Attempt | None) -> Prepare:
     opening = standing.line.attempts[0].plan
     step = Prepare(Purpose.GUESS, reason, opening.line, by_engine=opening.by_engine, guess=guess)
-    return step if source is None else replace(step, source=source.number, rounds=source.plan.rounds)
+    if source is None:
+        return replace(step, change=opening.change)
+    return replace(step, source=source.number, rounds=source.plan.rounds)
 
 
 def _unrefined_head(standing: Standing) -> Design | None:

@@ -131,7 +131,8 @@ def is_too_dear(standing: Standing, design: Design) -> bool:
     richer = [attempt for attempt in attempts if attempt.plan.purpose is Purpose.RICHER]
     if not (richer and design.traits.limits_states) or design.verdict.way in (Way.SEARCH, Way.NAMED):
         return False
-    allowed = policy.richer_work * max(policy.usual_tolerance / standing.request.tolerance, 1.0)
+    usual = policy.richer_work if design.traits.is_single else policy.richer_work_of_an_ensemble
+    allowed = usual * max(policy.usual_tolerance / standing.request.tolerance, 1.0)
     growth = policy.next_work if design.traits.is_single else policy.next_work_of_an_ensemble
     return sum(attempt.work for attempt in attempts) + growth * richer[-1].work > allowed
 
@@ -178,6 +179,10 @@ def wanted_enrichment(standing: Standing) -> tuple[Change, bool] | None:
     if last.result is None or last.rival is None or not last.result.verdict.passed:
         return None
     enough = standing.enough(last.rival)
+    if leader.traits.limits_states and not leader.traits.is_single:
+        # Each costs more than all before it, so it is tried only for a gain that the last ones promise.
+        shrinking = last.gain / earlier[-2].gain if len(earlier) > 1 and earlier[-2].gain > last.gain else 1.0
+        return where_rough if last.is_taken and last.gain * shrinking > enough else None
     if last.is_taken and last.gain > enough:
         return where_rough
     # The rough pieces gained little, but the others have not been tried.

@@ -164,7 +164,7 @@ class Runner:
     def _prepare(self, attempt: Attempt, history: History) -> Attempt:
         plan = attempt.plan
         self._hold(self._as_given if plan.source is None else self.kept[plan.source].snapshot)
-        if plan.source is None and plan.guess.kind is Kind.SAME:
+        if plan.source is None and plan.guess.kind is Kind.SAME and not plan.change:
             self._by_run = {None: self._as_given}
             return replace(attempt, traits=self.given)
         if plan.source is not None and plan.purpose is Purpose.CHECK:

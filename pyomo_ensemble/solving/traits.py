@@ -16,6 +16,7 @@ from pyomo_ensemble.nlp.obstacles import edited_rows, obstacle_to_elimination
 from pyomo_ensemble.nlp.reduced.choice import coefficients_of
 from pyomo_ensemble.nlp.search.drives import Drives
 from pyomo_ensemble.resolution.trial import UNSTABLE
+from pyomo_ensemble.solving.few_members import few_members
 from pyomo_ensemble.solving.guesses import has_unguessed_duration
 from pyomo_ensemble.solving.history import Traits, Way
 from pyomo_ensemble.systems.matrix_system import MatrixSystem
@@ -76,6 +77,7 @@ def traits_of(active: ActiveComponents, methods: Mapping[Way, Method]) -> Traits
         is_smooth=_is_smooth(active),
         obstacle=obstacle_to_elimination(active),
         instability=_instability(stages),
+        few_members=few_members(active),
         has_rough_check=rough_check_pays(stages),
         check_work=full_check_work(stages),
     )

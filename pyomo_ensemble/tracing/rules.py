@@ -110,8 +110,12 @@ def trace(
     signature: Signature,
     outputs: Callable[..., Iterable[object]] = lambda result: [result],
     shared: Mapping[str, Mapping[str, Expression]] | None = None,
+    only: str | None = None,
 ) -> Traced:
-    """`outputs` takes what the rule returns to a list; `shared` adds Pyomo objects to arguments by name."""
+    """`outputs` takes what the rule returns to a list; `shared` adds Pyomo objects to arguments by name.
+
+    A rule that reads `only` one name gets no other, which with many such rules saves much time.
+    """
     require_arguments(where, rule, arguments)
     placeholders: dict[int, Expression] = {}
 
@@ -126,7 +130,11 @@ def trace(
             return placeholder(0, "t")
         kind = _KINDS[name]
         listed = zip(signature.span(name), getattr(signature, kind + "s"))
-        values = {entry: placeholder(position, f"{name}.{entry}") for position, entry in listed}
+        values = {
+            entry: placeholder(position, f"{name}.{entry}")
+            for position, entry in listed
+            if only in (None, entry)
+        }
         return Namespace(where, kind, values | dict((shared or {}).get(name, {})))
 
     try:

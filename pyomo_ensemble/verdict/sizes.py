@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.resolution.sizes import LEAST_SHARE, is_residue
 from pyomo_ensemble.simulation.floors import TIMES, Runs, fit_floors
@@ -44,41 +45,60 @@ class Motion:
         self.sizes = np.where(is_still, stage.sizes, np.clip(stage.sizes, reached, _ROOM * reached))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(stage.states) + len(stage.controls)))
         self.directions = np.vstack([np.ones(signs.shape[1]), signs])
+        self._known_variants: dict[tuple[bool, float], list[list[Operand]]] = {}
 
-    def _values(
-        self, tape: Tape, states: np.ndarray, at_end: bool, factors: ArrayLike = 1.0, shifts: ArrayLike = 0.0
-    ) -> np.ndarray:
-        """By (output, time, member). `factors` multiply the controls, and `shifts` are added."""
+    def _inputs(
+        self, states: np.ndarray, at_end: bool, factors: ArrayLike = 1.0, shifts: ArrayLike = 0.0
+    ) -> list[Operand]:
+        """`factors` multiply the controls, and `shifts` are added."""
         stage = self.stage
         times = np.ones(states.shape[1]) if at_end else TIMES
         controls = (self._controls[-1:].repeat(len(times), axis=0) if at_end else self._controls) * factors
-        return stage.layout.evaluate(
-            tape, times, controls + shifts, stage.constants, self.points, states, self.run.start
+        return stage.layout.inputs(
+            times, controls + shifts, stage.constants, self.points, states, self.run.start
         )
+
+    def _values(self, tape: Tape, states: np.ndarray, at_end: bool, factors: ArrayLike = 1.0) -> np.ndarray:
+        """By (output, time, member)."""
+        return tape.evaluate(self._inputs(states, at_end, factors))
+
+    def _variants(self, at_end: bool, still: float) -> list[list[Operand]]:
+        """The inputs as they are, and a whole range further; then four changes along each direction."""
+        states = self.run.end[:, None] if at_end else self.run.path
+        count = len(self.stage.states)
+        scales = self.sizes[:, None, None]
+        ranges = np.maximum(np.ptp(np.nan_to_num(self.history), axis=1, keepdims=True), still * scales)
+        variants = [self._inputs(states, at_end), self._inputs(states + ranges, at_end)]
+        for direction in self.directions:
+            signs = direction[:count, None, None]
+            shifts = still * self.stage.control_sizes * direction[count:]
+            variants += [
+                self._inputs(states * (1 + _NUDGE * signs), at_end, 1 + _NUDGE * direction[count:]),
+                self._inputs(states + still * scales * signs, at_end, shifts=shifts),
+                self._inputs(states + _BEND * ranges * signs, at_end),
+                self._inputs(states - _BEND * ranges * signs, at_end),
+            ]
+        return variants
 
     def _changes(self, tape: Tape, at_end: bool, still: float) -> tuple[np.ndarray, np.ndarray]:
         """By (output, time, member): the change under relative errors in its inputs, and a floor on that."""
-        states = self.run.end[:, None] if at_end else self.run.path
-        count = len(self.stage.states)
-        here = self._values(tape, states, at_end)
-        scales = self.sizes[:, None, None]
-        ranges = np.maximum(np.ptp(np.nan_to_num(self.history), axis=1, keepdims=True), still * scales)
-        sensitivity, floor, curvature = np.zeros((3, *here.shape))
-        for direction in self.directions:
-            signs = direction[:count, None, None]
-            relative = self._values(
-                tape, states * (1 + _NUDGE * signs), at_end, 1 + _NUDGE * direction[count:]
-            )
-            sensitivity = np.fmax(sensitivity, np.abs(relative - here) / _NUDGE)
-            shifts = still * self.stage.control_sizes * direction[count:]
-            stirred = self._values(tape, states + still * scales * signs, at_end, shifts=shifts)
-            floor = np.fmax(floor, np.abs(stirred - here))
-            # A square that the design has brought to zero shows its size only by its curvature.
-            step = _BEND * ranges * signs
-            bent = (self._values(tape, states + step, at_end) + self._values(tape, states - step, at_end)) / 2
-            curvature = np.fmax(curvature, np.abs(bent - here) / _BEND**2)
+        if (at_end, still) not in self._known_variants:
+            self._known_variants[at_end, still] = self._variants(at_end, still)
+        variants = self._known_variants[at_end, still]
+        shape = (len(variants), 1 if at_end else len(TIMES), len(self.points))
+        stacked = [np.zeros(shape)] * len(variants[0])
+        for position in tape.reads:
+            stacked[position] = np.zeros(shape)
+            for values, inputs in zip(stacked[position], variants):
+                values[:] = inputs[position]
+        here, further, *moved = tape.evaluate(stacked).swapaxes(0, 1)
+        relative, stirred, ahead, behind = (np.array(moved[n::4]) for n in range(4))
+        sensitivity = np.fmax.reduce(np.abs(relative - here) / _NUDGE, initial=0.0)
+        floor = np.fmax.reduce(np.abs(stirred - here), initial=0.0)
+        # A square that the design has brought to zero shows its size only by its curvature.
+        curvature = np.fmax.reduce(np.abs((ahead + behind) / 2 - here) / _BEND**2, initial=0.0)
         # A rule with a kink or a narrow feature curves without bound, and so has a cap.
-        cap = np.fmax(np.abs(self._values(tape, states + ranges, at_end) - here), floor)
+        cap = np.fmax(np.abs(further - here), floor)
         return sensitivity, np.fmax(floor, LEAST_SHARE * np.fmin(curvature, cap))
 
     def has_faded(self, measure: MeasureRecord) -> bool:

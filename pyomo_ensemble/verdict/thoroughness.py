@@ -12,6 +12,7 @@ from pyomo_ensemble.verdict.cubature import least_points
 
 DENSITY = 1.3  # of the check's grid, against the design's or the one the dynamics call for
 _SAVING = 3.0  # times fewer points, for which a rough check is worth having
+_QUICK = 5e6  # vector operations, which take less time than the rest of any check
 _STEPS = (128, 2000)  # explicit ones; past that, implicit steps cost as much as this many
 _STABLE = 3.3  # e-foldings in an explicit step
 _EVALUATIONS = 6  # of the rates, in one step
@@ -41,7 +42,11 @@ def _points(population: Population, thoroughness: Thoroughness) -> float:
 def rough_check_pays(stages: list[StageParts]) -> bool:
     populations = {stage.definition.population for stage in stages}
     full, rough = (sum(_points(population, how) for population in populations) for how in (FULL, ROUGH))
-    return any(stage.grid.trial.forgets for stage in stages) and full > _SAVING * rough
+    return (
+        any(stage.grid.trial.forgets for stage in stages)
+        and full > _SAVING * rough
+        and full_check_work(stages) > _QUICK
+    )
 
 
 def full_check_work(stages: list[StageParts], most_points: float = 60_000) -> float:

@@ -57,6 +57,7 @@ class Relation:
         band: str | None = None,
         sets: Sequence[Component] = (),
         label: str = "",
+        only: str | None = None,
     ) -> Relation:
         """The rule's relations for every index of the sets, as one tape of left and right sides in turn."""
         arguments = ["t", "x", "u", "s"] if on_path else ["x0", "xT", "s"]
@@ -82,7 +83,7 @@ class Relation:
         stage.definition.population.domain.require_band(where, band)
         return Relation(
             stage,
-            stage.definition.trace(where, sides, " ".join(arguments), list),
+            stage.definition.trace(where, sides, " ".join(arguments), list, only),
             equalities,
             on_path,
             band,
@@ -232,7 +233,9 @@ def bound_relation(stage: StageParts, name: str, low: object, high: object) -> R
         lowest, highest = (side(t) if is_function(side) else side for side in (low, high))
         return lowest, x[name] if name in x else u[name], highest
 
-    return Relation.trace(stage, f"{stage.where}: the bound on {name}", rule, True, label=f"bounds on {name}")
+    return Relation.trace(
+        stage, f"{stage.where}: the bound on {name}", rule, True, label=f"bounds on {name}", only=name
+    )
 
 
 def bound_relations(stage: StageParts, names: tuple[str, ...]) -> list[Relation]:

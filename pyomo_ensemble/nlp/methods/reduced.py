@@ -27,15 +27,16 @@ from pyomo_ensemble.nlp.watch import Watch
 from pyomo_ensemble.results.outcome import Ending, Stop
 
 _DENSE_SOLVER = 0.25  # of a vector operation, for each multiplication in a solver's own factorisation
+_ACTIVE_SETS = (2.0, 700.0)  # for the cube and the square of the variables, in an iteration with DAQP
 _LEAST_WORK = 2e6  # of an iteration, which Python takes
 
 
 def _iteration_work(active: ActiveComponents) -> float:
     width = sum(map(coefficients_of, active.stages))
-    # Of the rows along the path, no more bind than there are variables.
-    rows = width * any(map(active.limits_states_of, active.stages))
-    rows += sum(s.grid.members.size for s in active.stages if any(q.measure.side for q in s.quantities))
+    rows = sum(s.grid.members.size for s in active.stages if any(q.measure.side for q in s.quantities))
     solving = _DENSE_SOLVER * (width + rows) ** 3 / 3 + 30 * width * (width + rows)
+    if any(map(active.limits_states_of, active.stages)):
+        solving = _ACTIVE_SETS[0] * (width + rows) ** 3 + _ACTIVE_SETS[1] * (width + rows) ** 2
     return cheapest_chain(active.stages)[1] + solving
 
 

@@ -33,6 +33,10 @@ class Distribution(ABC):
     def gauss(self, count: int) -> Rule:
         return self.rule([count - 1])
 
+    def on_gauss_nodes(self) -> Distribution:
+        """The same, with members that integrate best rather than reach its ends."""
+        return self
+
     def check_rule(self, orders: Sequence[int]) -> Rule:
         """Other points, with the edges among them."""
         return self.gauss(orders[0] + 1).with_probes(self.box.T)

@@ -40,6 +40,9 @@ class Uniform(PiecewiseUniform):
     def gauss(self, count: int) -> Rule:
         return self._mapped(*gauss_legendre(count))
 
+    def on_gauss_nodes(self) -> Uniform:
+        return _UniformOnGaussNodes(self.low, self.high)
+
     def check_rule(self, orders: Sequence[int]) -> Rule:
         return self.gauss(1) if self.low == self.high else super().check_rule(orders)
 
@@ -48,6 +51,11 @@ class Uniform(PiecewiseUniform):
 
     def __repr__(self) -> str:
         return f"Uniform({self.low:g}, {self.high:g})"
+
+
+class _UniformOnGaussNodes(Uniform):
+    def rule(self, orders: Sequence[int]) -> Rule:
+        return self.gauss(orders[0] + 1)
 
 
 def fixed_at(where: str, given: object, order: int | None) -> Uniform:
