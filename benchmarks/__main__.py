@@ -14,6 +14,8 @@ SUITES = {
     "solving_again": "receding:suite",
     "solvers": "commands:solvers",
     "pulses": "commands:pulses",
+    "plants": "plants.suite:suite",
+    "plants_beside": "plants.suite:beside_itself_and_pyomo",
     "classics": "classics.suite:suite",
     "verdicts": "verdicts.suite:suite",
     "mixed": "mixed.suite:suite",

@@ -16,6 +16,7 @@ from pyomo_ensemble.tracing.rules import Traced
 
 _FEATURE_SHARE = 1e-4  # of an explicit function's variation, which a segment may miss
 _GUESS_ACCURACY = 1e-7  # of simulated states that a solver starts from
+_READ_ACCURACY = 1e-9  # of those that a user reads
 _SECONDS_PER_VALUE = 4e-8  # of a state at a node, on a fast machine
 _BLOWN_UP = 1e3  # times a state's size
 
@@ -77,38 +78,61 @@ def require_time_for_states(stage: StageParts) -> None:
     require_time(_SECONDS_PER_VALUE * grid.mesh.size * grid.members.size * len(grid.state_scales))
 
 
-def simulated_states(stage: StageParts) -> np.ndarray:
-    """States that follow from the present controls; where they blow up, `straight_states`."""
-    require_time_for_states(stage)
+def _played(stage: StageParts, points: np.ndarray, start: np.ndarray, accuracy: float) -> np.ndarray:
+    """By (state, node, member)."""
     definition = stage.definition
-    sizes = stage.grid.trial.state_sizes
     binding = definition.bind([definition.dynamics], polar=False)
-    path = integrate(
+    return integrate(
         binding.tape((definition.dynamics, True)),
         control_curve(stage),
         binding.constants(),
-        stage.grid.members.points.T,
-        present_start(stage),
+        points.T,
+        start,
         stage.grid.mesh.nodes,
-        sizes=sizes,
+        sizes=stage.grid.trial.state_sizes,
         matrices=definition.matrices,
-        accuracy=_GUESS_ACCURACY,
+        accuracy=accuracy,
     ).path.transpose(1, 0, 2)
-    is_sound = (np.abs(path) < _BLOWN_UP * sizes[:, None, None]).all(axis=(0, 1))
+
+
+def simulated_states(stage: StageParts) -> np.ndarray:
+    """States that follow from the present controls; where they blow up, `straight_states`."""
+    require_time_for_states(stage)
+    path = _played(stage, stage.grid.members.points, present_start(stage), _GUESS_ACCURACY)
+    is_sound = (np.abs(path) < _BLOWN_UP * stage.grid.trial.state_sizes[:, None, None]).all(axis=(0, 1))
     return np.where(is_sound, path, straight_states(stage))
 
 
-def rule_values(stage: StageParts, traced: Traced, is_rate: bool = False) -> np.ndarray:
-    """A rule at the present values, by (output, segment, node of the segment, member)."""
+def has_known_start(stage: StageParts) -> bool:
+    """Whether the model gives any member's start, here and in each stage before."""
+    start = stage.block.start
+    is_given = start.active and start.intact() and not stage.definition.free_start
+    return is_given and (stage.previous is None or has_known_start(stage.previous))
+
+
+def states_of_others(stage: StageParts, points: np.ndarray) -> np.ndarray:
+    """By (state, node, member), for members that are not the design's, in a stage that `has_known_start`."""
+    previous = stage.previous
+    ends = None if previous is None else ends_of(previous, states_of_others(previous, points)[:, -1])
+    return _played(stage, points, stage.definition.start_values(points, ends), _READ_ACCURACY)
+
+
+def rule_values(
+    stage: StageParts,
+    traced: Traced,
+    is_rate: bool = False,
+    others: tuple[np.ndarray, np.ndarray] | None = None,
+) -> np.ndarray:
+    """By (output, segment, node of the segment, member), at the present or at `others` points and states."""
     binding = stage.definition.bind([traced])
     mesh = stage.grid.mesh
-    states = stage.states.read()
+    points, states = others or (stage.grid.members.points, stage.states.read())
     values = binding.layout.evaluate(
         binding.tape((traced, is_rate)),
         mesh.points.ravel(),
         channel_values(stage),
         binding.constants(),
-        stage.grid.members.points,
+        points,
         states[:, mesh.node_of.ravel()],
         states[:, 0],
     )

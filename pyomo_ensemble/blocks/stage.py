@@ -24,7 +24,7 @@ from pyomo_ensemble.blocks.arguments import (
 )
 from pyomo_ensemble.blocks.assembly import assemble
 from pyomo_ensemble.blocks.ensemble import Ensemble
-from pyomo_ensemble.blocks.evaluation import rule_values
+from pyomo_ensemble.blocks.evaluation import has_known_start, rule_values, states_of_others
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity
 from pyomo_ensemble.blocks.rows.relations import Relation, RelationRows
@@ -36,6 +36,8 @@ from pyomo_ensemble.controls.spline import Spline
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.parameters.domain import broadcast_points, interpolation_over
+from pyomo_ensemble.parameters.population import Sampling
+from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.spectral.schemes import Relaxed, Scheme
 from pyomo_ensemble.systems.system import System
 
@@ -178,13 +180,13 @@ class Stage(ScalarBlock):
     def state_at(self, times: ArrayLike, /, **parameters: ArrayLike) -> dict[str, np.ndarray]:
         """Each state at `times` and parameter values (broadcast together), from the interpolant."""
         stage = self._built()
-        values = stage.states.read()[:, stage.grid.mesh.node_of]
-        names = stage.definition.signature.states
+        members, states = _enough_members(stage)
+        values = states[:, stage.grid.mesh.node_of]
+        names = stage.definition.signature.states + stage.definition.arguments.system.algebraic
         if stage.definition.algebraic is not None:
-            values = np.concatenate([values, rule_values(stage, stage.definition.algebraic.solution)])
-        return _interpolate(
-            stage, values, names + stage.definition.arguments.system.algebraic, times, parameters
-        )
+            solution = stage.definition.algebraic.solution
+            values = np.concatenate([values, rule_values(stage, solution, others=(members.points, states))])
+        return _interpolate(stage, members, values, names, times, parameters)
 
     def costate_at(self, times: ArrayLike, /, **parameters: ArrayLike) -> dict[str, np.ndarray]:
         """Each costate, the objective's gradient in the state per unit of weight, after `pe.solve`."""
@@ -193,11 +195,23 @@ class Stage(ScalarBlock):
             raise ModelError(f"{stage.where} has no costates yet. Solve the model with pe.solve first.")
         weights = stage.grid.members.weights
         costates = stage.values.costates / np.where(weights == 0, np.inf, weights)
-        return _interpolate(stage, costates, stage.definition.signature.states, times, parameters)
+        return _interpolate(
+            stage, stage.grid.members, costates, stage.definition.signature.states, times, parameters
+        )
+
+
+def _enough_members(stage: StageParts) -> tuple[Rule, np.ndarray]:
+    """To interpolate between, with their states. A plant's few are not, so others are simulated."""
+    if not (stage.grid.sampling.is_few and has_known_start(stage)):
+        return stage.grid.members, stage.states.read()
+    population = stage.definition.population
+    members = population.rule_for(Sampling(population.needed | population.given))
+    return members, states_of_others(stage, members.points)
 
 
 def _interpolate(
     stage: StageParts,
+    members: Rule,
     values: np.ndarray,
     names: tuple[str, ...],
     times: ArrayLike,
@@ -214,7 +228,7 @@ def _interpolate(
         )
     distinct, which = np.unique(fractions, return_inverse=True)
     by_time = stage.grid.mesh.interpolate(values.transpose(1, 2, 0, 3), distinct)
-    across = interpolation_over(domain, stage.grid.members, points)
+    across = interpolation_over(domain, members, points)
     found = {
         name: np.einsum("qm,qm->q", by_time[which, state], across).reshape(times.shape)[()]
         for state, name in enumerate(names)

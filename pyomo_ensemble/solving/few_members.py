@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.evaluation import has_known_start
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.pins import Pins
 from pyomo_ensemble.blocks.regridding import Change
@@ -21,11 +22,9 @@ _SAVING = 2.0  # times fewer members, which pays for the further rounds
 
 def _suits(stage: StageParts) -> bool:
     """A tail needs many. So does a start that is free, or put right by feedback, to be interpolated."""
-    start = stage.block.start
-    is_interpolated = stage.definition.free_start or not (start.active and start.intact())
     has_tail = any(isinstance(quantity.measure, CVaR) for quantity in stage.quantities)
     trial = stage.grid.trial
-    return trial.forgets and not (trial.growth > UNSTABLE or is_interpolated or has_tail)
+    return trial.forgets and has_known_start(stage) and not (trial.growth > UNSTABLE or has_tail)
 
 
 def _small_sampling(population: Population, has_worst_cases: bool) -> Sampling:
@@ -47,6 +46,7 @@ def few_members(active: ActiveComponents) -> Change:
     for population, stages in by_population.items():
         ensemble = stages[0].definition.arguments.ensemble
         is_ours = population.grid is None and len(population.domain.varying) > 1
+        is_ours &= all(stage.previous is None or stage.previous in stages for stage in stages)
         if not (is_ours and all(stage.is_guess and _suits(stage) for stage in stages)):
             continue
         has_extremes = any(quantity.measure.side for stage in stages for quantity in stage.quantities)

@@ -197,7 +197,8 @@ class ReducedNlp(GraphNlp):
         self._known_slopes = of_outputs[:count]
         slopes = np.zeros((self.generic + len(chosen), self.size))
         np.add.at(slopes, self.jacobian_pattern, self.jacobian())
-        slopes[self.generic :, self._dense] = of_outputs[count:]
+        columns = slice(None) if len(self._dense) == self.size else self._dense  # a slice is far quicker
+        slopes[self.generic :, columns] = of_outputs[count:]
         by_graph = self._weighted_slopes(np.eye(1, self.generic + 1)[0])
         gradient = by_graph[: self.size]
         used = np.flatnonzero(by_graph[self.size :])

@@ -11,7 +11,10 @@ from pyomo_ensemble.nlp.reduced.problem import ReducedNlp
 from pyomo_ensemble.nlp.sizes import scaling_of
 
 _NEAREST_MEMBERS = 3  # at each instant: the worst, and those that a step is likely to make so
-_MOST_ROWS = 4000  # whose slopes are worth having in case a step reaches them
+_MOST_ROWS = (
+    1000,
+    4,
+)  # in all, and more for each variable, whose slopes are found in case a step reaches them
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,8 @@ class ScaledModel:
 
     def rows_near(self, point: Point, members: int = _NEAREST_MEMBERS) -> np.ndarray:
         first = self.nlp.generic
-        return np.append(
-            np.arange(first), first + self.nlp.bulk.nearest(point.excess[first:], members, _MOST_ROWS)
-        )
+        most = _MOST_ROWS[0] + _MOST_ROWS[1] * self.nlp.size
+        return np.append(np.arange(first), first + self.nlp.bulk.nearest(point.excess[first:], members, most))
 
     def by_row(self, multipliers: Multipliers) -> np.ndarray:
         """In the model's own units, as IPOPT would give them."""
@@ -112,9 +114,12 @@ class ScaledModel:
         )
         places, is_upper = np.nonzero(np.isfinite(self.limits[:, rows].T))
         factors = (2 * is_upper - 1) * self.scales[rows[places]]
+        by_side = slopes[places]
+        by_side *= factors[:, None]
+        by_side *= self.sizes
         return Linearised(
             gradient * self.sizes / self.objective_size,
             hessian * np.outer(self.sizes, self.sizes / self.objective_size),
             2 * rows[places] + is_upper,
-            slopes[places] * factors[:, None] * self.sizes,
+            by_side,
         )

@@ -1,0 +1,1 @@
+"""Stiff processes with limits on their states, beside CasADi."""

@@ -1,0 +1,1 @@
+"""One problem to a file, for any library that has `exp` and the like. `BEST` is the best known objective."""
