@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_ensemble.common.errors import ModelError, unknown_name
@@ -260,9 +261,10 @@ def from_dae(
     is_single = isinstance(controls, str | IndexedComponent_slice) or hasattr(controls, "ctype")
     listed: Sequence[Named] = [controls] if is_single else list(controls)
     pairs = list(uncertain.items() if hasattr(uncertain, "items") else uncertain or ())  # type: ignore[union-attr]
-    plan = Plan(model, listed, pairs, time, settings)
-    conversion = _Conversion(plan, model.name, measure)
-    new = conversion.build(settings)
+    with PauseGC():  # collecting among the copy's many new objects would take a third of the time
+        plan = Plan(model, listed, pairs, time, settings)
+        conversion = _Conversion(plan, model.name, measure)
+        new = conversion.build(settings)
     if not quiet:
         say(summary(plan, [variable.name for variable in conversion.design.values()], measure))
     return new

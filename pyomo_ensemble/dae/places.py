@@ -6,7 +6,9 @@ import contextlib
 import difflib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
 
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
@@ -21,12 +23,13 @@ Named: TypeAlias = str | Component | IndexedComponent_slice  # a component as th
 Address = tuple[tuple[str, tuple[Index, ...]], ...]  # from the model down: each local name, with its index
 
 
-class Place(NamedTuple):
+@dataclass(frozen=True)
+class Place:
     path: Address
     time: float | None
     clock: Clock | None = None
 
-    @property
+    @cached_property
     def name(self) -> Label:
         parts = (f"{name}[{','.join(map(str, index))}]" if index else name for name, index in self.path)
         return Label(".".join(parts))
@@ -68,13 +71,15 @@ class Places:
 
     def at(self, component: Component, index: Index) -> Place:
         """Of an entry that need not exist."""
-        path, time, clock = self(component.parent_block())
+        block = self(component.parent_block())
+        time = block.time
+        clock = block.clock
         own = as_tuple(index) if component.is_indexed() else ()
         if (axis := self.axis_of_time(component)) is not None:
             position, clock = axis
             time = float(own[position])
             own = own[:position] + own[position + 1 :]
-        return Place((*path, (component.local_name, own)), time, clock)
+        return Place((*block.path, (component.local_name, own)), time, clock)
 
     def __call__(self, entry: Component) -> Place:
         if entry is self.model:

@@ -44,7 +44,7 @@ class Detacher(Walker):
         body = self._reader.present_body(node)
         return None if body is None else self(body)
 
-    def exitNode(self, node: Expression, values: list[Expression]) -> Expression:
+    def _combined(self, node: Expression, values: list[Expression]) -> Expression:
         copy = (
             values[0] if node.is_named_expression_type() else node.create_node_with_local_data(tuple(values))
         )

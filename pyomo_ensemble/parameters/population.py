@@ -37,10 +37,9 @@ class Sampling:
         default_factory=dict
     )  # of panels, in place of a parameter's order
     is_few: bool = False  # so they are Gauss nodes, which integrate best, and are too few to interpolate
-    is_sparse: bool = False  # however few members a tensor grid of these orders would have
 
     def matches(self, other: Sampling) -> bool:
-        own, others = ((s.orders, s.sobol_points, set(s.cells), s.is_few, s.is_sparse) for s in (self, other))
+        own, others = ((s.orders, s.sobol_points, set(s.cells), s.is_few) for s in (self, other))
         pairs = [
             (self.extra, other.extra),
             *((self.cells[name], other.cells.get(name)) for name in self.cells),
@@ -111,16 +110,13 @@ class Population:
         rule = tensor([*(part.rule for part in panels.values()), rest])
         return Rule(rule.points[:, [names.index(name) for name in self.domain.names]], rule.weights)
 
-    def calls_for_a_sparse_grid(self, orders: Mapping[str, int]) -> bool:
-        many = len(self.domain.varying) > 3 and nominal_size(self._with(orders)) > _LARGEST_DEFAULT_TENSOR
-        chosen = any(name not in self.given for name in orders)
-        return self.grid is None and many and chosen and len(self.factors) == len(orders)
-
-    def _grid_for(self, sampling: Sampling) -> Grid:
+    def _grid_for(self, orders: Mapping[str, int], is_few: bool) -> Grid:
         if self.grid is not None:
             return self.grid
-        is_sparse = sampling.is_sparse or self.calls_for_a_sparse_grid(sampling.orders)
-        return SparseGrid() if is_sparse else TensorGrid()
+        is_large = is_few or nominal_size(self._with(orders)) > _LARGEST_DEFAULT_TENSOR
+        many = len(self.domain.varying) > 3 and is_large
+        chosen = any(name not in self.given for name in orders)
+        return SparseGrid() if many and chosen and len(self.factors) == len(orders) else TensorGrid()
 
     def rule_for(self, sampling: Sampling) -> Rule:
         for name in self.continuous:
@@ -130,7 +126,7 @@ class Population:
             )
             remedy = "Give a lower one" if is_given else "Shorten the duration, or narrow the range"
             require_at_most(what, sampling.orders[name], MOST_PARAMETER_ORDER, remedy)
-        grid = self._grid_for(sampling)
+        grid = self._grid_for(sampling.orders, sampling.is_few)
         panels = {
             name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()
         }
@@ -159,16 +155,21 @@ class Population:
             for name, order in orders.items()
         }
 
-    def check_rule(self, orders: Mapping[str, int], panels: Mapping[str, Panels]) -> Rule:
+    def check_rule(self, orders: Mapping[str, int], panels: Mapping[str, Panels], is_dense: bool) -> Rule:
         """Parameter values that the design did not see, edges and corners among them."""
         factors = self._with(orders, panels)
+        sampling = self.sampling
+        # However few members the design has, a dense check is of the kind that the dynamics call for.
+        usual = {n: max(order, self.needed[n] * sampling.is_few) for n, order in sampling.orders.items()}
+        grid = self._grid_for(usual | self.given, sampling.is_few and not is_dense)
         if panels.keys() == self.continuous.keys():
             rest = tensor([part.check_rule(own) for part, own in factors])
-        elif isinstance(self.grid, Sobol):
-            rest = self.grid.check_rule(factors, self.grid.members or self.sampling.sobol_points)
+        elif isinstance(grid, Sobol):
+            rest = grid.check_rule(factors, grid.members or sampling.sobol_points)
+        elif isinstance(grid, SparseGrid) and not is_dense:
+            rest = grid.rule(factors).with_probes(corners(factors))
         else:
-            sparse = isinstance(self._grid_for(self.sampling), SparseGrid)
-            rest = (SparseGrid() if sparse else TensorGrid()).check_rule(factors)
+            rest = grid.check_rule(factors)
         return self._combined(panels, rest)
 
     def finer_along(
@@ -176,7 +177,7 @@ class Population:
     ) -> Rule:
         """The design's rule with one parameter, or one table, resolved as the check has it."""
         sampling = self.sampling
-        grid = self._grid_for(sampling)
+        grid = self._grid_for(sampling.orders, sampling.is_few)
         own = {
             name: Panels(self.continuous[name], cells, DESIGN_NODES) for name, cells in sampling.cells.items()
         }

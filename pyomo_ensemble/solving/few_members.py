@@ -30,8 +30,7 @@ def _suits(stage: StageParts) -> bool:
 def _small_sampling(population: Population, has_worst_cases: bool) -> Sampling:
     present = population.sampling
     orders = {name: min(order, _FIRST_ORDER) for name, order in present.orders.items()} | population.given
-    is_sparse = population.calls_for_a_sparse_grid(present.orders)
-    small = replace(present, orders=orders, is_few=True, is_sparse=is_sparse)
+    small = replace(present, orders=orders, is_few=True)
     if has_worst_cases and 2 ** len(population.domain.varying) <= _MOST_CORNERS:
         return replace(small, extra=population.corners())
     return small

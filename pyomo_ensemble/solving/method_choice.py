@@ -12,11 +12,13 @@ from pyomo_ensemble.solving.request import Request
 from pyomo_ensemble.solving.standing import is_at_users_limit
 
 
-def _suits_full_space(traits: Traits) -> bool:
+def _suits_full_space(policy: Policy, traits: Traits) -> bool:
     """Limits on one system's states stay sparse there, and only it can start from guessed states."""
     if traits.has_matrices:
         return False
-    return (traits.is_guess and traits.has_guessed_states) or (traits.is_single and traits.has_state_rows)
+    is_quick = traits.offers[Way.FULL].work < max(policy.quick_full_space, traits.offers[Way.REDUCED].work)
+    is_sparse_there = traits.is_single and traits.has_state_rows and is_quick
+    return is_sparse_there or (traits.is_guess and traits.has_guessed_states)
 
 
 def _search_pays(request: Request, policy: Policy, traits: Traits, nearness: Nearness) -> bool:
@@ -78,7 +80,7 @@ class _Choice:
             return self.in_full_space()
         if since := traits.obstacle or (traits.instability if self.may_switch else None):
             return self.in_full_space(since)
-        if self.may_switch and _suits_full_space(traits):
+        if self.may_switch and _suits_full_space(self.policy, traits):
             return self.in_full_space()
         if self.attempt.plan.guess.space == "reduced":
             return self.with_ipopt()

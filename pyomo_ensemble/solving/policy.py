@@ -13,6 +13,9 @@ class Policy:
     constrained_newton: float = 3e7  # up to this, it deals with constraints faster than penalties do
     search_advantage: float = 5.0  # gradients that such an iteration must cost, for a search to pay
     small_model: int = 40_000  # state values, up to which the full space is a quick second try
+    quick_full_space: float = (
+        1e8  # of an iteration there, up to which one system with limits goes there first
+    )
     patience: int = 150  # iterations in reduced space for one system, which gains little from it
     second_try: int = 200  # iterations in full space after that has failed
     second_try_work: float = 5e9  # near infeasibility, an ensemble's full space is slow to factorise

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import numeric_expr, relational_expr
-from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.errors import ModelError
@@ -107,11 +106,12 @@ def _handler(node: Expression) -> UserRule:
     )
 
 
-class Walker(StreamBasedExpressionVisitor):
+class Walker:
     """Replays Pyomo expressions on symbols or numbers.
 
     `leaf` gives the value of a variable or a mutable parameter. `named` may stand in for a named
-    expression, whose body is then never built.
+    expression, whose body is then never built. Pyomo's own visitor takes longer to set up than most of
+    these expressions take to walk.
     """
 
     def __init__(
@@ -120,7 +120,6 @@ class Walker(StreamBasedExpressionVisitor):
         named: Callable[[Expression], Operand | None] = lambda node: None,
         takes_tapes: bool = True,
     ) -> None:
-        super().__init__()
         self._leaf = leaf
         self._named = named
         self._takes_tapes = takes_tapes
@@ -128,31 +127,40 @@ class Walker(StreamBasedExpressionVisitor):
 
     def __call__(self, expression: Expression) -> Expression:
         require_time()
-        return self.walk_expression(expression)
+        # Each open node, with its arguments that are left and the values of the others. Sums can nest deeply.
+        stack: list[tuple[Expression, Iterator[Expression], list[Operand]]] = [(None, iter([expression]), [])]
+        while True:
+            node, children, values = stack[-1]
+            for child in children:
+                if (value := self._known(node, child)) is None:
+                    stack.append((child, iter(self._arguments_of(child)), []))
+                    break
+                values.append(value)
+            else:
+                if node is None:
+                    return values[0]
+                stack.pop()
+                stack[-1][2].append(self._combined(node, values))
 
-    def initializeWalker(self, expression: Expression) -> tuple[bool, Operand | None]:
-        return self.beforeChild(None, expression, 0)
-
-    def beforeChild(
-        self, parent: Expression, child: Expression, position: int
-    ) -> tuple[bool, Operand | None]:
+    def _known(self, parent: Expression, child: Expression) -> Operand | None:
+        """None if it has to be walked."""
         if child is None:
             raise ModelError(f"{parent.name} has no value. Give it one before it is used.")
         if child.__class__ in native_types:
-            return False, float(child)
+            return float(child)
         if (seen := self._seen.get(id(child))) is not None:
-            return False, seen[1]
+            return seen[1]
         if not child.is_expression_type():
             value = float(pyo.value(child)) if child.is_constant() else self._leaf(child)
         elif not child.is_named_expression_type() or (value := self._named(child)) is None:
-            return True, None
+            return None
         self._seen[id(child)] = child, value
-        return False, value
+        return value
 
-    def enterNode(self, node: Expression) -> tuple[Sequence[Expression], list[Expression]]:
-        return node.inputs if node.__class__ is TapeExpression and self._takes_tapes else node.args, []
+    def _arguments_of(self, node: Expression) -> Sequence[Expression]:
+        return node.inputs if node.__class__ is TapeExpression and self._takes_tapes else node.args
 
-    def exitNode(self, node: Expression, values: list[Expression]) -> Expression:
+    def _combined(self, node: Expression, values: list[Expression]) -> Expression:
         if node.__class__ is TapeExpression and self._takes_tapes:
             value = node.tape(values)[0]
         else:

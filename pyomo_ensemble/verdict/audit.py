@@ -40,7 +40,7 @@ from pyomo_ensemble.verdict.own_statements import constraint_findings, judged_by
 from pyomo_ensemble.verdict.recording import Recording, measure_labels
 from pyomo_ensemble.verdict.stage_findings import judge_stage
 from pyomo_ensemble.verdict.statements import Simulated, Statements, measure_in
-from pyomo_ensemble.verdict.thoroughness import DENSITY, FULL, Thoroughness
+from pyomo_ensemble.verdict.thoroughness import FULL, Thoroughness
 from pyomo_ensemble.verdict.windows import feedback_note, windows_for
 
 _LARGEST_RECHECK = 20_000  # points
@@ -286,11 +286,11 @@ class _Auditor:
         return Audit(self.tolerance, self.objective, self.objective_tape, list(self.records.values()))
 
     def check(self) -> Audit:
-        self.simulate(DENSITY, 1.0)
+        self.simulate(self.thoroughness.density, 1.0)
         findings, blames, causes = self.judge()
         is_coarse = self.thoroughness.is_dense and self._may_be_coarse(blames)
         if is_coarse or self.strictness > 1 / AIM:
-            self.simulate(DENSITY * (1 + is_coarse), self.strictness)
+            self.simulate(self.thoroughness.density * (1 + is_coarse), self.strictness)
             findings, blames, causes = self.judge()
         causes.gaps = gap_causes(self.active, blames)
         causes.remarks = [feedback_note(r) for r in self.records.values() if r.windows is not None]

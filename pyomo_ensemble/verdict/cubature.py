@@ -28,6 +28,7 @@ _MOST_POINTS = 400_000  # refinement stops short of this, to bound time and memo
 _PASSES = 24  # of refinement, for an integrand that never settles
 _FEATURE_SHARE = 1e-6  # of an explicit function's variation, which a panel may miss
 _LAST_SCORE = 36.0  # beyond, the mass underflows
+_LINES = 3  # along each of many parameters
 _LINE_SCORE = 7.5  # how far out a line looks into a tail
 AIM = 0.1  # of a figure's allowed gap, for the grid's own error
 
@@ -44,8 +45,10 @@ class Doubt:
 
 
 def least_points(parameters: int) -> int:
-    """Of the first grid over so many continuous ones."""
-    return (NODES * _LEAST_PANELS.get(parameters, 0)) ** parameters
+    """Of the first grid over so many continuous ones, or of the lines along each."""
+    if parameters not in _LEAST_PANELS:
+        return parameters * _LINES * NODES * _LEAST_PANELS[1]
+    return (NODES * _LEAST_PANELS[parameters]) ** parameters
 
 
 @cache
@@ -107,6 +110,7 @@ class Cubature:
         self.simulator = simulator
         self.population = population
         self.allowance = allowance
+        self.is_dense = is_dense
         self.domain = population.domain
         self.orders = population.check_orders(density, is_dense)
         self.measures = [m for s in simulator.stages for m in s.measures if s.reads_members(m.tape)]
@@ -164,7 +168,7 @@ class Cubature:
             panels = panels.with_cells(np.vstack([panels.cells, _extended(panels, (True, True))]))
         members = self.population.rule
         rules = (panels.rule, panels.distribution.gauss(self.orders[name] + 1))
-        bases = members.points[np.random.default_rng(0).integers(members.size, size=3)]
+        bases = members.points[np.random.default_rng(0).integers(members.size, size=_LINES)]
         line = np.concatenate([rule.points[:, 0] for rule in rules])
         points = np.repeat(bases, len(line), axis=0)
         points[:, self.domain.names.index(name)] = np.tile(line, len(bases))
@@ -195,7 +199,7 @@ class Cubature:
     def refine(self) -> None:
         """Halves the cells that are in doubt, and extends the tails, until every measure is sure."""
         for _ in range(_PASSES):
-            self.rule = self.population.check_rule(self.orders, self.panels)
+            self.rule = self.population.check_rule(self.orders, self.panels, self.is_dense)
             self.values = self.values_at(self.rule.points)
             finer = {name: panels for name, panels in self._finer().items() if panels is not None}
             growth = math.prod(

@@ -10,7 +10,7 @@ from pyomo_ensemble.native.emit import LANES
 from pyomo_ensemble.parameters.population import Population
 from pyomo_ensemble.verdict.cubature import least_points
 
-DENSITY = 1.3  # of the check's grid, against the design's or the one the dynamics call for
+_SPARSE_GROWTH = 5  # of a sparse grid's points, from one level to the next
 _SAVING = 3.0  # times fewer points, for which a rough check is worth having
 _QUICK = 5e6  # vector operations, which take less time than the rest of any check
 _STEPS = (128, 2000)  # explicit ones; past that, implicit steps cost as much as this many
@@ -22,21 +22,24 @@ _PER_STATE = 8  # vector operations beside the rates, in one evaluation
 @dataclass(frozen=True)
 class Thoroughness:
     is_dense: bool  # its grid has a floor that does not depend on the design's
+    density: float  # of that grid, against the design's or the one that the dynamics call for
     peaks: (
         int  # that are climbed for a limit or an extreme, as the highest on the grid may not be the highest
     )
     accuracy: float  # of the integrator's steps, against the tolerance
 
 
-FULL = Thoroughness(is_dense=True, peaks=24, accuracy=1e-4)
-ROUGH = Thoroughness(is_dense=False, peaks=4, accuracy=1e-2)
+FULL = Thoroughness(is_dense=True, density=1.3, peaks=24, accuracy=1e-4)
+ROUGH = Thoroughness(is_dense=False, density=1.0, peaks=4, accuracy=1e-2)
 
 
 def _points(population: Population, thoroughness: Thoroughness) -> float:
-    """Roughly, and as if its grid were a tensor grid."""
-    orders = population.check_orders(DENSITY, thoroughness.is_dense)
-    floor = least_points(len(population.continuous)) if thoroughness.is_dense else 0
-    return max(floor, math.prod(order + 1 for order in orders.values()))
+    """An estimate."""
+    orders = population.check_orders(thoroughness.density, thoroughness.is_dense)
+    grid = math.prod(order + 1 for order in orders.values())
+    if len(population.domain.varying) > 3:
+        grid = min(grid, _SPARSE_GROWTH * population.rule.size)
+    return max(grid, least_points(len(population.continuous)) * thoroughness.is_dense)
 
 
 def rough_check_pays(stages: list[StageParts]) -> bool:
@@ -49,12 +52,12 @@ def rough_check_pays(stages: list[StageParts]) -> bool:
     )
 
 
-def full_check_work(stages: list[StageParts], most_points: float = 60_000) -> float:
-    """In vector operations. Past `most_points`, the check takes a sparse grid of about that size."""
+def full_check_work(stages: list[StageParts]) -> float:
+    """In vector operations."""
     work = 0.0
     for stage in stages:
         definition = stage.definition
         steps = min(max(stage.grid.trial.fastest / _STABLE, _STEPS[0]), _STEPS[1])
         each = len(definition.dynamics.tape.steps) + _PER_STATE * len(definition.signature.states)
-        work += min(_points(definition.population, FULL), most_points) / LANES * steps * _EVALUATIONS * each
+        work += _points(definition.population, FULL) / LANES * steps * _EVALUATIONS * each
     return work

@@ -42,12 +42,12 @@ class Evaluation(Walker):
         super().__init__(leaf, named)
         self.has_met_a_tape = False
 
-    def enterNode(self, node: Expression) -> tuple[Sequence[Expression], list[Expression]]:
+    def _arguments_of(self, node: Expression) -> Sequence[Expression]:
         is_tape = node.__class__ is TapeExpression
         self.has_met_a_tape |= is_tape
-        return node.inputs if is_tape and node.is_opaque else node.args, []
+        return node.inputs if is_tape and node.is_opaque else node.args
 
-    def exitNode(self, node: Expression, values: list[Operand]) -> float:
+    def _combined(self, node: Expression, values: list[Operand]) -> float:
         try:
             if node.__class__ is TapeExpression and node.is_opaque:
                 value = float(node.tape.evaluate(values)[0])

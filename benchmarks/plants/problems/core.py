@@ -85,5 +85,5 @@ def build():
 
     m.miss = Integral(m.t, wrt=m.t, rule=lambda m, t: (m.power[t] - 1) ** 2 + 1e3 * m.rods[t] ** 2)
     m.cost = pyo.Objective(expr=m.miss)
-    uncertain = {m.component(name): pe.Uniform(*span) for name, span in UNCERTAIN.items()}
+    uncertain = [(m.component(name), pe.Uniform(*span)) for name, span in UNCERTAIN.items()]
     return pe.from_dae(m, controls=[m.rods], uncertain=uncertain, quiet=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
@@ -19,28 +20,26 @@ from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.walker import to_pyomo
 
 
-def algebraic_term(stage: StageParts, number: int, segment: int, rank: int, member: int) -> Expression:
-    """Ranks count a segment's nodes, and then the scheme's points if those are others."""
-    variable = stage.block.algebraic_scaled
-    index = (number, segment, rank, member)
-    if not len(variable):
-        settle_algebraic(stage, make=True)
-    return scale_for(stage.definition.algebraic.sizes[number]) * variable[index]  # type: ignore[union-attr]
-
-
-def settle_algebraic(stage: StageParts, make: bool = False) -> None:
-    """Gives Pyomo's algebraic variables, if it has made them, the values that the states imply."""
-    if stage.definition.algebraic is None or not (make or len(stage.block.algebraic_scaled)):
-        return
+def _scaled_algebraic(stage: StageParts, numbers: Sequence[int]) -> dict[int, np.ndarray]:
+    """What the states imply, by (segment, rank, member). Ranks count the nodes, then any other points."""
+    algebraic = stage.definition.algebraic
+    assert algebraic is not None
     mesh = stage.grid.mesh
-    values = rule_values(stage, stage.definition.algebraic.solution)
+    solution = algebraic.solution
+    values = rule_values(stage, Traced(solution.tape.select(numbers), solution.signature, solution.externals))
     if not isinstance(stage.scheme, Lobatto):
-        values = np.concatenate(
-            [values, mesh.rule.interpolation(stage.scheme.points(mesh.order)) @ values], axis=2
-        )
-    scales = np.array([scale_for(size) for size in stage.definition.algebraic.sizes])
-    for index, value in np.ndenumerate(np.nan_to_num(values) / scales[:, None, None, None]):
-        stage.block.algebraic_scaled[index] = float(value)
+        at_points = mesh.rule.interpolation(stage.scheme.points(mesh.order)) @ values
+        values = np.concatenate([values, at_points], axis=2)
+    return {n: np.nan_to_num(own) / scale_for(algebraic.sizes[n]) for n, own in zip(numbers, values)}
+
+
+def settle_algebraic(stage: StageParts) -> None:
+    """Gives the algebraic variables that Pyomo has made the values that the states imply."""
+    if stage.definition.algebraic is None or not len(variable := stage.block.algebraic_scaled):
+        return
+    values = _scaled_algebraic(stage, sorted({index[0] for index in variable}))
+    for index, entry in variable.items():
+        entry.set_value(float(values[index[0]][index[1:]]))
 
 
 class NodeExpressions:
@@ -59,9 +58,12 @@ class NodeExpressions:
         self.stage = stage
         self.tape = binding.tape((traced, is_rate))
         self.externals = binding.externals
-        self.channels = channel_terms(stage, times=self.times) if traced.reads("u") else None
+        self.reads_controls = traced.reads("u")
+        self._channels: dict[int, list[list[Expression]]] = {}  # by segment
         self.unread = [0.0] * binding.layout.channels
-        self.reads_states = traced.reads("x")
+        self.read_states = [
+            n for n, place in enumerate(binding.layout.state_positions) if place in self.tape.reads
+        ]
         self.reads_start = traced.reads("x0")
 
     def at(self, segment: int, rank: int, member: int) -> list[Expression]:
@@ -72,34 +74,49 @@ class NodeExpressions:
         unread = [0.0] * len(stage.definition.signature.states)
         return [
             float(self.times[segment, rank]),
-            *(self.unread if self.channels is None else self.channels[segment][rank]),
+            *(self._channels_of(segment % len(self.times))[rank] if self.reads_controls else self.unread),
             *(self._external(leaf, segment, rank, member) for leaf in self.externals),
             *stage.grid.members.points[member].tolist(),
-            *(self._states(segment, rank, member) if self.reads_states else unread),
+            *self._states(segment, rank, member),
             *(state_terms(stage, 0, member) if self.reads_start else unread),
         ]
 
+    def _channels_of(self, segment: int) -> list[list[Expression]]:
+        if segment not in self._channels:
+            self._channels[segment] = channel_terms(self.stage, slice(segment, segment + 1), self.times)[0]
+        return self._channels[segment]
+
+    @cached_property
+    def _algebraic_values(self) -> dict[int, np.ndarray]:
+        algebraic = self.stage.definition.algebraic
+        assert algebraic is not None
+        numbers = map(algebraic.number_of, self.externals)
+        return _scaled_algebraic(self.stage, [number for number in numbers if number is not None])
+
     def _external(self, leaf: Expression, segment: int, rank: int, member: int) -> Expression:
-        stage = self.stage
-        if (
-            stage.definition.algebraic is None
-            or (number := stage.definition.algebraic.number_of(leaf)) is None
-        ):
+        """An algebraic variable is made where it is first read."""
+        algebraic = self.stage.definition.algebraic
+        if algebraic is None or (number := algebraic.number_of(leaf)) is None:
             return leaf
-        return algebraic_term(
-            stage,
-            number,
-            segment % stage.grid.mesh.segments,
-            self.first_rank + rank % self.times.shape[1],
-            member,
-        )
+        variable = self.stage.block.algebraic_scaled
+        index = (number, segment % len(self.times), self.first_rank + rank % self.times.shape[1], member)
+        if index not in variable:
+            variable[index] = float(self._algebraic_values[number][index[1:]])
+        return scale_for(algebraic.sizes[number]) * variable[index]
 
     def _states(self, segment: int, rank: int, member: int) -> list[Expression]:
-        nodes = self.stage.grid.mesh.node_of[segment].tolist()
-        if self.between is None:
-            return state_terms(self.stage, nodes[rank], member)
-        by_state = zip(*(state_terms(self.stage, node, member) for node in nodes))
-        return [sum(weight * term for weight, term in zip(self.between[rank], terms)) for terms in by_state]
+        """Those that are not read are zero."""
+        stage = self.stage
+        names = stage.definition.signature.states
+        nodes = stage.grid.mesh.node_of[segment].tolist()
+        values: list[Expression] = [0.0] * len(names)
+        for n in self.read_states:
+            if self.between is None:
+                values[n] = stage.states.unscaled(stage.index(names[n], nodes[rank], member))
+            else:
+                terms = (stage.states.unscaled(stage.index(names[n], node, member)) for node in nodes)
+                values[n] = sum(weight * term for weight, term in zip(self.between[rank], terms))
+        return values
 
     def at_end(self, member: int) -> list[Expression]:
         return self.at(-1, -1, member)
