@@ -18,7 +18,7 @@ from pyomo_ensemble.tracing.calculus import jacobian
 
 _TIMES = np.array([0.2, 0.5, 0.8])  # of a stage, at which a variable's effect is looked at
 _OFF_ZERO = 0.3  # of its size, by which each state is moved off zero
-_NUDGE = 0.1  # of a variable's size: far enough to leave a stationary point, near enough to be alike
+NUDGE = 0.1  # of a variable's size: far enough to leave a stationary point, near enough to be alike
 # A function's slope may exceed its size by this much before it is scaled down; less slows the first steps.
 _STEEP_OBJECTIVE = 10
 _STEEP_ROW = 5
@@ -57,7 +57,7 @@ def _telling_sizes(stage: StageParts) -> list[tuple[Variable, float]]:
     return [(leaf, size) for leaf, size in zip(binding.externals, telling.tolist()) if id(leaf) in own]
 
 
-def _variable_sizes(nlp: Nlp, stages: list[StageParts]) -> np.ndarray:
+def variable_sizes(nlp: Nlp, stages: list[StageParts]) -> np.ndarray:
     """States and coefficients are scaled already. For the user's own, neither 0 nor an open bound tells."""
     telling = ComponentMap()
     for variable, size in (pair for stage in stages for pair in _telling_sizes(stage)):
@@ -79,11 +79,11 @@ def _functions_at(nlp: Nlp, z: np.ndarray) -> np.ndarray:
 def _function_scales(nlp: Nlp, sizes: np.ndarray) -> np.ndarray:
     """Of the objective, and then of each row."""
     # At an optimum the objective and its gradient may both vanish; a nearby point shows its size.
-    nudge = _NUDGE * sizes * np.random.default_rng(0).uniform(-1, 1, nlp.size)
+    nudge = NUDGE * sizes * np.random.default_rng(0).uniform(-1, 1, nlp.size)
     nearby = _functions_at(nlp, np.clip(nlp.start + nudge, nlp.lowest, nlp.highest))
     values = _functions_at(nlp, nlp.start)
     gradient = np.abs(nlp.gradient() * sizes)
-    reach = np.fmax(gradient.sum(), abs(nearby[0] - values[0]) / _NUDGE**2)
+    reach = np.fmax(gradient.sum(), abs(nearby[0] - values[0]) / NUDGE**2)
     nearby[0], values[0] = without_constant([nearby[0], values[0]], reach)
     rows, columns = nlp.jacobian_pattern
     steepest = np.append(gradient.max(), np.zeros(len(nlp.lower)))
@@ -100,7 +100,7 @@ def _function_scales(nlp: Nlp, sizes: np.ndarray) -> np.ndarray:
 def scaling_of(nlp: Nlp, stages: list[StageParts]) -> Scaling:
     """It leaves the NLP at its start."""
     with np.errstate(all="ignore"):
-        sizes = _variable_sizes(nlp, stages)
+        sizes = variable_sizes(nlp, stages)
         scales = _function_scales(nlp, sizes)
     rows = np.append(scales[1 : len(scales) - len(nlp.bulk_scales)], nlp.bulk_scales)
     return Scaling(float(scales[0]), 1 / sizes, rows)

@@ -12,7 +12,7 @@ from pyomo_ensemble.nlp.sqp.model import Multipliers, Point, ScaledModel
 from pyomo_ensemble.nlp.sqp.quadratic import Quadratic, Step
 from pyomo_ensemble.nlp.task import Task
 from pyomo_ensemble.nlp.watch import Watch
-from pyomo_ensemble.resolution.sizes import worthwhile_gain
+from pyomo_ensemble.resolution.sizes import LEAST_SHARE, worthwhile_gain
 from pyomo_ensemble.results.outcome import LEVELLED_OFF, LOST, Ending, Stop
 
 NAME = "SQP with DAQP, in reduced space"
@@ -36,6 +36,7 @@ _STEEPER = 10.0  # times the penalty, to see whether the rows would then be met 
 # Shares of a gain that is worth having.
 _CONVERGED = 1e-3  # that the model has left to give
 _LEVEL = ((3, 0.02, 0.5), (20, 0.1, 20.0))  # so many steps have gained less than this, with this left at most
+_MOST_SHRINKING = 1e-6  # of the objective's first size; one that falls further is on its way to zero
 _NO_ROWS = np.zeros(0, dtype=int)
 
 
@@ -58,6 +59,8 @@ class Sqp:
         self.iterations = 0
         self.best: Point | None = None  # that keeps the limits
         self._points = [self.point]
+        # The check knows the objective's size. Before it has run, the guess may be far from typical.
+        self._least_size = model.objective_size * (1.0 if task.objective_size else _MOST_SHRINKING)
 
     def _merit(self, point: Point) -> float:
         return point.objective / self.model.objective_size + self.penalty * point.violation
@@ -83,7 +86,7 @@ class Sqp:
         if not np.isfinite(linear.gradient.sum() + linear.hessian.sum() + linear.slopes.sum()):
             return None
         room = (np.array([model.nlp.lowest, model.nlp.highest]) - self.point.z) / model.sizes
-        return Quadratic(linear, self.multipliers, room)
+        return Quadratic(linear, self.multipliers, room, model.is_linear)
 
     def _steered(self, quadratic: Quadratic) -> Step | None:
         """Raises the penalty for as long as that meets the rows much better."""
@@ -146,6 +149,18 @@ class Sqp:
         if step.violation <= self.feasible:
             needed = 1.5 * step.multipliers.values.sum()
             self.penalty = max((self.penalty + needed) / 2, needed, _PENALTIES[0])
+
+    def _follow_the_objective(self) -> None:
+        """Its size shrinks with it, so that what is left of it still counts."""
+        model = self.model
+        gain = abs(self._points[-2].objective - self.point.objective)
+        size = max(abs(self.point.objective), gain, self._least_size)
+        if size < LEAST_SHARE * model.objective_size:
+            factor = model.objective_size / size
+            old = self.multipliers
+            model.objective_size = size
+            self.multipliers = Multipliers(old.sides, factor * old.values, factor * old.of_bounds)
+            self.penalty = max(self.penalty, 1.5 * self.multipliers.values.sum())
 
     def _left_to_gain(self, step: Step) -> float:
         """Over a gain that is worth having. A step that the radius holds back stands for a whole one."""
@@ -214,7 +229,7 @@ class Sqp:
                 quadratic.stiffen()
                 self.radius /= 2
                 continue
-            if stop := self._at_rest(step):
+            if quadratic.is_faithful and (stop := self._at_rest(step)):
                 self._finish_with(step)
                 return stop
             length = self._length(step)
@@ -223,6 +238,7 @@ class Sqp:
             more = np.append(more, unforeseen)
             if share > _ACCEPTABLE:
                 self._move_to(point, step)
+                self._follow_the_objective()
                 more = _NO_ROWS
             if share > _ACCEPTABLE or len(unforeseen):
                 quadratic = None

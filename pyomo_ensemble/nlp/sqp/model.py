@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.nlp.reduced.problem import ReducedNlp
-from pyomo_ensemble.nlp.sizes import scaling_of
+from pyomo_ensemble.nlp.sqp.scales import sizes_of
 
 _NEAREST_MEMBERS = 3  # at each instant: the worst, and those that a step is likely to make so
+_STEEPEST = 1e4  # times the usual curvature; beyond, the quadratic problem loses the other variables
+_COPIES = 6  # of the dense Hessian and slopes, which one iteration holds
 _MOST_ROWS = (
     1000,
     4,
@@ -49,33 +52,19 @@ class ScaledModel:
     """Rows are the graph's, and then the bulk rows."""
 
     def __init__(self, nlp: ReducedNlp, stages: list[StageParts], objective_size: float | None) -> None:
+        require_memory(
+            f"Steps in {nlp.size:,} variables, with {nlp.generic:,} constraints beside the limits on the path,",
+            8.0 * _COPIES * nlp.size * (nlp.size + nlp.generic),
+            "Use fewer members under a CVaR, or a full-space solver",
+        )
         self.nlp = nlp
-        scaling = scaling_of(nlp, stages)
-        self.scales = np.append(scaling.rows, nlp.bulk.scales)
-        lower = np.append(nlp.lower, nlp.bulk.lower)
-        upper = np.append(nlp.upper, nlp.bulk.upper)
-        self.limits = np.array([lower, upper]) * self.scales
+        with np.errstate(all="ignore"):
+            sizes = sizes_of(nlp, stages)
+        self.sizes = sizes.variables
+        self.scales = np.append(1 / sizes.rows, nlp.bulk.scales)
+        self.objective_size = objective_size or sizes.objective
+        self.limits = np.hstack([[nlp.lower, nlp.upper], [nlp.bulk.lower, nlp.bulk.upper]]) * self.scales
         self.is_linear = nlp.linear_variables()
-        self.sizes = self._variable_sizes(1 / scaling.variables)
-        reach = np.abs(nlp.gradient() * self.sizes).sum()
-        own_size = min(1 / scaling.objective, np.fmax(abs(nlp.objective), reach) or np.inf)
-        self.objective_size = objective_size or float(own_size)
-
-    def _variable_sizes(self, plain: np.ndarray) -> np.ndarray:
-        """A step of one size is as far as a first-order model can be hoped to hold."""
-        nlp = self.nlp
-        sizes = np.maximum(plain, np.abs(nlp.start))
-        for stage, columns in nlp.graph.coefficient_columns.items():
-            grid = stage.owner.grid
-            sizes[columns] = 1.0 if stage.definition.polar else grid.trial.control_sizes / grid.channel_scales
-        # One that enters linearly, as a worst case's level does, is as large as the rows that it stands in.
-        rows, columns = nlp.jacobian_pattern
-        steepest = np.zeros(nlp.size)
-        np.maximum.at(steepest, columns, np.abs(nlp.jacobian()) * self.scales[rows])
-        is_read = self.is_linear & (steepest > 0)
-        sizes[is_read] = 1 / steepest[is_read]
-        widths = nlp.highest - nlp.lowest
-        return np.where(widths > 0, np.minimum(sizes, widths), sizes)
 
     def at(self, z: np.ndarray) -> Point:
         nlp = self.nlp
@@ -103,6 +92,11 @@ class ScaledModel:
         signed = (2 * is_upper - 1) * multipliers.values * self.scales[rows] * self.objective_size
         return np.bincount(rows, signed, len(self.scales)).astype(float)
 
+    def _shrink_the_steepest(self, curvatures: np.ndarray) -> None:
+        """A variable that curves far more than the others was given too large a size."""
+        excess = curvatures / (_STEEPEST * max(np.median(curvatures), 1.0))
+        self.sizes = self.sizes / np.sqrt(np.where((excess > 1) & (excess < np.inf), excess, 1.0))
+
     def linearise(self, point: Point, multipliers: Multipliers, more: np.ndarray) -> Linearised:
         """In the rows that are near their limits or have multipliers, and in `more`."""
         nlp = self.nlp
@@ -112,6 +106,7 @@ class ScaledModel:
         gradient, slopes, hessian = nlp.dense_derivatives(
             self.by_row(multipliers), rows[nlp.generic :] - nlp.generic
         )
+        self._shrink_the_steepest(np.abs(hessian.diagonal()) * self.sizes**2 / self.objective_size)
         places, is_upper = np.nonzero(np.isfinite(self.limits[:, rows].T))
         factors = (2 * is_upper - 1) * self.scales[rows[places]]
         by_side = slopes[places]
