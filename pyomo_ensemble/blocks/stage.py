@@ -65,6 +65,7 @@ class Stage(ScalarBlock):
     periodic: the controls end where they start.
     continuous: the controls start where the previous stage's end.
     collocation: `Lobatto()`, `Gauss()` (the default for matrices), or the paper's `Relaxed(c, alpha)`.
+        Left out, a stiff stage gets Radau's rows.
 
     The block holds `duration`, `nodes`, `time[node]`, `u[name, node]`, `coefficient[name, function]` and
     `x[name, node, member]`, which without an ensemble is `x[name, node]`.

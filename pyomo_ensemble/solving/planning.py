@@ -151,4 +151,5 @@ def next_step(request: Request, policy: Policy, given: Traits, history: History)
     if check := full_checks.at_the_end(standing):
         return check
     was_cut = not last.passed or last.plan.purpose is Purpose.START
+    was_cut |= last.plan.purpose is Purpose.CHECK and history[-2].stop is not None
     return Finish(last.stop if step is not None or was_cut else None)

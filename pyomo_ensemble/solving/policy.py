@@ -26,6 +26,7 @@ class Policy:
     durations: tuple[float, ...] = (0.25, 0.5, 0.75)  # between a free one's limits, on a logarithmic scale
     seeds: tuple[int, ...] = (1, 2, 3)
     guess_iterations: int = 300  # a guess that needs more is no better than the last
+    runaway_model: int = 250_000  # state values, up to which the full space is tried under limits
     recovery_work: float = 8e9  # after which no further guess is tried
     look_around_work: float = 3e9  # the same, once there is an optimum
     attempt_work: float = 5e7  # of setting up a small problem and checking its result

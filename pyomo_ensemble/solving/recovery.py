@@ -105,7 +105,10 @@ def _remedies(standing: Standing, traits: Traits) -> list[Guess]:
         guesses.append(Guess(Kind.CAUTIOUS, space="reduced" if can_reduce else "full"))
     if not _is_one_system(traits):
         guesses.append(Guess(Kind.WEAK))
-    if traits.state_values <= standing.policy.small_model:
+    # Where a guess has run away past a limit, only the full space can start from states that have not.
+    if traits.state_values <= (
+        standing.policy.runaway_model if traits.limits_states else standing.policy.small_model
+    ):
         guesses.append(Guess(Kind.STRAIGHT, space="full"))
     if _is_one_system(traits) and can_reduce:
         guesses.append(Guess(Kind.SAME, space="reduced"))

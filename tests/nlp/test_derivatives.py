@@ -58,7 +58,9 @@ def tangled_model(seed, **more):
         amplitude=0.7,
         **mesh,
     )
-    m.fork = pe.Stage(forward, m.e, initial=m.one, control=m.one, **mesh)
+    m.fork = pe.Stage(
+        backward, m.e, initial=m.one.then(lambda x, s: {"a": m.gain * x.a * x.b + s.k}), control=m.one, **mesh
+    )
     m.path = m.two.path(lambda t, x, u, s: x.a * x.b + u.u * t <= m.gain)
     m.ends = m.two.endpoint(lambda x0, xT, s: x0.a * xT.b <= s.k)
     m.pick = pyo.Constraint(expr=m.one.x["a", 4, 2] * m.fork.x["b", 7, 9] * m.gain <= 1)

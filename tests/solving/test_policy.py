@@ -220,3 +220,41 @@ def test_which_methods_run(name, options):
 @pytest.mark.parametrize("space, way", [("full", "FULL"), ("reduced", "REDUCED")])
 def test_a_space_that_is_asked_for_is_the_only_one(space, way):
     assert methods(traits(), [BROKE], space=space) == ([way], 0)
+
+
+PLANT = traits(has_rough_check=True, limits_states=True, check_work=1e10)
+
+
+@pytest.mark.parametrize(
+    "results, options, tried, delivered",
+    [
+        ([result(is_rough=True), result()], {}, "FIRST CHECK", 1),
+        ([result(is_rough=True), gap(), result()], {}, "FIRST CHECK FINER", 2),
+        # A design that a full check has overturned is not delivered, nor is any that only passed roughly.
+        ([rough(2, is_rough=True), result(is_rough=True), result(holds=False)], {}, "FIRST RICHER CHECK", 2),
+        (
+            [
+                rough(2, is_rough=True),
+                result(Ending.INTERRUPTED, is_rough=True, stop=Ending.INTERRUPTED),
+                result(cost=2, stop=Ending.INTERRUPTED),
+            ],
+            {},
+            "FIRST RICHER CHECK",
+            2,
+        ),
+        # Under a time limit one is checked early, in case there is no time for the last check.
+        (
+            [
+                rough(2, is_rough=True),
+                rough(2),
+                result(is_rough=True),
+                result(holds=False, size=None, stop=Ending.OUT_OF_TIME),
+            ],
+            {"seconds": 10},
+            "FIRST CHECK RICHER CHECK",
+            1,
+        ),
+    ],
+)
+def test_only_what_is_checked_in_full_is_delivered(results, options, tried, delivered):
+    assert play(results, PLANT, **options)[:2] == (tried.split(), delivered)

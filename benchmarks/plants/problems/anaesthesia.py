@@ -19,7 +19,7 @@ _TYPICAL = {
 UNCERTAIN = {name: (0.92 * value, 1.08 * value) for name, value in _TYPICAL.items()}
 BOUNDS = {"blood": (None, 35)}
 DURATION = 30  # min
-BEST = None
+BEST = 1.6044
 
 
 def rates(t, x, u, s, fn):

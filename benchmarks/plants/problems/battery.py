@@ -11,7 +11,7 @@ CONTROLS = {"current": (0, 4)}  # capacities an hour
 UNCERTAIN = {"diffusion": (0.8, 1.2), "resistance": (0.9, 1.1), "cooling": (0.8, 1.2)}
 BOUNDS = {"T": (None, 318)}
 DURATION = 1200  # s
-BEST = None
+BEST = -0.71033
 
 
 def quickening(x, fn):

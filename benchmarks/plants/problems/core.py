@@ -21,7 +21,7 @@ UNCERTAIN = {"doppler": (1.8e-5, 2.2e-5), "transfer": (0.18, 0.22)}
 BOUNDS = {"power": (None, 1.04), "fuel": (None, 260)}
 LIMITS = {}
 DURATION = 100  # s
-BEST = None
+BEST = 2.438
 
 
 def rates(t, x, u, s, fn):

@@ -10,7 +10,7 @@ GUESS = {"jacket": 48}
 UNCERTAIN = {"growth": (0.85, 1.15), "nucleation": (0.7, 1.3)}
 BOUNDS = {}
 DURATION = 60  # min
-BEST = None
+BEST = -2.3807
 SEEDS = 0.002  # kg/kg
 
 

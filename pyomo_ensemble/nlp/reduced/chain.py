@@ -22,6 +22,7 @@ from pyomo_ensemble.native.lanes import (
 from pyomo_ensemble.nlp.outputs import Columns, StageOutputs, state_reader
 from pyomo_ensemble.nlp.reduced.elements import Element
 from pyomo_ensemble.tracing.binding import is_free
+from pyomo_ensemble.tracing.rules import Traced
 
 _WORK_PER_THREAD = 1_500_000  # vector operations in a sweep; with fewer, waking a thread costs more
 
@@ -77,11 +78,16 @@ class Chain(ABC):
         )
 
     def _add_stage(self, stage: StageParts, wanted: StageOutputs) -> None:
-        """Adds the elements for its start, its segments and the rules at its end."""
+        """Adds the elements for its start or its jump, its segments and the rules at its end."""
         element_of = partial(Element, stage, self.columns, self.interpolates_nodes)
         parent = None if stage.previous is None else self.bodies[stage.previous]
         if parent is None and any(map(is_free, stage.definition.initial.leaves)):
             self.elements.append(parent := element_of(None, stage.definition.initial))
+        if stage.previous is not None and (jump := stage.definition.jump) is not None:
+            order = [stage.definition.signature.states.index(name) for name in jump.signature.states]
+            in_order = Traced(jump.tape.select(order), jump.signature, jump.externals)
+            parent = Element(stage.previous, self.columns, self.interpolates_nodes, parent, in_order)
+            self.elements.append(parent)
         quantities = list({**wanted.means, **wanted.members})
         table = np.vstack([np.zeros((0, 5), dtype=int), *wanted.rows])
         points = np.zeros(stage.grid.mesh.points.shape, dtype=bool)

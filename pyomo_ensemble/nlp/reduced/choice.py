@@ -66,12 +66,20 @@ def _sparse_work(stage: StageParts, width: int) -> float:
     return mesh.segments * (block_count(members) * (factorising + rates) + members * member)
 
 
+def _keeps_its_states(stage: StageParts) -> bool:
+    """Whether a jump, if it has one, is a map of the same states that reads no control."""
+    jump = stage.definition.jump
+    return jump is None or (
+        set(jump.signature.states) == set(stage.definition.signature.states) and not jump.reads("u")
+    )
+
+
 def cheapest_chain(stages: Sequence[StageParts]) -> tuple[type[Chain], float]:
     """With its work, which is infinite if neither kind takes these stages."""
     works: dict[type[Chain], float] = {DenseChain: 0.0, SparseChain: 0.0}
     width = 0
     for stage in stages:
-        if stage.definition.jump is not None:
+        if not _keeps_its_states(stage):
             return DenseChain, math.inf
         width += coefficients_of(stage)
         works[DenseChain] += _dense_work(stage, width)

@@ -37,6 +37,8 @@ _STEEPER = 10.0  # times the penalty, to see whether the rows would then be met 
 _CONVERGED = 1e-3  # that the model has left to give
 _LEVEL = ((3, 0.02, 0.5), (20, 0.1, 20.0))  # so many steps have gained less than this, with this left at most
 _MOST_SHRINKING = 1e-6  # of the objective's first size; one that falls further is on its way to zero
+_STUCK = 1e-4  # of the violation, which a whole step would mend
+_CRAWL = 0.99  # of it, which is left after the longer run of steps
 _NO_ROWS = np.zeros(0, dtype=int)
 
 
@@ -170,8 +172,12 @@ class Sqp:
     def _at_rest(self, step: Step) -> Stop | None:
         left = self._left_to_gain(step)
         if self.point.violation > self.feasible:
-            is_stuck = self.point.violation - step.violation < 1e-4 * self.point.violation * min(
+            is_stuck = self.point.violation - step.violation < _STUCK * self.point.violation * min(
                 self.radius, 1.0
+            )
+            is_stuck |= (
+                len(self._points) > _LEVEL[-1][0]
+                and self.point.violation > _CRAWL * self._points[0].violation
             )
             return Stop.at(Ending.INFEASIBLE) if is_stuck and self.penalty >= _PENALTIES[1] else None
         if left < _CONVERGED:

@@ -53,7 +53,7 @@ class ScaledModel:
 
     def __init__(self, nlp: ReducedNlp, stages: list[StageParts], objective_size: float | None) -> None:
         require_memory(
-            f"Steps in {nlp.size:,} variables, with {nlp.generic:,} constraints beside the limits on the path,",
+            f"Steps in {nlp.size:,} variables, with {nlp.generic:,} constraints,",
             8.0 * _COPIES * nlp.size * (nlp.size + nlp.generic),
             "Use fewer members under a CVaR, or a full-space solver",
         )

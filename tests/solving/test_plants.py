@@ -1,0 +1,177 @@
+"""Stiff processes with limits on their states: few members, sparse kernels, and rough checks on the way."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from problems import MASS, solve
+from scipy.integrate import dblquad
+
+import pyomo_ensemble as pe
+from benchmarks.plants import flat
+from benchmarks.plants.judge import judge
+from benchmarks.plants.problems import tubular
+from pyomo_ensemble.nlp.watch import Watch
+from pyomo_ensemble.solving import runner
+from pyomo_ensemble.spectral.schemes import Radau
+
+SPEED = 2000.0
+
+
+def judged(name, solution):
+    waveform = solution.waveform
+    return judge(flat.Problem(name), lambda t: waveform(min(t, waveform.duration)), waveform.edges)
+
+
+def follower(gain=lambda s: s.a * s.b, unit=1.0, measure=None):
+    """x follows gain · u at once, and may not pass 1. So u is 1 over the largest gain."""
+
+    def rates(t, x, u, s):
+        return {"x": SPEED * s.a * (unit * gain(s) * u.u - x.x), "sum": x.x}
+
+    m = pyo.ConcreteModel()
+    m.e = pe.Ensemble(a=pe.Uniform(1, 2), b=pe.Uniform(1, 2))
+    limits = {"u": (0, 1), "x": (None, unit)}
+    start = {"x": 0, "sum": 0}
+    system = pe.System(("x", "sum"), "u", rates)
+    m.run = pe.Stage(system, m.e, duration=1, initial=start, bounds=limits, control=pe.Steps(1))
+    m.cost = pyo.Objective(expr=m.run.terminal(lambda x, s: -x.sum, measure or pe.Mean()))
+    return m
+
+
+def follower_optimum(gain, largest):
+    return -dblquad(lambda a, b: gain(a, b) * (1 - 1 / (SPEED * a)), 1, 2, 1, 2, epsabs=1e-7)[0] / largest
+
+
+@pytest.mark.parametrize("name", ["cstr", "penicillin", "core", "crystalliser"])
+def test_a_plant_is_true_and_near_the_best_known(name):
+    solution = solve(flat.build(name))
+    truth = judged(name, solution)
+    assert solution.check.passed and solution.check.points >= 2500 and truth.violation < 1e-4
+    assert truth.objective == pytest.approx(solution.check.objective, rel=1e-5)
+    assert truth.objective == pytest.approx(flat.PROBLEMS[name].BEST, rel=5e-4)
+    assert max(row["members"] for row in solution.history) < 30
+
+
+def test_a_guess_that_ignites_the_reactor_is_left(monkeypatch):
+    reactor = tubular.with_cells(10, best=None)
+    reactor.GUESS = {"coolant": 1.1}
+    monkeypatch.setitem(flat.PROBLEMS, "ignited", reactor)
+    solution = solve(flat.build("ignited"))
+    truth = judged("ignited", solution)
+    assert solution.check.passed and truth.violation < 1e-4
+    assert truth.objective == pytest.approx(solution.objective, rel=1e-4)
+
+
+def test_a_rod_of_300_states_holds_its_end_at_the_limit():
+    """Its mean is ∫u, whatever its conduction. The heated end leads that by u / (3 k), less half a cell."""
+    cells = 300
+
+    def rates(t, x, u, s):
+        flows = [u.u, *(s.k * cells * (x.T[n] - x.T[n + 1]) for n in range(cells - 1)), 0.0]
+        return {"T": [cells * (flows[n] - flows[n + 1]) for n in range(cells)]}
+
+    m = pyo.ConcreteModel()
+    m.rods = pe.Ensemble(k=pe.Uniform(2, 4))
+    system = pe.System({"T": cells}, "u", rates)
+    m.run = pe.Stage(
+        system, m.rods, duration=1, initial={"T": 0}, control=pe.Steps(1), bounds={"T[0]": (None, 1)}
+    )
+    m.cost = pyo.Objective(expr=m.run.integral(lambda t, x, u, s: -u.u))
+    solution = solve(m)
+    lead = (cells - 1) * (2 * cells - 1) / (6 * cells**2) / 2
+    assert solution.check.passed and "reduced" in solution.solver.solver
+    assert solution.objective == pytest.approx(-1 / (1 + lead), rel=1e-5)
+
+
+def test_the_worst_member_joins_and_idle_ones_leave():
+    m = follower(lambda s: 3 - (s.a - 1.3) ** 2 - (s.b - 1.6) ** 2)
+    solution = solve(m)
+    optimum = follower_optimum(lambda a, b: 3 - (a - 1.3) ** 2 - (b - 1.6) ** 2, 3)
+    assert solution.check.passed and solution.objective == pytest.approx(optimum, rel=1e-4)
+    places = np.array([[pyo.value(m.e.parameter[name, n]) for name in "ab"] for n in m.e.members])
+    assert len(places) < 25 and np.abs(places - [1.3, 1.6]).max(axis=1).min() < 0.02
+    members = [row["members"] for row in solve(flat.build("penicillin")).history]
+    assert members[-1] < max(members)
+
+
+def test_the_full_check_finds_what_the_rough_ones_missed():
+    def gain(a, b, exp):
+        return 2 + exp(-((a * b - 1.93) ** 2 + (a - b - 0.41) ** 2) / 0.04**2)
+
+    solution = solve(follower(lambda s: gain(s.a, s.b, pyo.exp)))
+    rows = list(solution.history)
+    assert [row["passed"] for row in rows[:2]] == [None, False] and rows[1]["tried"] == "full check"
+    assert solution.check.passed and solution.waveform(0.5)[0] == pytest.approx(1 / 3, rel=2e-4)
+
+
+def test_states_between_few_members_are_as_good_as_between_many():
+    m = follower(lambda s: pyo.exp(s.a * s.b) / 20)
+    u = solve(m).waveform(0.5)[0]
+    assert m.run.state_at(1, a=1.1, b=1.9)["x"] == pytest.approx(u * np.exp(1.1 * 1.9) / 20, rel=5e-5)
+
+
+@pytest.mark.parametrize("how", ["no refinement", "an indexed member"])
+def test_members_that_cannot_be_refined_are_not_made_few(how):
+    m = follower()
+    members = len(m.e.members)
+    if how == "an indexed member":
+        m.last = pyo.Constraint(expr=m.run.x["sum", len(m.run.nodes) - 1, members - 1] <= 5)
+    solution = solve(m, refine=how != "no refinement")
+    assert solution.check.passed and len(m.e.members) == members
+    assert solution.objective == pytest.approx(follower_optimum(lambda a, b: a * b, 4), rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_worst_case_under_a_limit_does_not_depend_on_units(unit):
+    solution = solve(follower(unit=unit, measure=pe.Max()))
+    assert solution.check.passed and solution.objective == pytest.approx(
+        -unit / 4 * (1 - 1 / SPEED), rel=1e-4
+    )
+    assert {row["method"] for row in solution.history} <= {"reduced space", ""}
+
+
+@pytest.mark.parametrize("ending", [pe.Ending.INTERRUPTED, pe.Ending.OUT_OF_TIME])
+def test_a_solve_that_is_cut_short_delivers_a_design_that_is_checked_in_full(ending, monkeypatch):
+    solves = []
+    solve_once = runner.solve_once
+    monkeypatch.setattr(runner, "solve_once", lambda *given: solves.append(1) or solve_once(*given))
+    monkeypatch.setattr(Watch, "stop", property(lambda watch: ending if len(solves) > 2 else None))
+    solution = solve(flat.build("cstr"))
+    assert solution.solver.ending is ending and solution.check.passed and solution.check.points >= 2500
+    assert judged("cstr", solution).objective == pytest.approx(solution.check.objective, rel=1e-6)
+
+
+def test_active_sets_give_the_multipliers_of_the_full_space():
+    """Bryson and Denham's problem, whose cost is 4 / (9 l), and so falls by 4 / (9 l²) for each unit of l."""
+    m = pyo.ConcreteModel()
+    ends = {"initial": {"x": 0, "v": 1}, "final": {"x": 0, "v": -1}}
+    m.run = pe.Stage(MASS, duration=1, segments=12, control=pe.Spline(1), **ends)
+    m.wall = m.run.path(lambda t, x, u, s: x.x <= 1 / 9)
+    m.cost = pyo.Objective(expr=m.run.integral(lambda t, x, u, s: u.u**2 / 2))
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solution = solve(m, space="reduced", print_level=0)
+    assert "SQP" in solution.solver.solver and solution.objective == pytest.approx(4, abs=1e-7)
+    assert sum(m.dual[row] for row in m.wall.values()) == pytest.approx(-36, rel=1e-5)
+
+
+def test_a_limit_that_no_member_can_keep_is_infeasible():
+    m = follower()
+    m.floor = m.run.endpoint(lambda x0, xT, s: xT.x >= 0.5)
+    with pytest.raises(pe.InfeasibleError):
+        solve(m)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_radau_rows_have_their_order_and_damp_what_they_cannot_follow(order):
+    def end(rate, segments):
+        m = pyo.ConcreteModel()
+        system = pe.System("x", (), lambda t, x, u, s: {"x": rate * x.x})
+        m.run = pe.Stage(
+            system, duration=1, initial={"x": 1}, segments=segments, order=order, collocation=Radau()
+        )
+        solve(m)
+        return m.run.state_at(1)["x"]
+
+    errors = [abs(end(-1, segments) - np.exp(-1)) for segments in (8, 16)]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * order - 1, abs=0.1)
+    assert abs(end(-1e8, 1)) < 1e-7
