@@ -36,21 +36,29 @@ def _small_sampling(population: Population, has_worst_cases: bool) -> Sampling:
     return small
 
 
+def _sampling_for(active: ActiveComponents, stages: list[StageParts]) -> Sampling | None:
+    """For the stages of one ensemble, if its members are left to us and no solve has refined them yet."""
+    population = stages[0].definition.population
+    if population.grid is not None or len(population.domain.varying) < 2:
+        return None
+    if not all(stage.is_guess and stage.previous in (None, *stages) and _suits(stage) for stage in stages):
+        return None
+    has_extremes = any(quantity.measure.side for stage in stages for quantity in stage.quantities)
+    small = _small_sampling(population, has_extremes or any(map(active.limits_states_of, stages)))
+    pays = _SAVING * population.rule_for(small).size <= population.rule.size
+    return (
+        small
+        if pays and stages[0].definition.arguments.ensemble not in Pins(active.model).ensembles
+        else None
+    )
+
+
 def few_members(active: ActiveComponents) -> Change:
-    """For the ensembles whose members are left to us, and that no solve has refined yet."""
     by_population: dict[Population, list[StageParts]] = {}
     for stage in active.stages:
         by_population.setdefault(stage.definition.population, []).append(stage)
     samplings = {}
-    for population, stages in by_population.items():
-        ensemble = stages[0].definition.arguments.ensemble
-        is_ours = population.grid is None and len(population.domain.varying) > 1
-        is_ours &= all(stage.previous is None or stage.previous in stages for stage in stages)
-        if not (is_ours and all(stage.is_guess and _suits(stage) for stage in stages)):
-            continue
-        has_extremes = any(quantity.measure.side for stage in stages for quantity in stage.quantities)
-        small = _small_sampling(population, has_extremes or any(map(active.limits_states_of, stages)))
-        pays = _SAVING * population.rule_for(small).size <= population.rule.size
-        if pays and ensemble not in Pins(active.model).ensembles:
-            samplings[ensemble.name] = small
+    for stages in by_population.values():
+        if (small := _sampling_for(active, stages)) is not None:
+            samplings[stages[0].definition.arguments.ensemble.name] = small
     return Change(samplings=samplings)

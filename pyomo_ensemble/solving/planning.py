@@ -131,6 +131,14 @@ _IN_ORDER: tuple[Callable[[Standing], Step | None], ...] = (
 )
 
 
+def _was_cut(history: History) -> bool:
+    """Whether the time limit or Ctrl-C has struck before the last attempt could have ended the solve."""
+    last = history[-1]
+    if last.plan.purpose is Purpose.CHECK and history[-2].stop is not None:
+        return True
+    return not last.passed or last.plan.purpose is Purpose.START
+
+
 def next_step(request: Request, policy: Policy, given: Traits, history: History) -> Step | Finish:
     """`given` describes the model as the solve found it."""
     if not history:
@@ -148,8 +156,4 @@ def next_step(request: Request, policy: Policy, given: Traits, history: History)
     step = next(filter(None, (part(standing) for part in _IN_ORDER)), None)
     if last.stop is None:
         return step or full_checks.at_the_end(standing) or Finish()
-    if check := full_checks.at_the_end(standing):
-        return check
-    was_cut = not last.passed or last.plan.purpose is Purpose.START
-    was_cut |= last.plan.purpose is Purpose.CHECK and history[-2].stop is not None
-    return Finish(last.stop if step is not None or was_cut else None)
+    return full_checks.at_the_end(standing) or Finish(last.stop if step or _was_cut(history) else None)

@@ -165,6 +165,12 @@ def _may_enrich(standing: Standing, leader: Design) -> bool:
     return not (standing.is_good_enough(leader) or standing.lines_for(Purpose.CONFIRM))
 
 
+def _promised_gain(richer: list[Line]) -> float:
+    """Of the next richer control, if the gains go on shrinking as they have."""
+    *earlier, last = (line.gain * line.is_taken for line in richer)
+    return last * last / earlier[-1] if earlier and earlier[-1] > last > 0 else last
+
+
 def wanted_enrichment(standing: Standing) -> tuple[Change, bool] | None:
     """Of the leader's control, and whether it is everywhere; None once that has stopped paying."""
     leader = standing.leader
@@ -181,8 +187,7 @@ def wanted_enrichment(standing: Standing) -> tuple[Change, bool] | None:
     enough = standing.enough(last.rival)
     if leader.traits.limits_states and not leader.traits.is_single:
         # Each costs more than all before it, so it is tried only for a gain that the last ones promise.
-        shrinking = last.gain / earlier[-2].gain if len(earlier) > 1 and earlier[-2].gain > last.gain else 1.0
-        return where_rough if last.is_taken and last.gain * shrinking > enough else None
+        return where_rough if _promised_gain(earlier) > enough else None
     if last.is_taken and last.gain > enough:
         return where_rough
     # The rough pieces gained little, but the others have not been tried.

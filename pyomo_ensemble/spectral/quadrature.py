@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -52,11 +53,14 @@ def gauss_from_samples(values: np.ndarray, weights: np.ndarray, count: int) -> R
 
 def tensor(rules: Sequence[Rule]) -> Rule:
     """Every combination of the rules' points; the last rule varies fastest."""
-    points = np.zeros((1, 0))
+    sizes = [rule.size for rule in rules]
+    edges = [0, *itertools.accumulate(rule.points.shape[1] for rule in rules)]
+    points = np.empty((math.prod(sizes), edges[-1]))
     weights = np.ones(1)
-    for rule in rules:
-        points = np.hstack([np.repeat(points, rule.size, axis=0), np.tile(rule.points, (len(weights), 1))])
-        weights = np.outer(weights, rule.weights).ravel()
+    for number, rule in enumerate(rules):
+        shape = (len(weights), rule.size, math.prod(sizes[number + 1 :]), edges[-1])
+        points.reshape(shape)[..., edges[number] : edges[number + 1]] = rule.points[:, None]
+        weights = (weights[:, None] * rule.weights).ravel()
     return Rule(points, weights)
 
 

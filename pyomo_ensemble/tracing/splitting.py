@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
 from pyomo_ensemble.tracing.roots import Newton
 from pyomo_ensemble.tracing.tape import Call, Step, Tape
+
+_LEAVES = ("input", "const")
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def _depth_first(tape: Tape) -> list[list[int]]:
     for number, step in enumerate(tape.steps):
         if isinstance(step[0], Call):
             siblings[(step[0].function, *step[1:])].append(number)
-    done = {number for number, step in enumerate(tape.steps) if step[0] in ("input", "const")}
+    done = {number for number, step in enumerate(tape.steps) if step[0] in _LEAVES}
     order = []
     waiting = sorted(tape.outputs, reverse=True)
     while waiting:
@@ -92,31 +95,42 @@ def _depth_first(tape: Tape) -> list[list[int]]:
     return order
 
 
+def _part_of(tape: Tape, part: list[int], carried: Mapping[int, int], kept: list[int]) -> Tape:
+    """These steps alone. `carried` gives the position of the input that stands for each earlier one."""
+    steps: list[Step] = []
+    own: dict[int, int] = {}
+    for number in part:
+        step = tape.steps[number]
+        if step[0] not in _LEAVES:
+            for n in (n for n in step[1:] if n not in own):
+                own[n] = len(steps)
+                steps.append(("input", carried[n]) if n in carried else tape.steps[n])
+            step = (step[0], *(own[n] for n in step[1:]))
+        own[number] = len(steps)
+        steps.append(step)
+    return Tape(tuple(steps), tuple(own[number] for number in kept))
+
+
+def _crossing(tape: Tape, parts: list[list[int]]) -> list[int]:
+    """The steps that a later part reads."""
+    rank_of = {number: rank for rank, part in enumerate(parts) for number in part}
+    read = (n for own in rank_of for n in tape.steps[own][1:] if rank_of.get(n, math.inf) < rank_of[own])
+    return list(dict.fromkeys(read))
+
+
 def portions(tape: Tape, inputs: int, length: int) -> tuple[list[Portion], int]:
     """Of about this many steps each, and the number of values that they carry from one to another."""
     order = _depth_first(tape)
     parts = [sum(order[first : first + length], []) for first in range(0, len(order), length)]
-    part_of = {number: rank for rank, part in enumerate(parts) for number in part}
-    crossing = (n for own in part_of for n in tape.steps[own][1:] if part_of.get(n, math.inf) < part_of[own])
-    places = {number: place for place, number in enumerate(dict.fromkeys(crossing))}
+    positions = {number: position for position, number in enumerate(_crossing(tape, parts), inputs)}
     results: dict[int, list[int]] = defaultdict(list)
     for rank, number in enumerate(tape.outputs):
         results[number].append(rank)
     found = []
-    for part in [*parts, [number for number in results if number not in part_of]]:
-        steps: list[Step] = []
-        own: dict[int, int] = {}
-        for number in part:
-            operation, *arguments = tape.steps[number]
-            for n in (n for n in arguments if number in part_of and n not in own):
-                own[n] = len(steps)
-                steps.append(("input", inputs + places[n]) if n in places else tape.steps[n])
-            own[number] = len(steps)
-            steps.append(
-                (operation, *(own[n] for n in arguments)) if number in part_of else tape.steps[number]
-            )
-        kept = [number for number in part if number in places or number in results]
-        carried = [[places[number]] if number in places else [] for number in kept]
-        portion = Tape(tuple(steps), tuple(own[number] for number in kept))
-        found.append(Portion(portion, carried, [results.get(number, []) for number in kept]))
-    return found, len(places)
+    for part in [*parts, [number for number in results if tape.steps[number][0] in _LEAVES]]:
+        kept = [number for number in part if number in positions or number in results]
+        carried = [[positions[number] - inputs] if number in positions else [] for number in kept]
+        found.append(
+            Portion(_part_of(tape, part, positions, kept), carried, [results.get(n, []) for n in kept])
+        )
+    return found, len(positions)

@@ -266,10 +266,12 @@ class _Auditor:
                 worst = limits.setdefault(finding.label, finding)
                 if not finding.error / finding.allowed <= worst.error / worst.allowed:
                     limits[finding.label] = finding
-        for finding in self._of_the_originals([*general, *limits.values()]):
+        # No refinement would mend a fault in tracing or converting, so a rough check does not look for one.
+        is_full = self.thoroughness.is_full
+        for finding in self._of_the_originals([*general, *limits.values()]) if is_full else ():
             limits[finding.label] = finding
             causes.doubts.append(original_cause(finding.label))
-        unanswered = ledger.unanswered(self.tolerance)
+        unanswered = ledger.unanswered(self.tolerance) if is_full else []
         causes.doubts = [*dict.fromkeys(causes.doubts), *(unanswered_cause(f.label) for f in unanswered)]
         first = 0 if self.objective is None else 1
         return [*general[:first], *measured, *limits.values(), *general[first:], *unanswered], blames, causes
@@ -288,7 +290,7 @@ class _Auditor:
     def check(self) -> Audit:
         self.simulate(self.thoroughness.density, 1.0)
         findings, blames, causes = self.judge()
-        is_coarse = self.thoroughness.is_dense and self._may_be_coarse(blames)
+        is_coarse = self.thoroughness.is_full and self._may_be_coarse(blames)
         if is_coarse or self.strictness > 1 / AIM:
             self.simulate(self.thoroughness.density * (1 + is_coarse), self.strictness)
             findings, blames, causes = self.judge()

@@ -61,6 +61,7 @@ class Continuum:
         self.tolerance = tolerance
         self.domain = population.domain
         self.members = population.rule
+        self.is_full = thoroughness.is_full
         self._most_peaks = thoroughness.peaks
         self._runs: dict[tuple[StageRecord, bytes, bytes], Run] = {}
         self.measures = {measure: stage for stage in simulator.stages for measure in stage.measures}
@@ -85,7 +86,7 @@ class Continuum:
             population,
             density,
             lambda *measured: tolerance * self._size(*measured) / strictness,
-            thoroughness.is_dense,
+            thoroughness.is_full,
         )
         for _ in range(_CLOSINGS):
             self.peaks = self._find_peaks()
@@ -142,8 +143,20 @@ class Continuum:
                 add_hidden_peaks(
                     search, self.domain, grid, self.grid.values[key].reshape(shape), axes, self._most_peaks
                 )
-        climb(self.simulator, searches, self.rule.points, axes)
+        climb(
+            self.simulator,
+            [search for search in searches if self._may_matter(search)],
+            self.rule.points,
+            axes,
+        )
         return peaks
+
+    def _may_matter(self, search: Peaks) -> bool:
+        """A rough check wants no worst member of a mean, nor of a limit that all are well within."""
+        key = search.key
+        if self.is_full or not isinstance(key, LimitRecord):
+            return self.is_full or isinstance(key, MeasureRecord) and isinstance(key.measure, Extreme)
+        return not search.values.max(initial=-np.inf) + np.ptp(self.grid.values[key]) / 2 < 0
 
     def _measured(self, measure: MeasureRecord, rule: Rule, values: np.ndarray) -> float:
         band = measure.band

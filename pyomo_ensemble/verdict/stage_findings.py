@@ -63,7 +63,8 @@ def _judge_windows(recording: Recording, continuum: Continuum, judged: Judged) -
 
 def _judge_rules(recording: Recording, continuum: Continuum, ledger: Ledger, judged: Judged) -> None:
     record = recording.record
-    for finding in witness_findings(recording, continuum.spots, continuum.motions[record].run, ledger):
+    run = continuum.motions[record].run
+    for finding in witness_findings(recording, continuum.spots, run, ledger) if continuum.is_full else ():
         judged.add_implied(finding, witness_cause(finding.label))
     for flat in (traced.flattened() for traced in timing_rules(recording.stage)):
         for finding in left_tables(

@@ -21,7 +21,7 @@ _PER_STATE = 8  # vector operations beside the rates, in one evaluation
 
 @dataclass(frozen=True)
 class Thoroughness:
-    is_dense: bool  # its grid has a floor that does not depend on the design's
+    is_full: bool  # its grid has a floor that does not depend on the design's
     density: float  # of that grid, against the design's or the one that the dynamics call for
     peaks: (
         int  # that are climbed for a limit or an extreme, as the highest on the grid may not be the highest
@@ -29,17 +29,17 @@ class Thoroughness:
     accuracy: float  # of the integrator's steps, against the tolerance
 
 
-FULL = Thoroughness(is_dense=True, density=1.3, peaks=24, accuracy=1e-4)
-ROUGH = Thoroughness(is_dense=False, density=1.0, peaks=4, accuracy=1e-2)
+FULL = Thoroughness(is_full=True, density=1.3, peaks=24, accuracy=1e-4)
+ROUGH = Thoroughness(is_full=False, density=1.0, peaks=4, accuracy=1e-2)
 
 
 def _points(population: Population, thoroughness: Thoroughness) -> float:
     """An estimate."""
-    orders = population.check_orders(thoroughness.density, thoroughness.is_dense)
+    orders = population.check_orders(thoroughness.density, thoroughness.is_full)
     grid = math.prod(order + 1 for order in orders.values())
     if len(population.domain.varying) > 3:
         grid = min(grid, _SPARSE_GROWTH * population.rule.size)
-    return max(grid, least_points(len(population.continuous)) * thoroughness.is_dense)
+    return max(grid, least_points(len(population.continuous)) * thoroughness.is_full)
 
 
 def rough_check_pays(stages: list[StageParts]) -> bool:

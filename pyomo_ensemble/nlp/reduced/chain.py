@@ -77,17 +77,28 @@ class Chain(ABC):
             "Give the control fewer pieces, as in Spline(segments=200), or use a full-space solver",
         )
 
-    def _add_stage(self, stage: StageParts, wanted: StageOutputs) -> None:
-        """Adds the elements for its start or its jump, its segments and the rules at its end."""
-        element_of = partial(Element, stage, self.columns, self.interpolates_nodes)
+    def _add_start(self, stage: StageParts) -> Element | None:
+        """Gives the element that the stage's segments follow, which is new if it jumps or reads variables."""
+        definition = stage.definition
         parent = None if stage.previous is None else self.bodies[stage.previous]
-        if parent is None and any(map(is_free, stage.definition.initial.leaves)):
-            self.elements.append(parent := element_of(None, stage.definition.initial))
-        if stage.previous is not None and (jump := stage.definition.jump) is not None:
-            order = [stage.definition.signature.states.index(name) for name in jump.signature.states]
+        if stage.previous is not None and (jump := definition.jump) is not None:
+            order = [definition.signature.states.index(name) for name in jump.signature.states]
             in_order = Traced(jump.tape.select(order), jump.signature, jump.externals)
-            parent = Element(stage.previous, self.columns, self.interpolates_nodes, parent, in_order)
-            self.elements.append(parent)
+            self.elements.append(
+                Element(stage.previous, self.columns, self.interpolates_nodes, parent, in_order)
+            )
+        elif parent is None and any(map(is_free, definition.initial.leaves)):
+            self.elements.append(
+                Element(stage, self.columns, self.interpolates_nodes, None, definition.initial)
+            )
+        else:
+            return parent
+        return self.elements[-1]
+
+    def _add_stage(self, stage: StageParts, wanted: StageOutputs) -> None:
+        """Adds the elements for its start, its segments and the rules at its end."""
+        element_of = partial(Element, stage, self.columns, self.interpolates_nodes)
+        parent = self._add_start(stage)
         quantities = list({**wanted.means, **wanted.members})
         table = np.vstack([np.zeros((0, 5), dtype=int), *wanted.rows])
         points = np.zeros(stage.grid.mesh.points.shape, dtype=bool)

@@ -133,6 +133,7 @@ class _Worker:
 
     def __init__(self, parts: list[_Part], tiles: int) -> None:
         self.parts = parts
+        self._block = np.zeros(1, dtype=np.int64)
         self.gradient = vectors(tiles * LANES)
         self.half = vectors(tiles * LANES, tiles)
         self.scratch: dict[Element, Arguments] = {}
@@ -152,27 +153,35 @@ class _Worker:
             }
             self.scratch[element] = own
 
-    def _run(
-        self, writer: Writer, specification: object, part: _Part, block: int, **more: KernelArgument
-    ) -> None:
-        arguments = part.arguments | self.scratch[part.element] | more | {"first": block}
-        compiled(writer, specification).bind(arguments)()
+    def _bind(self, writer: Writer, specification: object, part: _Part, **more: KernelArgument) -> Call:
+        arguments = part.arguments | self.scratch[part.element] | more | {"block": self._block}
+        return compiled(writer, specification).bind(arguments)
+
+    @cached_property
+    def _linearise(self) -> Call:
+        return in_turn(
+            self._bind(sparse_segment.linearise, part.structure.slopes, part) for part in self.parts
+        )
+
+    @cached_property
+    def pull_back(self) -> Call:
+        return in_turn(self._bind(sparse_kernels.adjoint, part.shape, part) for part in self.parts[::-1])
+
+    @cached_property
+    def curve(self) -> Call:
+        return in_turn(
+            self._bind(sparse_segment.curve, part.structure.curvatures, part) for part in self.parts
+        )
+
+    def tangent_for(self, wanted: dict[Element, Arguments]) -> Call:
+        return in_turn(
+            self._bind(sparse_kernels.tangent, p.shape, p, **wanted[p.element]) for p in self.parts
+        )
 
     def linearise(self, block: int) -> None:
-        for part in self.parts:
-            self._run(sparse_segment.linearise, part.structure.slopes, part, block)
-
-    def pull_back(self, block: int) -> None:
-        for part in self.parts[::-1]:
-            self._run(sparse_kernels.adjoint, part.shape, part, block)
-
-    def curve(self, block: int) -> None:
-        for part in self.parts:
-            self._run(sparse_segment.curve, part.structure.curvatures, part, block)
-
-    def push_forward(self, block: int, wanted: dict[Element, Arguments]) -> None:
-        for part in self.parts:
-            self._run(sparse_kernels.tangent, part.shape, part, block, **wanted[part.element])
+        """The other calls then are about this block."""
+        self._block[0] = block
+        self._linearise()
 
 
 class SparseChain(Chain):
@@ -209,7 +218,7 @@ class SparseChain(Chain):
     def gradient(self, seeds: np.ndarray) -> np.ndarray:
         def job(worker: _Worker, block: int) -> None:
             worker.linearise(block)
-            worker.pull_back(block)
+            worker.pull_back()
 
         self._weigh(seeds)
         for worker in self._workers:
@@ -238,13 +247,15 @@ class SparseChain(Chain):
             self._weigh(seeds)
             needed[self._weighed_members()] = 2
 
+        tangents = {worker: worker.tangent_for(wanted) for worker in self._workers}
+
         def job(worker: _Worker, block: int) -> None:
             if needed[block].any():
                 worker.linearise(block)
                 if needed[block].max() > 1:
-                    worker.pull_back(block)
-                    worker.curve(block)
-                worker.push_forward(block, wanted)
+                    worker.pull_back()
+                    worker.curve()
+                tangents[worker]()
 
         for worker in self._workers:
             worker.half.fill(0.0)
@@ -264,7 +275,7 @@ class SparseChain(Chain):
 
         def job(worker: _Worker, block: int) -> None:
             worker.linearise(block)
-            worker.pull_back(block)
+            worker.pull_back()
             for element, multipliers in kept.items():
                 multipliers[block] = worker.scratch[element]["rate_weights"]
 

@@ -18,7 +18,7 @@ _AT_ONCE = 4  # rows of the Hessian whose sums stay in registers
 class _Linearised(SparseSegment):
     def __init__(self, k: Kernel, shape: Shape) -> None:
         super().__init__(k, shape)
-        self.block = k.integer("first")
+        self.block = k.array("block", INTEGER, 1)[0]
         self.inputs = k.integer("inputs")
         self.moving = k.integer("moving")
         self.local = k.integer("local")

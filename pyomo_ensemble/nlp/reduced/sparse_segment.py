@@ -256,7 +256,7 @@ def _at_each_site(
 ) -> None:
     rules = _Rules(k, derivatives.shape, derivatives.layout)
     shape = derivatives.shape
-    block = k.integer("first")
+    block = k.array("block", INTEGER, 1)[0]
     for segment in k.range(rules.count):
         for site in k.range(shape.order + 1):
             rules.copy(rules.x[site], rules.path[block, segment * shape.order + site])
@@ -277,7 +277,7 @@ def _at_each_site(
 
 
 def linearise(k: Kernel, derivatives: Derivatives) -> None:
-    """The slopes of the block `first`, by (segment, site, entry)."""
+    """The slopes of one block, by (segment, site, entry)."""
     _at_each_site(k, derivatives, "slopes", lambda *_: k.local(VECTOR, 1))
 
 

@@ -219,6 +219,12 @@ class Sqp:
         is_sound = point.violation <= self.feasible and self._merit(point) < self._merit(self.point) + noise
         self._move_to(point if is_sound else self.point, step)
 
+    def _resize(self, length: float, share: float) -> None:
+        if share > _GOOD:
+            self.radius = max(self.radius, 2 * length)
+        elif not share > _POOR:
+            self.radius = min(length, self.radius) / (2 if share > 0 else 4)
+
     def _iterate(self) -> Stop:
         quadratic = None
         more = _NO_ROWS
@@ -248,10 +254,8 @@ class Sqp:
                 more = _NO_ROWS
             if share > _ACCEPTABLE or len(unforeseen):
                 quadratic = None
-            if share > _GOOD:
-                self.radius = max(self.radius, 2 * length)
-            elif not share > _POOR and not len(unforeseen):
-                self.radius = min(length, self.radius) / (2 if share > 0 else 4)
+            if share > _GOOD or not len(unforeseen):
+                self._resize(length, share)
 
     def run(self) -> Stop:
         """Unless it converges, `point` is the best that kept the limits, if there was one."""
