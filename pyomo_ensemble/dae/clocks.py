@@ -68,7 +68,7 @@ class Clock:
         return 1 if self.scheme == "FORWARD Difference" else -1
 
     def nudged(self, time: float, side: int) -> float:
-        return float(np.clip(time + side * NUDGE * self.length, self.first, self.last))
+        return float(min(max(time + side * NUDGE * self.length, self.first), self.last))
 
     @cached_property
     def elements(self) -> list[Stretch]:
