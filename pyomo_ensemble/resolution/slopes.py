@@ -54,6 +54,13 @@ class Slopes:
             found.append(np.linalg.eigvals(matrices))
         return np.concatenate(found, axis=-1)
 
+    def diagonal(self) -> np.ndarray:
+        """By (time, probe, row)."""
+        found = np.zeros((*self.values.shape[:2], self.shape[0]))
+        is_own = self.rows == self.columns
+        found[..., self.rows[is_own]] = self.values[..., is_own]
+        return found
+
     def telling_sizes(self, changes: np.ndarray) -> np.ndarray:
         """By column: the least size at which it causes one of the rows' known `changes`."""
         steepest = np.abs(self.values).max(axis=(0, 1))

@@ -30,6 +30,9 @@ _MOST_DECAY = 20.0  # e-foldings, after which nothing of the start is left
 _BLOW_UP = 1e4  # times a state's size
 _SETTLED = 1.5  # the logarithm of the factor within which a control's size is good enough
 _STRONGEST = 5  # times its size, at which a bounded control is taken to be at full strength
+# By the number of parameters: the spread from decay that is taken on trust, since its grid is still small.
+_AFFORDABLE_SPREADS = (100.0, 25.0, 16.0, 3.0, 2.0, 1.0)
+_SPREAD_OF_A_POLE = 2.0  # radians, over the logarithm of the radius of the ellipse through it
 UNSTABLE = 12.0  # e-foldings over the stage, past which a sweep forward loses too many digits
 
 
@@ -149,7 +152,11 @@ def _balance(problem: TrialProblem, known: np.ndarray) -> tuple[np.ndarray, np.n
         modes = problem.by_state(times, 0 * pushed, states).modes()
         pace = max(1.0, np.abs(modes).max())
         natural = problem.by_control(times, pushed, states).telling_sizes(pace * sizes)
-        backward = problem.by_state(times, pushed, states).telling_sizes(pace * sizes)
+        slopes = problem.by_state(times, pushed, states)
+        # A mode that fades at once sets the pace of its own states, and says nothing of the others.
+        lasting = max(1.0, np.abs(modes.imag).max(), min(pace, _MOST_DECAY))
+        paces = np.clip(np.abs(slopes.diagonal()).max(axis=(0, 1)), lasting, pace)
+        backward = slopes.telling_sizes(paces * sizes)
         controls = np.where(np.isfinite(natural), np.minimum(problem.peaks, natural * 2), controls)
         forward = np.abs(problem.at(problem.rates, times, pushed, states)).max(axis=(0, 1)) / pace
         inferred = np.where(np.isfinite(backward), backward, forward)
@@ -234,10 +241,24 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
     )
 
 
+def _relative_spreads(slopes: Slopes) -> np.ndarray:
+    """By parameter. However fast a state decays, it differs little among members if its rate does.
+
+    At all times, exp(-k (1 + δ s) t) is as smooth in s as a function with a pole at s = -1 / δ.
+    """
+    rates = np.abs(slopes.diagonal()).mean(axis=0)
+    changes = np.abs(rates[2::2] - rates[1::2]) / 2
+    with np.errstate(all="ignore"):
+        by_state = _SPREAD_OF_A_POLE / np.arccosh(np.maximum((rates[2::2] + rates[1::2]) / 2 / changes, 1.0))
+    return np.fmin(by_state, np.sqrt(changes)).max(axis=1, initial=0.0)
+
+
 def _spreads(slopes: Slopes, modes: np.ndarray) -> np.ndarray:
     change = slopes.with_values((slopes.values[:, 2::2] - slopes.values[:, 1::2]) / 2).modes()
     fastest = np.abs(modes.imag).max(axis=-1)
     # A change such as a spring's stiffness has no eigenvalues of its own, but moves the frequency.
     turning = np.maximum(np.abs(change.imag).max(axis=-1), np.abs(fastest[:, 2::2] - fastest[:, 1::2]) / 2)
     fading = np.abs(change.real).max(axis=-1).mean(axis=0)
-    return turning.mean(axis=0) + np.minimum(fading, np.sqrt(fading))
+    affordable = _AFFORDABLE_SPREADS[min(len(fading), len(_AFFORDABLE_SPREADS)) - 1]
+    most = np.maximum(affordable, _relative_spreads(slopes))
+    return turning.mean(axis=0) + np.minimum.reduce([fading, np.sqrt(fading), most])

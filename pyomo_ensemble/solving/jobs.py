@@ -87,10 +87,11 @@ def _solution_of(active: ActiveComponents, found: Audit, outcome: Outcome) -> So
 
 
 def _concluded(runner: Runner, standing: Standing, finish: Finish) -> Solution:
-    """With no design at all, the error of the first attempt is raised."""
+    """With no design at all, the first error is raised."""
     leader = standing.leader
     if leader is None:
-        raise runner.errors[standing.lines[0].attempts[0].number]
+        attempts = (attempt for line in standing.lines for attempt in line.attempts)
+        raise runner.errors[next(attempt.number for attempt in attempts if attempt.fault)]
     outcome = conclusion.own_outcome(standing, leader)
     ending = conclusion.early_ending(standing, leader, finish)
     early = outcome if ending is None else outcome.ended(Stop.at(ending))

@@ -170,7 +170,6 @@ class Runner:
         if plan.source is not None and plan.purpose is Purpose.CHECK:
             source = history[plan.source]
             self._by_run = {len(source.runs) - 1: self.kept[plan.source].snapshot}
-            self.watch.progress(plan.purpose.value)
             return replace(attempt, traits=source.traits, runs=source.runs)
         self._held = None
         with time_limit(self.watch.remaining):
@@ -226,6 +225,7 @@ class Runner:
         attempt = history[-1]
         self._hold(self._by_run[step.run])
         self._held = None
+        self.watch.progress("checking the design roughly" if step.is_rough else "checking the design")
         seconds = self.watch.remaining + _CHECK_GRACE
         found = audit(
             self._components, request.tolerance, request.threads, seconds, ROUGH if step.is_rough else FULL

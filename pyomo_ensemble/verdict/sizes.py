@@ -147,7 +147,7 @@ class Motion:
         changes = np.nan_to_num(
             np.array(self._changes(limit.tape, at_end, _STILL[1]))[..., covered], posinf=0.0
         )
-        span = max(np.ptp(sides[0] - sides[1]), np.median(changes.max(axis=(0, 1))))
+        covers = np.ptp(sides[0] - sides[1])
         nearest = np.unravel_index(np.argmax(sides[0] - sides[1]), sides[0].shape)
         moving = {
             *range(1, layout.first_constant),
@@ -164,6 +164,10 @@ class Motion:
                 )
             ]
         magnitude = float(max(given, default=np.abs(sides[(slice(None), *nearest)]).max()))
+        if 0 < LEAST_SHARE * magnitude <= covers:
+            # It moves on the scale of its limit, so a solver's scale has nothing to add.
+            changes[1] = np.minimum(changes[1], max(covers, magnitude))
+        span = max(covers, np.median(changes.max(axis=(0, 1))))
         return self._beside_what_is_read(limit, covered, magnitude, float(span), float(changes[1].max()))
 
     def _beside_what_is_read(

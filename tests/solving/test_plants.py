@@ -10,6 +10,7 @@ import pyomo_ensemble as pe
 from benchmarks.plants import flat
 from benchmarks.plants.judge import judge
 from benchmarks.plants.problems import tubular
+from pyomo_ensemble.common.memory import TooLarge
 from pyomo_ensemble.nlp.watch import Watch
 from pyomo_ensemble.solving import runner
 from pyomo_ensemble.spectral.schemes import Radau
@@ -175,3 +176,54 @@ def test_radau_rows_have_their_order_and_damp_what_they_cannot_follow(order):
     errors = [abs(end(-1, segments) - np.exp(-1)) for segments in (8, 16)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * order - 1, abs=0.1)
     assert abs(end(-1e8, 1)) < 1e-7
+
+
+def chain_of_reactions(rates):
+    """Each step's rate is known to 40 %. At u = 1 the last holds up most where it is slowest."""
+
+    def dynamics(t, x, u, s):
+        flows = [u.u, *(s[f"k{n}"] * x.c[n] for n in range(len(rates)))]
+        return {"c": [flows[n] - flows[n + 1] for n in range(len(rates))]}
+
+    m = pyo.ConcreteModel()
+    m.e = pe.Ensemble(**{f"k{n}": pe.Uniform(0.6 * rate, 1.4 * rate) for n, rate in enumerate(rates)})
+    limits = {"u": (0, 1), f"c[{len(rates) - 1}]": (None, 1 / rates[-1])}
+    system = pe.System({"c": len(rates)}, "u", dynamics)
+    m.run = pe.Stage(system, m.e, duration=1, initial={"c": 0}, bounds=limits, control=pe.Steps(1))
+    m.cost = pyo.Objective(expr=m.run.integral(lambda t, x, u, s: -u.u))
+    return m
+
+
+@pytest.mark.parametrize("rates", [(1e12, 1e9), (1e2, 1e4, 1e3, 1e6, 1e2, 1e3)])
+def test_rates_that_are_both_fast_and_uncertain_need_few_members(rates):
+    solution = solve(chain_of_reactions(rates))
+    assert solution.check.passed and solution.objective == pytest.approx(-0.6, rel=1e-4)
+
+
+@pytest.mark.parametrize("speed", [1e4, 1e12])
+def test_what_a_limit_allows_does_not_grow_with_the_stiffness(speed):
+    def rates(t, x, u, s):
+        reaction = s.k * pyo.exp(x.T) * x.b
+        return {"a": u.u - speed * x.a, "b": speed * x.a - reaction, "T": 1.1 * reaction - 2 * x.T}
+
+    m = pyo.ConcreteModel()
+    m.e = pe.Ensemble(k=pe.Uniform(0.7, 1.3))
+    system = pe.System(("a", "b", "T"), "u", rates)
+    m.run = pe.Stage(system, m.e, duration=2, initial={"a": 0, "b": 0, "T": 0}, bounds={"u": (0, 5)})
+    m.hot = m.run.path(lambda t, x, u, s: x.T <= 1)
+    m.cost = pyo.Objective(expr=m.run.integral(lambda t, x, u, s: -s.k * pyo.exp(x.T) * x.b))
+    check = solve(m, max_refinements=1).check
+    assert check["hot"].allowed == pytest.approx(1e-4)
+
+
+def test_a_full_check_that_does_not_fit_says_so(monkeypatch):
+    audit = runner.audit
+
+    def without_room(*given):
+        if given[-1].is_full:
+            raise TooLarge("no room for the check")
+        return audit(*given)
+
+    monkeypatch.setattr(runner, "audit", without_room)
+    with pytest.raises(TooLarge, match="no room"):
+        solve(follower())
