@@ -38,6 +38,7 @@ _ABSORBING_FIRST = {"mul": 0.0, "div": 0.0, "when": 0.0}
 _ABSORBING_SECOND = {"mul": 0.0, "when": 0.0}
 _NEUTRAL_FIRST = {"add": 0.0, "mul": 1.0}
 _NEUTRAL_SECOND = {"add": 0.0, "sub": 0.0, "mul": 1.0, "div": 1.0, "pow": 1.0}
+_SINGULAR = {"div": 2, "pow": 1, "sqrt": 1, "log": 1, "asin": 1, "acos": 1, "atanh": 1}  # in this argument
 _NO_NUMBER = float("nan")  # which equals none
 
 Step = tuple[Any, ...]  # ("input", position), ("const", value), or an operation or a Call with its steps
@@ -307,6 +308,12 @@ class Tape:
     def is_curved_in(self, positions: Iterable[int]) -> bool:
         wanted = set(positions)
         return any(not wanted.isdisjoint(self.sources[number]) for number in self.curved_steps)
+
+    def may_be_singular_in(self, positions: Iterable[int]) -> bool:
+        """Whether these inputs reach a denominator, or the argument of a root, a power or a logarithm."""
+        wanted = set(positions)
+        arguments = (step[_SINGULAR[step[0]]] for step in self.steps if step[0] in _SINGULAR)
+        return any(not wanted.isdisjoint(self.sources[number]) for number in arguments)
 
     def of_steps(self, steps: Sequence[int]) -> Tape:
         """The tape with these steps as its outputs."""

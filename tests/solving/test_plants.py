@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from problems import MASS, solve
+from problems import DECAY, MASS, solve
 from scipy.integrate import dblquad
 
 import pyomo_ensemble as pe
@@ -227,3 +227,53 @@ def test_a_full_check_that_does_not_fit_says_so(monkeypatch):
     monkeypatch.setattr(runner, "audit", without_room)
     with pytest.raises(TooLarge, match="no room"):
         solve(follower())
+
+
+@pytest.mark.parametrize("how", ["played", "fixed"])
+def test_with_nothing_to_vary_a_limit_on_the_path_is_only_judged(how):
+    def model(level):
+        m = pyo.ConcreteModel()
+        m.e = pe.Ensemble(k=pe.Uniform(1, 2))
+        control = (
+            {"control": pe.Waveform.from_steps([[level]], 1, ("u",))} if how == "played" else {"duration": 1}
+        )
+        m.run = pe.Stage(DECAY, m.e, initial={"x": 0}, bounds={"x": (None, 1)}, **control)
+        if how == "fixed":
+            m.run.coefficient.fix(level)
+        return m
+
+    assert solve(model(1.5)).check.passed
+    with pytest.raises(pe.InfeasibleError):
+        solve(model(1.7))
+
+
+def under_a_ceiling(ceiling, **bounds):
+    m = pyo.ConcreteModel()
+    m.e = pe.Ensemble(k=pe.Uniform(1, 2))
+    m.run = pe.Stage(DECAY, m.e, duration=1, initial={"x": 0}, bounds={"x": (None, ceiling), **bounds})
+    return m
+
+
+@pytest.mark.parametrize("by", ["a variable", "the control"])
+def test_an_unbounded_problem_with_a_limit_on_the_path_is_never_optimal(by):
+    m = under_a_ceiling(1)
+    m.free = pyo.Var()
+    m.cost = pyo.Objective(expr=m.free if by == "a variable" else m.run.terminal(lambda x, s: x.x))
+    solution = solve(m)
+    assert not solution.check.passed and solution.solver.ending is pe.Ending.UNBOUNDED
+
+
+@pytest.mark.parametrize(
+    "cost, optimum",
+    [
+        (lambda t, u: u * pyo.log(u) + 8 * t * u, (np.exp(-9) - np.exp(-1)) / 8),
+        (lambda t, u: (1 + 9 * t) * u - pyo.sqrt(u), -np.log(10) / 36),
+        (lambda t, u: u**1.5 - (1 - 2 * t) * u, -1 / 54),
+    ],
+)
+def test_a_cost_that_is_singular_at_a_bound_reaches_its_optimum(cost, optimum):
+    m = under_a_ceiling(0.2, u=(0, 1))
+    m.cost = pyo.Objective(expr=m.run.integral(lambda t, x, u, s: cost(t, u.u)))
+    solution = solve(m)
+    assert solution.check.passed and "SQP" in solution.solver.solver
+    assert solution.objective == pytest.approx(optimum, rel=1e-4)

@@ -189,6 +189,14 @@ class ReducedNlp(GraphNlp):
         """By variable: whether it has no second derivative anywhere."""
         return ~np.isin(np.arange(self.size), np.concatenate([self._dense, *self._plain_pairs]))
 
+    def may_be_singular(self) -> bool:
+        """Whether a function, or its slope, could be infinite at a bound of a variable."""
+        signatures = [element.signature for chain in self.chains for element in chain.elements]
+        in_graph = self.graph.tape.may_be_singular_in(range(0, 2 * self.size, 2))
+        return in_graph or any(
+            signature.tape.may_be_singular_in(signature.moving) for signature in signatures
+        )
+
     def dense_derivatives(self, multipliers: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
         """The gradient, the slopes of the graph's rows and of the `chosen` bulk rows, and the Hessian."""
         count = self.graph.generic_outputs

@@ -21,7 +21,6 @@ _MOST_ITERATIONS = 500  # Newton's steps need far fewer, unless they are lost
 _FIRST_RADIUS = 0.25
 _CAUTIOUS_RADIUS = 0.02
 _LEAST_RADIUS = 1e-9
-_DIVERGED = 1e12
 # Shares of the gain that a step has promised.
 _ACCEPTABLE = 0.05
 _POOR = 0.25  # the radius shrinks
@@ -54,15 +53,15 @@ class Sqp:
         self.log = log
         self.sense = sense
         self.feasible = min(1e-7, 1e-3 * task.tolerance)
-        self.point = model.at(model.nlp.start)
+        self.point = model.start(task.is_warm)
         self.multipliers = Multipliers(_NO_ROWS, np.zeros(0), np.zeros(model.nlp.size))
         self.radius = _CAUTIOUS_RADIUS if task.is_cautious else _FIRST_RADIUS
         self.penalty = _FIRST_PENALTY
         self.iterations = 0
         self.best: Point | None = None  # that keeps the limits
         self._points = [self.point]
-        # The check knows the objective's size. Before it has run, the guess may be far from typical.
-        self._least_size = model.objective_size * (1.0 if task.objective_size else _MOST_SHRINKING)
+        # An optimum has the objective's size, but a guess may be far from typical.
+        self._least_size = model.objective_size * (1.0 if task.is_warm else _MOST_SHRINKING)
 
     def _merit(self, point: Point) -> float:
         return point.objective / self.model.objective_size + self.penalty * point.violation
@@ -87,8 +86,7 @@ class Sqp:
         linear = model.linearise(self.point, self.multipliers, more)
         if not np.isfinite(linear.gradient.sum() + linear.hessian.sum() + linear.slopes.sum()):
             return None
-        room = (np.array([model.nlp.lowest, model.nlp.highest]) - self.point.z) / model.sizes
-        return Quadratic(linear, self.multipliers, room, model.is_linear)
+        return Quadratic(linear, self.multipliers, model.room(self.point), model.is_linear)
 
     def _steered(self, quadratic: Quadratic) -> Step | None:
         """Raises the penalty for as long as that meets the rows much better."""
@@ -153,11 +151,11 @@ class Sqp:
             self.penalty = max((self.penalty + needed) / 2, needed, _PENALTIES[0])
 
     def _follow_the_objective(self) -> None:
-        """Its size shrinks with it, so that what is left of it still counts."""
+        """Its size follows it, so that what is left of it still counts, and is not lost in rounding."""
         model = self.model
         gain = abs(self._points[-2].objective - self.point.objective)
         size = max(abs(self.point.objective), gain, self._least_size)
-        if size < LEAST_SHARE * model.objective_size:
+        if size < LEAST_SHARE * model.objective_size or LEAST_SHARE * gain > model.objective_size:
             factor = model.objective_size / size
             old = self.multipliers
             model.objective_size = size
@@ -197,7 +195,7 @@ class Sqp:
         most = self.task.most_iterations
         if self.iterations >= (_MOST_ITERATIONS if most is None else most):
             return Stop.at(Ending.OUT_OF_ITERATIONS)
-        if np.abs(self.point.z / self.model.sizes).max() > _DIVERGED:
+        if self.model.has_diverged(self.point):
             return Stop.at(Ending.UNBOUNDED)
         return Stop.at(Ending.STALLED) if self.radius < _LEAST_RADIUS else None
 
@@ -259,6 +257,9 @@ class Sqp:
 
     def run(self) -> Stop:
         """Unless it converges, `point` is the best that kept the limits, if there was one."""
+        if not self.model.nlp.has_freedom:
+            is_feasible = self.point.violation <= self.feasible
+            return Stop.at(Ending.CONVERGED if is_feasible else Ending.INFEASIBLE, "had nothing to vary")
         with np.errstate(all="ignore"):
             stop = self._iterate()
         if stop.status == "optimal" and stop.ending is not Ending.GOOD_ENOUGH or self.best is None:

@@ -13,6 +13,12 @@ from pyomo_ensemble.nlp.sqp.scales import sizes_of
 
 _NEAREST_MEMBERS = 3  # at each instant: the worst, and those that a step is likely to make so
 _STEEPEST = 1e4  # times the usual curvature; beyond, the quadratic problem loses the other variables
+_MARGIN = 1e-10  # of a size, within each bound, so that rounding cannot take a control out of a root's domain
+# Near a singular bound Newton's steps are so short that they look converged, so it is approached slowly.
+_TO_A_SINGULAR_BOUND = 0.9
+_FIRST_MARGIN = 1e-2
+_FAR_OUT = 100.0  # times its size, past which a variable's size follows it
+_DIVERGED = 1e15  # times its first size
 _COPIES = 6  # of the dense Hessian and slopes, which one iteration holds
 _MOST_ROWS = (
     1000,
@@ -62,13 +68,34 @@ class ScaledModel:
             sizes = sizes_of(nlp, stages)
         self.sizes = sizes.variables
         self.scales = np.append(1 / sizes.rows, nlp.bulk.scales)
-        self.objective_size = objective_size or sizes.objective
+        # The last check may have been of a design that is far from this start.
+        self.objective_size = min(objective_size or np.inf, sizes.objective)
+        self._first_sizes = sizes.variables
+        self._bounds = self._inside(_MARGIN)
+        self._share_of_room = _TO_A_SINGULAR_BOUND if nlp.may_be_singular() else 1.0
         self.limits = np.hstack([[nlp.lower, nlp.upper], [nlp.bulk.lower, nlp.bulk.upper]]) * self.scales
         self.is_linear = nlp.linear_variables()
 
+    def _inside(self, share: float) -> np.ndarray:
+        """The bounds by (lower or upper, variable), drawn in by this share of each size."""
+        nlp = self.nlp
+        margins = share * np.minimum(self.sizes, nlp.highest - nlp.lowest)
+        return np.array([nlp.lowest + margins, nlp.highest - margins])
+
+    def start(self, is_warm: bool) -> Point:
+        is_pushed = self._share_of_room < 1 and not is_warm
+        return self.at(np.clip(self.nlp.start, *self._inside(_FIRST_MARGIN * is_pushed)))
+
+    def room(self, point: Point) -> np.ndarray:
+        """By (lower or upper, variable): how far one step may move it."""
+        return self._share_of_room * (self._bounds - point.z) / self.sizes
+
+    def has_diverged(self, point: Point) -> bool:
+        return bool(np.abs(point.z / self._first_sizes).max() > _DIVERGED)
+
     def at(self, z: np.ndarray) -> Point:
         nlp = self.nlp
-        z = np.clip(z, nlp.lowest, nlp.highest)
+        z = np.clip(z, *self._bounds)
         nlp.move_to(z)
         values = np.append(nlp.constraints, nlp.y[nlp.bulk.outputs]) * self.scales
         excess = np.maximum(self.limits[0] - values, values - self.limits[1])
@@ -106,6 +133,8 @@ class ScaledModel:
         gradient, slopes, hessian = nlp.dense_derivatives(
             self.by_row(multipliers), rows[nlp.generic :] - nlp.generic
         )
+        is_unbounded = np.isinf(nlp.highest - nlp.lowest)
+        self.sizes = np.maximum(self.sizes, is_unbounded * np.abs(point.z - nlp.start) / _FAR_OUT)
         self._shrink_the_steepest(np.abs(hessian.diagonal()) * self.sizes**2 / self.objective_size)
         places, is_upper = np.nonzero(np.isfinite(self.limits[:, rows].T))
         factors = (2 * is_upper - 1) * self.scales[rows[places]]
