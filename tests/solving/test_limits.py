@@ -12,7 +12,7 @@ from pyomo_ensemble.common.deadline import OutOfTime, time_limit
 
 def long_decay():
     m = pyo.ConcreteModel()
-    m.e = pe.Ensemble(k=pe.Uniform(1, 2))
+    m.e = pe.Ensemble(k=pe.Uniform(0, 2))
     m.run = pe.Stage(DECAY, m.e, duration=1e12, initial={"x": 1})
 
 

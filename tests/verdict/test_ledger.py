@@ -39,13 +39,13 @@ def test_a_statement_that_is_left_without_a_finding_fails_the_check(monkeypatch,
 
 
 def test_a_fault_in_tracing_is_seen_by_the_second_route(monkeypatch):
-    traced = walker.Walker.exitNode
+    traced = walker.Walker._combined
 
     def with_a_wrong_sine(self, node, values):
         value = traced(self, node, values)
         return 1.01 * value if node.getname() == "sin" else value
 
-    monkeypatch.setattr(walker.Walker, "exitNode", with_a_wrong_sine)
+    monkeypatch.setattr(walker.Walker, "_combined", with_a_wrong_sine)
     m = pyo.ConcreteModel()
     plant = pe.System(("x",), ("u",), lambda t, x, u, s: {"x": u.u + pyo.sin(x.x)})
     m.s = pe.Stage(plant, duration=1, initial={"x": 0}, final={"x": 1})
