@@ -228,7 +228,7 @@ class Graph:
         picks = [np.zeros((0, 4), dtype=int)]
         limits = list(bounded_states(stage).items())
         if self.space is Space.REDUCED and stage.grid.members.size > 1:
-            # Each side is a limit of its own, so that the working set can leave out one that is idle.
+            # Each side is a limit of its own, since different members come nearest to each.
             limits = [(state, side) for state, sides in limits for side in _sides_apart(*sides)]
         for state, (lower, upper) in limits:
             node, member = np.nonzero(np.isfinite(lower) | np.isfinite(upper))

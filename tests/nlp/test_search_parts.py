@@ -1,4 +1,4 @@
-"""The descent, the chart, the penalties and the working set, each against a closed form."""
+"""The descent, the chart, the penalties and the nearest rows, each against a closed form."""
 
 import numpy as np
 import pyomo.environ as pyo
