@@ -12,7 +12,7 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Expression
-from pyomo_ensemble.tracing.tables import Tabulated
+from pyomo_ensemble.tracing.tables import Tabulated, spline_pieces
 from pyomo_ensemble.tracing.tape import Tape
 from pyomo_ensemble.tracing.walker import TapeExpression, to_pyomo
 
@@ -34,15 +34,6 @@ def _axis(given: object, number: int | None) -> np.ndarray:
     ):
         raise ModelError(f"{where} must be two or more finite numbers in order, with none repeated.")
     return points
-
-
-def _pieces(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """By (piece, power, ...): a cubic spline along the first axis, which goes on straight beyond its ends."""
-    from scipy.interpolate import CubicSpline
-
-    spline = CubicSpline(points, values)
-    outside = [[spline(end), spline(end, 1), 0 * values[0], 0 * values[0]] for end in points[[0, -1]]]
-    return np.concatenate([outside[:1], spline.c[::-1].swapaxes(0, 1), outside[1:]])
 
 
 def _is_symbolic(value: object) -> bool:
@@ -103,9 +94,9 @@ class Lookup:
             raise ModelError(f"Lookup: the value at {place.tolist()} is not finite. Fill every entry.")
         table = table[np.ix_(*map(np.argsort, axes))]
         axes = [np.sort(axis) for axis in axes]
-        coefficients = _pieces(axes[0], table)
+        coefficients = spline_pieces(axes[0], table)
         if len(axes) == 2:
-            coefficients = _pieces(axes[1], np.moveaxis(coefficients, 2, 0)).transpose(2, 0, 3, 1)
+            coefficients = spline_pieces(axes[1], np.moveaxis(coefficients, 2, 0)).transpose(2, 0, 3, 1)
         self.name = name or f"Lookup of {' × '.join(map(str, shape))} values"
         self._table = Tabulated(self.name, axes, np.ascontiguousarray(coefficients))
 

@@ -15,6 +15,15 @@ from pyomo_ensemble.tracing.tape import Function
 _LEAST_JUMP = 1e-6  # of a table's largest value; less is the error of a fit
 
 
+def spline_pieces(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By (piece, power, ...): a cubic spline along the first axis, which goes on straight beyond its ends."""
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(points, values)
+    outside = [[spline(end), spline(end, 1), 0 * values[0], 0 * values[0]] for end in points[[0, -1]]]
+    return np.concatenate([outside[:1], spline.c[::-1].swapaxes(0, 1), outside[1:]])
+
+
 class _Pieces(Function):
     """`coefficients` are by (piece on each axis, power on each axis), in the distance from each anchor.
 
@@ -61,27 +70,6 @@ class Piece(_Pieces):
         pieces = [np.searchsorted(knots, value, side="right") for knots, value in zip(self.knots, arguments)]
         return list(np.moveaxis(self.rows[tuple(pieces)], -1, 0))
 
-    def by_comparisons(
-        self,
-        arguments: Sequence[Operand],
-        below: Callable[[Operand, float], Operand],
-        select: Callable[..., Operand],
-    ) -> list[Operand]:
-        """For symbols that cannot index."""
-
-        def pick(values: np.ndarray, axis: int, first: int) -> Operand:
-            if (values == values.flat[0]).all():
-                return float(values.flat[0])
-            if len(values) == 1:
-                return pick(values[0], axis + 1, 0)
-            half = len(values) // 2
-            condition = below(arguments[axis], float(self.knots[axis][first + half - 1]))
-            return select(
-                condition, pick(values[:half], axis, first), pick(values[half:], axis, first + half)
-            )
-
-        return [pick(values, 0, 0) for values in np.moveaxis(self.rows, -1, 0)]
-
 
 class Tabulated(_Pieces):
     """The value. If it has a name, the check reports arguments beyond its knots."""
@@ -101,7 +89,8 @@ class Tabulated(_Pieces):
         after = self.coefficients[1:, 0]
         return knots[np.abs(after - before) > _LEAST_JUMP * np.abs([before, after]).max()]
 
-    def from_piece(self, arguments: Sequence[Operand], piece: Sequence[Operand]) -> list[Operand]:
+    def smooth(self, arguments: Sequence[Operand]) -> list[Operand]:
+        piece = self.piece(arguments)
         values = list(piece[self.arguments :])
         for axis in reversed(range(self.arguments)):
             distance = arguments[axis] - piece[axis]
@@ -109,9 +98,6 @@ class Tabulated(_Pieces):
             groups = [values[first : first + count] for first in range(0, len(values), count)]
             values = [reduce(lambda total, term: total * distance + term, group[::-1]) for group in groups]
         return values
-
-    def smooth(self, arguments: Sequence[Operand]) -> list[Operand]:
-        return self.from_piece(arguments, self.piece(arguments))
 
     def evaluate(self, arguments: Sequence[Operand]) -> list[Operand]:
         return self.smooth(arguments)

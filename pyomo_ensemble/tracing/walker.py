@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pyomo_ensemble.tracing.spelling import spelt
+
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -197,10 +199,7 @@ def _call(function: Function, arguments: list[Expression]) -> list[Expression]:
             "A start that solves nonlinear equations in Pyomo components cannot be written out for another "
             "solver. Use the solver 'ensemble', or give the start directly."
         )
-    arguments = [*map(written_once, arguments)]
-    piece = function.piece.by_comparisons(arguments, _is_below, _either)
-    piece[: len(arguments)] = map(written_once, piece[: len(arguments)])
-    return [*map(written_once, function.from_piece(arguments, piece))]
+    return [spelt(function, arguments, _PyomoNotation())]
 
 
 def written_once(value: Expression) -> Expression:
@@ -212,14 +211,17 @@ def written_once(value: Expression) -> Expression:
     return named
 
 
-def _is_below(value: Expression, knot: float) -> Expression:
-    return value < knot
+class _PyomoNotation:
+    operate = staticmethod(_operate)
+    once = staticmethod(written_once)
 
+    def branch(self, value: Expression, knot: float, below: Expression, otherwise: Expression) -> Expression:
+        if value.__class__ is float:
+            return below if value < knot else otherwise
+        return pyo.Expr_if(value < knot, below, otherwise)
 
-def _either(condition: Expression, then: Expression, otherwise: Expression) -> Expression:
-    if condition.__class__ is bool:
-        return then if condition else otherwise
-    return pyo.Expr_if(condition, then, otherwise)
+    def total(self, terms: Sequence[Expression]) -> Expression:
+        return sum(terms)
 
 
 def to_pyomo(tape: Tape, inputs: Sequence[Expression]) -> list[Expression]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pyomo_ensemble.nlp.full.composition import Composition
+
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -122,6 +124,10 @@ class PointFunctions:
         )
         self._sums = csr_array((weights, (sources, rows)), (math.prod(shape), count))  # transposed
         self._sums.eliminate_zeros()
+
+    def composition(self) -> Composition:
+        constants = {n: value for n, value in enumerate(self._inputs) if n not in self._rows_of}
+        return Composition(self.tape, self.shape, constants, self._rows_of, self._linear, self._sums)
 
     def _input_rows(self, inputs: np.ndarray) -> np.ndarray:
         """L's row for each of these moving inputs at each place, end to end."""

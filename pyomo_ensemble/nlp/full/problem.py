@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from pyomo_ensemble.nlp.full.composition import Composition
+
 import math
 from collections.abc import Iterable
 
 import casadi
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.parts import StageParts
@@ -212,7 +214,7 @@ class FullNlp(Nlp):
 
     def _assemble(self, slopes: casadi.SX, hessian: casadi.SX) -> None:
         rows, columns, weights = (np.concatenate(part) for part in zip(*self._linear))
-        self._plain = csr_array((weights, (rows, columns)), (self._row_count, self.size))
+        self.plain = csr_array((weights, (rows, columns)), (self._row_count, self.size))
         first = [Terms(rows, columns, 0 * rows, weights)]
         rows, columns = nonzeros(slopes)
         used = np.flatnonzero(self._factor_of[columns])
@@ -232,13 +234,24 @@ class FullNlp(Nlp):
     def hessian_pattern(self) -> tuple[np.ndarray, np.ndarray]:
         return self._hessian.pattern
 
+    def compositions(self) -> list[Composition]:
+        """With `plain @ z` they add up to the objective and the rows."""
+        tape = self.graph.tape
+        count = len(self._column_of)
+        linear = csr_array((self._factor_of, (np.arange(count), self._column_of)), (count, self.size))
+        linear.eliminate_zeros()
+        # The graph's inputs take turns: a variable, then an output.
+        moving = {n: np.array(n // 2 + n % 2 * len(self.variables)) for n in tape.reads}
+        own = Composition(tape, (), {}, moving, linear, eye_array(len(tape), self._row_count, format="csr"))
+        return [own, *(part.composition() for part in self._parts)]
+
     def move_to(self, z: np.ndarray) -> None:
         if np.array_equal(z, self.z):
             return
         self.z = z.copy()
         self._both = z[self._column_of] * self._factor_of
         self._slope_values: np.ndarray | None = None
-        values = self._plain @ z + sum(part.values(z) for part in self._parts)
+        values = self.plain @ z + sum(part.values(z) for part in self._parts)
         values[: 1 + self.generic] += self._functions(self._both)[0]
         self.objective = float(values[0])
         self.constraints = values[1:]
