@@ -11,7 +11,7 @@ from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity, stage_of, visit_user_expressions
 from pyomo_ensemble.blocks.rows.relations import RelationRows
-from pyomo_ensemble.blocks.stages import is_scaled_copy, stages_of
+from pyomo_ensemble.blocks.stages import has_plain_rows, stages_of
 from pyomo_ensemble.blocks.understood import (
     require_live_sources,
     require_live_stage,
@@ -90,10 +90,10 @@ class ActiveComponents:
         """Raises unless the solve and the check would cover all that the model says."""
         require_understood(self.model, ordered_sets)
         for entry, node in self.mentioned:
-            if not is_scaled_copy(self.model) and (stage := stage_of(node)) is not None:
+            if not has_plain_rows(self.model) and (stage := stage_of(node)) is not None:
                 require_live_stage(entry.name, stage, self.model)
         for rows in (
-            r for r in self.constraints if isinstance(r, RelationRows) and not is_scaled_copy(self.model)
+            r for r in self.constraints if isinstance(r, RelationRows) and not has_plain_rows(self.model)
         ):
             require_live_stage(rows.name, rows.relation.stage, self.model)
         for stage in self.stages:

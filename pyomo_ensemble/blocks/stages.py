@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Model
+
+_PLAIN = "_stages_are_plain_rows"  # an attribute of the model, so that its clones have it too
 
 
 def is_scaled_copy(model: Model) -> bool:
@@ -11,9 +16,24 @@ def is_scaled_copy(model: Model) -> bool:
     return hasattr(model, "component_scaling_factor_map")
 
 
+def has_plain_rows(model: Model) -> bool:
+    """Whether its stages count as ordinary blocks."""
+    return is_scaled_copy(model) or hasattr(model, _PLAIN)
+
+
+@contextmanager
+def as_plain_rows(model: Model) -> Iterator[None]:
+    """For a solver that calls others on copies of the model, which must be neither checked nor refined."""
+    setattr(model, _PLAIN, True)
+    try:
+        yield
+    finally:
+        delattr(model, _PLAIN)
+
+
 def stages_of(model: Model, active: bool | None = True) -> list[StageParts]:
-    """The model's stages, each after the ones it depends on. A scaled copy is a plain model, with none."""
-    if is_scaled_copy(model):
+    """The model's stages, each after the ones it depends on. A model with plain rows has none."""
+    if has_plain_rows(model):
         return []
     blocks = model.block_data_objects(active=active)
     found = dict.fromkeys(block._parts for block in blocks if "_parts" in block.__dict__)

@@ -30,9 +30,13 @@ _DISCRETISE = (
     "Build the model with pe.from_dae, or discretise it with "
     "TransformationFactory('dae.collocation').apply_to(model)"
 )
+_GDP = (
+    f"Apply TransformationFactory('gdp.bigm') or 'gdp.hull', {_MINLP}. "
+    "Or call GDPopt's own solve, and then pe.check"
+)
 _REMEDIES = {
-    "Disjunction": f"Apply TransformationFactory('gdp.bigm') or 'gdp.hull', {_MINLP}",
-    "Disjunct": f"Apply TransformationFactory('gdp.bigm') or 'gdp.hull', {_MINLP}",
+    "Disjunction": _GDP,
+    "Disjunct": _GDP,
     "LogicalConstraint": f"Apply TransformationFactory('core.logical_to_linear'), {_MINLP}",
     "Complementarity": "Apply TransformationFactory('mpec.simple_nonlinear')",
     "SOSConstraint": "Use a solver that takes ordered sets, such as 'scip' or 'cbc'. "

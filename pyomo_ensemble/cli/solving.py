@@ -16,6 +16,7 @@ from pyomo_ensemble.blocks.stages import stages_of
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.files import say
 from pyomo_ensemble.common.types import Model
+from pyomo_ensemble.nlp.methods.interfaces import Answer
 from pyomo_ensemble.nlp.methods.outside import outcome_of
 from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.solving.jobs import check
@@ -80,7 +81,7 @@ def after_solve(model: Model, results: Any, solver: str, stem: str) -> None:
     solution = getattr(model.solutions, "latest", None) if solver in ("ensemble", "ipopt") else None
     if solution is None:
         seconds = results.solver.time if isinstance(results.solver.time, float) else 0.0
-        solution = check(model, solver=outcome_of(solver, results, seconds))
+        solution = check(model, solver=outcome_of(solver, Answer.of(results), seconds))
 
         say(solution)
     if deliver(solution, f"{stem}.solution.json"):

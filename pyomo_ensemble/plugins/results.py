@@ -7,10 +7,12 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution as PyomoSolution
 
+from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.counts import count_constraints, count_variables
 from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.common.types import Component, Model
 from pyomo_ensemble.results.findings import Check
-from pyomo_ensemble.results.outcome import Outcome
+from pyomo_ensemble.results.outcome import Ending, Outcome
 from pyomo_ensemble.solving.snapshots import import_suffixes
 
 
@@ -49,6 +51,9 @@ def solver_results(
     results = SolverResults()
     results.problem.name = model.name
     results.problem.number_of_objectives = int(objective is not None)
+    active = ActiveComponents(model)
+    results.problem.number_of_variables = count_variables(active)
+    results.problem.number_of_constraints = count_constraints(active)
     for entry in model.component_data_objects(pyo.Objective, active=True):
         results.problem.sense = entry.sense
         if outcome.converged:
@@ -58,7 +63,11 @@ def solver_results(
     condition = TerminationCondition(outcome.status)
     results.solver.name = name
     results.solver.termination_condition = condition
-    results.solver.status = TerminationCondition.to_solver_status(condition)
+    is_at_limit = outcome.ending in (Ending.OUT_OF_ITERATIONS, Ending.OUT_OF_TIME)
+    # Pyomo's table says ok for a limit, but its reader of IPOPT's results says warning.
+    results.solver.status = (
+        SolverStatus.warning if is_at_limit else TerminationCondition.to_solver_status(condition)
+    )
     results.solver.message = f"{outcome.solver}: {outcome.message}"
     if check is not None:
         results.solver.check_passed = check.passed

@@ -87,9 +87,8 @@ class EnsembleSolver(OptSolver):
         if name in ("ensemble", "ipopt"):
             return request, self if name == self.name else name
         chosen = {"executable": self.chosen_executable, "solver_io": self.chosen_interface}
-        return request, solver_named(
-            name, **{key: value for key, value in chosen.items() if value is not None}
-        )
+        keywords = {key: value for key, value in chosen.items() if value is not None}
+        return request, solver_named(name, **keywords) if keywords else name
 
     def _keeping_files(self, model: Model, request: Request) -> Request:
         """The bundled IPOPT needs no files, so these are written to be looked at."""

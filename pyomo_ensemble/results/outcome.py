@@ -74,6 +74,11 @@ class Stop:
 
 LEVELLED_OFF = Stop.at(Ending.STALLED, "optimal, in that the objective has stopped improving", "optimal")
 LOST = Stop.at(Ending.STALLED, "lost its way, although the limits can be met")
+TOO_FEW_VARIABLES = Stop.at(
+    Ending.INFEASIBLE,
+    "found more equality constraints than free variables "
+    "(`final` and equalities hold for every member; over an ensemble, use an objective instead)",
+)
 
 
 @dataclass

@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.deferred.lazy import Lazy
+from pyomo_ensemble.blocks.disjunctions import as_chosen
 from pyomo_ensemble.blocks.sizing import renew_sizes
 from pyomo_ensemble.blocks.stages import is_scaled_copy
 from pyomo_ensemble.common import inputs
@@ -186,7 +187,11 @@ def solve(
 
 
 def check(model: pyo.Block, *, tolerance: float = 1e-4, solver: Outcome | None = None) -> Solution:
-    """Checks the values that the model holds, as after a solver that was called directly."""
+    """Checks the values that the model holds, as after a solver that was called directly.
+
+    Of a disjunction it takes the disjuncts that are chosen, and checks that the choice is allowed.
+    """
+    model = as_chosen(active_in(model).model)
     active = active_in(model)
     active.validate()
     renew_sizes(model)

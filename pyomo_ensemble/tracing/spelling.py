@@ -90,6 +90,8 @@ def spelt(table: Tabulated, arguments: Sequence[Operand], notation: Notation) ->
     inner = [axes[1].function(pieces) for pieces in second]
     terms = []
     for pieces, row in zip(first, weights.tolist()):
-        along = notation.total([notation.operate("mul", weight, spline) for weight, spline in zip(row, inner)])
+        along = notation.total(
+            [notation.operate("mul", weight, spline) for weight, spline in zip(row, inner)]
+        )
         terms.append(notation.operate("mul", axes[0].function(pieces), along))
     return notation.once(notation.total(terms))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pyomo_ensemble.tracing.spelling import spelt
-
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -15,6 +13,7 @@ from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Expression, Operand, UserRule
+from pyomo_ensemble.tracing.spelling import spelt
 from pyomo_ensemble.tracing.tables import Tabulated
 from pyomo_ensemble.tracing.tape import ARITHMETIC, Function, Tape, apply, choose, total
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
+from pyomo.contrib.fbbt.fbbt import _prop_bnds_root_to_leaf_map
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.base.expression import ExpressionData, IndexedExpression, ScalarExpression
 from pyomo.core.base.var import IndexedVar, VarData
@@ -345,3 +346,9 @@ class LazyExpressions(Lazy, IndexedExpression):
 
     def _fill(self) -> None:
         self.made = {index: self.entry(index) for index in self.index_set()}
+
+
+# Bound tightening, as in GDPopt, looks a node up by its exact class, and warns of each that it lacks.
+_prop_bnds_root_to_leaf_map.update(
+    dict.fromkeys((Term, DeferredData, DeferredExpression), _prop_bnds_root_to_leaf_map[ExpressionData])
+)

@@ -134,7 +134,7 @@ def symbols_of(results: SolverResults) -> SymbolMap:
 
 def log_of(solver: Component) -> tuple[str | None, str | None]:
     """The file and the text of a solver's last log."""
-    return solver._log_file, solver._log
+    return getattr(solver, "_log_file", None), getattr(solver, "_log", None)
 
 
 def replace_rules(holder: object, replaced: Callable[[Any], Any]) -> None:

@@ -27,7 +27,8 @@ def channel_terms(
 
     def term(name: str, scale: float, numbers: list[int], values: list[float]) -> Expression:
         used = [(scale * value, variable.entry((name, n))) for n, value in zip(numbers, values) if value]
-        return LinearExpression([MonomialTermExpression(pair) for pair in used])
+        terms = [MonomialTermExpression(pair) for pair in used]
+        return terms[0] if len(terms) == 1 else LinearExpression(terms)  # APPSI miswrites a sum of one
 
     channels = list(zip(variable.axes[0], variable.scales.tolist()))
     numbers, values = stage.basis.local(times[segments])

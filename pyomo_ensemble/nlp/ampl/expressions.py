@@ -116,7 +116,9 @@ class _Notation:
     def branch(self, value: Operand, knot: float, below: Operand, otherwise: Operand) -> Operand:
         if not isinstance(value, Text):
             return np.where(value < knot, below, otherwise)
-        return _text(f"o35\no{_COMPARISONS['lt']}\n" + value.lines + _lines(knot) + _lines(below) + _lines(otherwise))
+        return _text(
+            f"o35\no{_COMPARISONS['lt']}\n" + value.lines + _lines(knot) + _lines(below) + _lines(otherwise)
+        )
 
     def total(self, terms: Sequence[Operand]) -> Operand:
         if not any(isinstance(term, Text) for term in terms):

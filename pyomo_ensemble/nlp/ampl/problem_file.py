@@ -34,7 +34,9 @@ def _limits(lower: np.ndarray, upper: np.ndarray) -> str:
     low = formatted(lower, " ")
     high = formatted(upper, " ")
     cases = [lower == upper, np.isfinite(lower) & np.isfinite(upper), np.isfinite(upper), np.isfinite(lower)]
-    lines = np.select(cases, ["4" + low, "0" + low + high, "1" + high, "2" + low], np.array("3", dtype=object))
+    lines = np.select(
+        cases, ["4" + low, "0" + low + high, "1" + high, "2" + low], np.array("3", dtype=object)
+    )
     return "".join(lines + "\n")
 
 
@@ -45,8 +47,9 @@ def _numbered(letters: str, values: np.ndarray, name: str = "") -> str:
 class ProblemFile:
     """The format wants nonlinear rows and their variables first. Rows here begin with the objective."""
 
-    def __init__(self, nlp: FullNlp, parts: list[Composition], scaling: Scaling) -> None:
+    def __init__(self, nlp: FullNlp, scaling: Scaling) -> None:
         self._nlp = nlp
+        parts = nlp.compositions()
         is_curved = _curved_rows(parts)
         parts = [replace(part, sums=part.sums @ _only(is_curved)) for part in parts]
         read = sum((part.columns_read() for part in parts), csr_array(nlp.plain.shape))
@@ -76,7 +79,9 @@ class ProblemFile:
         nlp.move_to(nlp.start)
         rows, columns = nlp.jacobian_pattern
         places = np.append(np.zeros(nlp.size, dtype=int), 1 + rows), np.append(np.arange(nlp.size), columns)
-        tangents = _only(~is_curved) @ csr_array((np.append(nlp.gradient(), nlp.jacobian()), places), nlp.plain.shape)
+        tangents = _only(~is_curved) @ csr_array(
+            (np.append(nlp.gradient(), nlp.jacobian()), places), nlp.plain.shape
+        )
         # At zero, since a difference from the start would leave rounding in each offset.
         nlp.move_to(np.zeros(nlp.size))
         offsets = np.where(is_curved, 0.0, np.append(nlp.objective, nlp.constraints))
@@ -151,7 +156,9 @@ class ProblemFile:
         yield _numbered("x", nlp.start[self._columns] * self._column_scales)
         sides = (side[self._rows] * self._row_scales - self._offsets[1:] for side in (nlp.lower, nlp.upper))
         yield "r\n" + _limits(*sides) if rows else ""
-        yield "b\n" + _limits(*(side[self._columns] * self._column_scales for side in (nlp.lowest, nlp.highest)))
+        yield "b\n" + _limits(
+            *(side[self._columns] * self._column_scales for side in (nlp.lowest, nlp.highest))
+        )
         yield from self._slope_segments()
 
     def write(self, path: Path, start: Result | None = None) -> None:

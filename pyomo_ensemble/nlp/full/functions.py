@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pyomo_ensemble.nlp.full.composition import Composition
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,6 +11,7 @@ from scipy.sparse import csr_array
 
 from pyomo_ensemble.blocks.evaluation import channel_values
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.nlp.full.composition import Composition
 from pyomo_ensemble.nlp.graph import Graph
 from pyomo_ensemble.tracing.binding import is_free
 from pyomo_ensemble.tracing.calculus import pulled_back, sparse_jacobian

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pyomo_ensemble.nlp.full.composition import Composition
-
 import math
 from collections.abc import Iterable
 
@@ -20,6 +18,7 @@ from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.common.types import Component, Variable
 from pyomo_ensemble.nlp.bulk import Bulk
+from pyomo_ensemble.nlp.full.composition import Composition
 from pyomo_ensemble.nlp.full.functions import Assembly, Places, PointFunctions, Terms
 from pyomo_ensemble.nlp.graph import Graph, Space
 from pyomo_ensemble.nlp.outputs import Reading

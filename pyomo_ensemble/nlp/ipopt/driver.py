@@ -25,7 +25,7 @@ from pyomo_ensemble.nlp.problem import Nlp
 from pyomo_ensemble.nlp.sizes import Scaling, scaling_of
 from pyomo_ensemble.nlp.task import Nearness, Report, Task
 from pyomo_ensemble.nlp.watch import Watch
-from pyomo_ensemble.results.outcome import LOST, Ending, Stop
+from pyomo_ensemble.results.outcome import LOST, TOO_FEW_VARIABLES, Ending, Stop
 
 # In vector operations: of an iteration for each entry of the Jacobian; dense rows factorise more slowly.
 ENTRY_WORK = {"full": 330.0, "reduced": 1320.0}
@@ -43,11 +43,7 @@ _STOPS = {
     -3: Stop.at(Ending.FAILED, "could not compute a step"),
     -4: Stop.at(Ending.OUT_OF_TIME),
     -5: Stop.at(Ending.OUT_OF_TIME),
-    -10: Stop.at(
-        Ending.INFEASIBLE,
-        "found more equality constraints than free variables "
-        "(`final` and equalities hold for every member; over an ensemble, use an objective instead)",
-    ),
+    -10: TOO_FEW_VARIABLES,
     -11: Stop.at(Ending.INFEASIBLE, "found bounds that contradict each other"),
     -13: Stop.at(Ending.UNDEFINED),
 }

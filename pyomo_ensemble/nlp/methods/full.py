@@ -24,10 +24,14 @@ def full_space_work(active: ActiveComponents) -> float:
     return ENTRY_WORK["full"] * entries
 
 
-def _problem(active: ActiveComponents, task: Task) -> Nlp:
-    """In arrays, unless Pyomo's own rows hold something that those lack."""
+def suits_arrays(active: ActiveComponents, task: Task) -> bool:
+    """Unless Pyomo's own rows hold something that the arrays lack."""
     has_own_scaling = task.settings.options.get("nlp_scaling_method") == "user-scaling"
-    if active.stages and not has_own_scaling and edited_rows(active) is None:
+    return bool(active.stages) and not has_own_scaling and edited_rows(active) is None
+
+
+def _problem(active: ActiveComponents, task: Task) -> Nlp:
+    if suits_arrays(active, task):
         from pyomo_ensemble.nlp.full.problem import FullNlp  # SciPy is slow to import
 
         return FullNlp(active)

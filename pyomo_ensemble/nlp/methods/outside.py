@@ -2,40 +2,63 @@
 
 from __future__ import annotations
 
-import math
+import re
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
-from pyomo.opt import SolverResults, SolverStatus
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_ensemble.blocks.active import ActiveComponents
-from pyomo_ensemble.common.errors import SolverError
+from pyomo_ensemble.blocks.deferred import private
+from pyomo_ensemble.common.deadline import OutOfTime
+from pyomo_ensemble.common.errors import EnsembleError, SolverError
 from pyomo_ensemble.common.types import Options, PyomoSolver, Solver
 from pyomo_ensemble.nlp.duals import import_suffix, read_costates
-from pyomo_ensemble.nlp.ipopt.options import MUMPS_OPTIONS, executable_options
+from pyomo_ensemble.nlp.ipopt.conventions import library_options
+from pyomo_ensemble.nlp.ipopt.options import executable_options
 from pyomo_ensemble.nlp.methods.base import Method
-from pyomo_ensemble.nlp.methods.executables import find_executable, solver_named
+from pyomo_ensemble.nlp.methods.executables import (
+    Dialect,
+    dialect_of,
+    find_executable,
+    solver_named,
+    with_one_thread,
+)
 from pyomo_ensemble.nlp.methods.full import FullSpace, full_space_work
+from pyomo_ensemble.nlp.methods.interfaces import Answer, Call, interface_of
 from pyomo_ensemble.nlp.preflight import require_valid_guess
-from pyomo_ensemble.nlp.task import Offer, Report, Task
+from pyomo_ensemble.nlp.task import Nearness, Offer, Report, Task
 from pyomo_ensemble.nlp.watch import Watch
-from pyomo_ensemble.results.outcome import Ending, Outcome, Stop, ending_for
+from pyomo_ensemble.results.outcome import TOO_FEW_VARIABLES, Ending, Outcome, Stop, ending_for
 
-_GRACE_SECONDS = 2.0  # for a solver that stops by its own limit to write its iterate
 _USUAL_ITERATIONS = 100  # which Pyomo's results do not tell
+_LEAST_SECONDS = 0.01  # a limit of zero means none to some solvers
+_COMPLAINT = re.compile(
+    r"error(?!\.{3})|exception|unknown|invalid|not (?:available|valid|a valid)|cannot|can't|fail|bad ",
+    re.IGNORECASE,
+)
+_MOST_LINES = 4  # of a log, in a message
+_KILLED = Stop.at(Ending.OUT_OF_TIME, "was stopped at the time limit before it could hand in an iterate")
 
 
-def outcome_of(name: str, results: SolverResults, seconds: float = 0.0) -> Outcome:
-    status = str(results.solver.termination_condition)
-    status = "optimal" if status in ("locallyOptimal", "globallyOptimal") else status
-    message = results.solver.message
-    said = " ".join(message.replace("\\x3a", ":").split()) if isinstance(message, str) else ""
-    words = status if status == "optimal" else f"ended with {said or status}"
+def _reason_in(log: str) -> str:
+    """Its complaints, or else its last words."""
+    lines = list(dict.fromkeys(" ".join(line.split()) for line in log.splitlines() if line.strip()))
+    return " ".join((list(filter(_COMPLAINT.search, lines)) or lines)[-_MOST_LINES:])
+
+
+def outcome_of(name: str, answer: Answer, seconds: float = 0.0) -> Outcome:
+    status = "optimal" if answer.status in ("locallyOptimal", "globallyOptimal") else answer.status
+    words = status if status == "optimal" else f"ended with {answer.message or status}"
+    if "too few degrees of freedom" in f"{answer.message} {answer.log}".lower():
+        return TOO_FEW_VARIABLES.of(name, None, seconds)
+    if ending_for(status) is Ending.FAILED and not answer.message and answer.log:
+        words += f" ({_reason_in(answer.log)})"
     return Stop(ending_for(status), status, words).of(name, None, seconds)
 
 
@@ -55,83 +78,115 @@ def _with_duals(active: ActiveComponents) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class OutsideSolver:
-    """`own_options` are ours for this solver. One that `is_ipopt` takes IPOPT's options."""
-
     solver: PyomoSolver
     name: str
-    is_ipopt: bool = False
-    own_options: tuple[tuple[str, object], ...] = ()
+    dialect: Dialect
     takes_ordered_sets = True
 
     def offer(self, active: ActiveComponents) -> Offer:
         return Offer(full_space_work(active))
 
-    def _arguments(self, task: Task, watch: Watch) -> Options:
-        """Of the solver's own solve(). The user's options beat ours."""
-        ours = dict(self.own_options) | (executable_options(task) if self.is_ipopt else {})
-        options = {name: value for name, value in ours.items() if name not in self.solver.options}
-        arguments = {"tee": task.settings.tee, "load_solutions": False, **task.settings.keywords}
-        if watch.remaining < math.inf:
-            seconds = max(watch.remaining, 0.01)
-            # IPOPT's own limit keeps the iterate. Pyomo's kills the process, and so comes later.
-            has_own_limit = any(family in self.name.lower() for family in ("ipopt", "pounce"))
-            if has_own_limit:
-                options["max_cpu_time"] = seconds
-            arguments["timelimit"] = seconds + _GRACE_SECONDS if has_own_limit else seconds
-        return arguments | {"options": options | dict(task.settings.options)}
+    def _call(self, task: Task, watch: Watch, more: Options) -> Call:
+        """The user's options beat ours, whether they are on the solver or came with the solve."""
+        settings = task.settings
+        ours = dict(self.dialect.options)
+        if self.dialect.is_ipopt:
+            ours |= executable_options(task) | more
+        config = getattr(self.solver, "config", None)
+        own = getattr(self.solver, "options", getattr(config, "solver_options", {}))
+        given = library_options({**own, **settings.options})
+        options = {name: value for name, value in ours.items() if name not in given} | dict(settings.options)
+        seconds = max(watch.remaining, _LEAST_SECONDS)
+        limit_option = self.dialect.limit_option
+        if limit_option in given:
+            seconds = min(seconds, float(given[limit_option]))
+        return Call(options, settings.keywords, settings.tee, seconds, limit_option)
 
-    def _run(self, active: ActiveComponents, task: Task, watch: Watch) -> Outcome:
-        model = active.model
-        results = self.solver.solve(model, **self._arguments(task, watch))
-        outcome = outcome_of(self.name, results)
-        if len(results.solution):
-            results.solver.status = SolverStatus.ok  # else Pyomo refuses the iterate, which the check needs
-            model.solutions.load_from(results)
-            read_costates(active, import_suffix(model, "dual") or {})
-        if outcome.ending is Ending.OUT_OF_ITERATIONS and watch.remaining <= 0:  # AMPL has one code for both
-            return outcome.ended(Stop.at(Ending.OUT_OF_TIME, outcome.message))
+    def _answer(self, active: ActiveComponents, task: Task, watch: Watch) -> Answer:
+        from pyomo_ensemble.nlp.methods.ampl import solve_from_arrays, writable_nlp  # SciPy is slow to import
+
+        if (nlp := writable_nlp(self.solver, active, task)) is not None:
+            is_warm = self.dialect.is_ipopt and task.nearness is Nearness.THERE
+            return solve_from_arrays(self.solver, nlp, active, is_warm, partial(self._call, task, watch))
+        run = interface_of(self.solver)
+        assert run is not None
+        with PauseGC():  # the rows are built first, so that the solver is told the time that is left
+            for component in (*active.dynamics, *active.constraints):
+                len(component)
+        with _with_duals(active):
+            answer = run(self.solver, active.model, self._call(task, watch, {}))
+            if answer.has_iterate:
+                read_costates(active, import_suffix(active.model, "dual") or {})
+        return answer
+
+    def _failure(self, reason: str) -> SolverError:
+        return SolverError(
+            f"{self.name} could not solve the model: {reason.rstrip('.')}. Check its options, and that "
+            "it takes this kind of problem; tee=True shows its log."
+        )
+
+    def _outcome(self, active: ActiveComponents, task: Task, watch: Watch) -> Outcome:
+        try:
+            with with_one_thread():
+                answer = self._answer(active, task, watch)
+        except subprocess.TimeoutExpired:
+            return _KILLED.of(self.name)
+        except (EnsembleError, OutOfTime, MemoryError):
+            raise
+        except Exception as error:  # Pyomo's solvers refuse a model with errors of every type
+            if watch.interrupted:
+                return Stop.at(Ending.INTERRUPTED).of(self.name)
+            log = private.log_of(self.solver)[1] if isinstance(error, ApplicationError) else None
+            raise self._failure(_reason_in(log) if log else f"{error or type(error).__name__}") from error
+        outcome = outcome_of(self.name, answer)
+        if watch.stop is not None and outcome.ending in (Ending.OUT_OF_ITERATIONS, Ending.FAILED):
+            return outcome.ended(Stop.at(watch.stop))  # AMPL has one code for all limits
+        has_started = answer.has_iterate or answer.status not in ("other", "error", "unknown")
+        if outcome.ending is Ending.FAILED and not has_started:
+            raise self._failure(_reason_in(answer.log) or answer.message or answer.status)
         return outcome
 
     def solve(self, active: ActiveComponents, task: Task, watch: Watch) -> Report:
         require_valid_guess(active)
-        try:
-            with _with_duals(active):
-                outcome = self._run(active, task, watch)
-        except subprocess.TimeoutExpired:
-            outcome = Stop.at(Ending.OUT_OF_TIME).of(self.name)
-        except ApplicationError as error:
-            if not watch.interrupted:
-                raise SolverError(
-                    f"{self.name} stopped abnormally ({error}). Check its options; tee=True shows its log."
-                ) from error
-            outcome = Stop.at(Ending.INTERRUPTED).of(self.name)
-        return Report(outcome, _USUAL_ITERATIONS * full_space_work(active))
+        return Report(self._outcome(active, task, watch), _USUAL_ITERATIONS * full_space_work(active))
 
 
-@cache
-def _knows_mumps(path: str) -> bool:
-    """A build without MUMPS refuses its options."""
-    listing = subprocess.run([path, "--print-options"], stdin=subprocess.DEVNULL, capture_output=True)
-    return b"mumps_pivot_order" in listing.stdout
-
-
-def _ipopt_executable(path: str) -> OutsideSolver:
+def _ipopt(path: str | None) -> Method:
     from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
-    options = tuple(MUMPS_OPTIONS.items()) if _knows_mumps(path) else ()
-    return OutsideSolver(IPOPT(executable=path), f"IPOPT executable {path}, in full space", True, options)
+    if path is None:
+        return FullSpace()
+    solver = IPOPT(executable=path)
+    return OutsideSolver(solver, f"IPOPT executable {path}, in full space", dialect_of(solver, "ipopt"))
+
+
+def _name_of(solver: PyomoSolver) -> str:
+    name = getattr(solver, "name", None)
+    if name == "asl":
+        return str(solver.options.get("solver", name))
+    return (
+        name
+        if isinstance(name, str)
+        else next(k.__name__ for k in type(solver).__mro__ if "Legacy" not in k.__name__)
+    )
 
 
 def method_for(solver: Solver) -> Method | None:
-    """From a name, or an object from Pyomo's SolverFactory. None for the engine, which picks its own."""
-    name = solver if isinstance(solver, str) else getattr(solver, "name", None)
-    if not isinstance(name, str):
-        raise SolverError(f"The solver is {solver!r}. Give a name such as 'ensemble', or a Pyomo solver.")
+    """From a name, or an object from one of Pyomo's factories. None for the engine, which picks its own."""
+    if solver == "ensemble":
+        return None
+    if solver == "ipopt":
+        return _ipopt(find_executable("ipopt"))
+    instance = solver_named(solver) if isinstance(solver, str) else solver
+    if interface_of(instance) is None:
+        raise SolverError(
+            f"The solver is {solver!r}, which cannot be given an optimisation problem alone. Give a name "
+            "such as 'ensemble' or 'ipopt', or an object from Pyomo's SolverFactory."
+        )
+    name = _name_of(instance)
     if name == "ensemble":
         return None
-    if name == "ipopt" and (isinstance(solver, str) or hasattr(solver, "chosen_executable")):
-        path = getattr(solver, "chosen_executable", None) or find_executable("ipopt")
-        return FullSpace() if path is None else _ipopt_executable(path)
-    instance = solver_named(name) if isinstance(solver, str) else solver
-    name = instance.options.get("solver", name) if name == "asl" else name
-    return OutsideSolver(instance, name, is_ipopt=name == "pounce")
+    if name == "ipopt" and hasattr(instance, "chosen_executable"):
+        return _ipopt(instance.chosen_executable or find_executable("ipopt"))
+    name = solver if isinstance(solver, str) else name
+    return OutsideSolver(instance, name, dialect_of(instance, name))
