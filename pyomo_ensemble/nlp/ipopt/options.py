@@ -74,10 +74,21 @@ def bundled_options(task: Task, scaling: Scaling, limits_states: bool) -> Option
     return options | (_CAUTION if task.is_cautious else {})
 
 
+def _levelled_off(tolerance: float) -> Options:
+    """In full space it crawls along a flat valley, long after the objective has all the digits asked for."""
+    return {
+        "acceptable_tol": tolerance / 10,
+        "acceptable_constr_viol_tol": tolerance / 20,
+        "acceptable_compl_inf_tol": tolerance / 200,
+        "acceptable_obj_change_tol": tolerance / 1000,
+        "acceptable_iter": 5,
+    }
+
+
 def executable_options(task: Task) -> Options:
     """For IPOPT's executable, and solvers that take its options."""
     if task.nearness is not Nearness.THERE:
-        return _WARM if task.is_warm else _COLD
+        return (_WARM if task.is_warm else _COLD) | _levelled_off(task.tolerance)
     return _confirming(task.tolerance) | {
         "acceptable_constr_viol_tol": task.tolerance / 200,
         "bound_mult_init_method": "constant",  # pounce has no other
