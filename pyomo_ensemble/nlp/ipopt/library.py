@@ -17,7 +17,7 @@ from typing import Any, TextIO
 
 import casadi
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController, register
 
 from pyomo_ensemble.common.errors import SolverError
 from pyomo_ensemble.nlp.problem import Nlp
@@ -73,24 +73,23 @@ def library() -> Any:
     return loaded
 
 
+class _CasadiBlas(OpenBLASController):
+    """casadi's OpenBLAS has a file name that threadpoolctl does not look for."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """BLAS threads spin while they wait, on the cores that the kernels need."""
-    # casadi's OpenBLAS has a file name that threadpoolctl does not look for.
-    ipopt = library()
-    before = ipopt.openblas_get_num_threads() if hasattr(ipopt, "openblas_get_num_threads") else 1
-    try:
-        if before > 1:
-            ipopt.openblas_set_num_threads(1)
-        with _thread_pools().limit(limits=1):
-            yield
-    finally:
-        if before > 1:
-            ipopt.openblas_set_num_threads(before)
+    with _thread_pools().limit(limits=1):
+        yield
 
 
 @cache
 def _thread_pools() -> Any:
+    library()  # only what is loaded can be found
+    register(_CasadiBlas)
     return ThreadpoolController()
 
 
