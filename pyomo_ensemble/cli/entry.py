@@ -10,6 +10,7 @@ from typing import Any
 
 from pyomo.common.config import ConfigDict
 from pyomo.common.plugin_base import SingletonPlugin, implements
+from pyomo.opt import OptSolver, SolverFactory
 from pyomo.scripting.interface import IPyomoScriptModifyInstance, IPyomoScriptPostprocess
 from pyomo.scripting.pyomo_parser import add_subparser
 
@@ -56,6 +57,15 @@ class CheckAfterSolve(SingletonPlugin):
             after_solve(instance, results, options.solvers[0].solver_name, Path(options.model.filename).stem)
 
 
+def _let_every_solver_be_named() -> None:
+    """`pyomo solve` asks a solver for its flags before it loads the model, and some have no answer."""
+    for name in SolverFactory:
+        kind = SolverFactory.get_class(name)
+        if isinstance(kind, type) and not hasattr(kind, "config_block"):
+            setattr(kind, "config_block", OptSolver.config_block)  # noqa: B010
+
+
+_let_every_solver_be_named()
 add_commands(
     add_subparser(
         "ensemble",

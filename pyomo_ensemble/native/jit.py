@@ -31,6 +31,8 @@ logger = logging.getLogger("pyomo_ensemble")
 _lock = threading.Lock()
 _CACHED_FILES = 4000  # kernels kept on disk, so that the cache does not grow without end
 
+# What kernels call, and what LLVM may rewrite those calls to.
+C_FUNCTIONS = ("malloc", "free", "memset", "memcpy", "memmove", "fmax", "fmin", "exp2", "ldexp", *OPERATIONS)
 Writer = Callable[[Kernel, Any], None]
 
 
@@ -117,7 +119,7 @@ def _processor() -> tuple[str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     if sys.platform == "win32":  # LLVM finds the C library by itself everywhere else
-        for name in ("malloc", "free", "memset", "memcpy", "fmax", "fmin", *OPERATIONS):
+        for name in C_FUNCTIONS:
             if function := getattr(ctypes.cdll.ucrtbase, name, None):
                 llvm.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
     if name := os.environ.get("PYOMO_ENSEMBLE_CPU"):
@@ -142,8 +144,7 @@ def _target_machine() -> llvm.TargetMachine:
     )
 
 
-def _translate(source: str) -> bytes:
-    machine = _target_machine()
+def optimised(source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     module = llvm.parse_assembly(source)
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
@@ -155,4 +156,9 @@ def _translate(source: str) -> bytes:
     tuning.loop_unrolling = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
-    return machine.emit_object(module)
+    return module
+
+
+def _translate(source: str) -> bytes:
+    machine = _target_machine()
+    return machine.emit_object(optimised(source, machine))

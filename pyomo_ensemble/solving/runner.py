@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
@@ -226,7 +227,9 @@ class Runner:
         self._hold(self._by_run[step.run])
         self._held = None
         self.watch.progress("checking the design roughly" if step.is_rough else "checking the design")
-        seconds = self.watch.remaining + _CHECK_GRACE
+        # Another solver may hand in its iterate well after the limit.
+        is_named = attempt.runs[step.run].step.way is Way.NAMED
+        seconds = max(self.watch.remaining, 0.0 if is_named else -math.inf) + _CHECK_GRACE
         found = audit(
             self._components, request.tolerance, request.threads, seconds, ROUGH if step.is_rough else FULL
         )

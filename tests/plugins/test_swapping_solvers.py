@@ -5,6 +5,7 @@ import math
 import os
 import pickle
 import runpy
+import sys
 from pathlib import Path
 
 import cloudpickle
@@ -13,9 +14,11 @@ import pyomo.kernel as pmo
 import pytest
 from problems import INTEGRATOR, ROOT, effort, pyomo, regulator, shipped, solve, solved
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
+from threadpoolctl import threadpool_info
 
 import pyomo_ensemble as pe
 from pyomo_ensemble.native import jit
+from pyomo_ensemble.nlp.ipopt.library import one_blas_thread
 
 
 def test_another_solver_on_the_command_line_refines():
@@ -134,3 +137,38 @@ def test_a_generic_processor_gives_the_same_answer():
     file = ROOT / "models" / "robust_inversion.py"
     pyomo("solve", "--solver=ensemble", file, env=os.environ | {"PYOMO_ENSEMBLE_CPU": "generic"})
     assert pe.load("robust_inversion.solution.json").check.objective == pytest.approx(-0.99757, abs=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["ensemble", "ipopt"])
+def test_the_status_after_a_limit_is_a_warning(solver):
+    results = pyo.SolverFactory(solver).solve(shipped("van_der_pol"), options={"max_iter": 1, "quiet": True})
+    assert results.solver.termination_condition == "maxIterations" and results.solver.status == "warning"
+
+
+def test_a_stray_options_file_leaves_the_engine_alone():
+    Path("ipopt.opt").write_text("linear_solver ma57\nmax_iter 0\n")
+    assert solve(regulator()).objective == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("solver", ["highs", "appsi_highs"])
+def test_a_linear_program_under_highs(solver):
+    m = pyo.ConcreteModel()
+    m.run = pe.Stage(INTEGRATOR, duration=2, initial={"x": 0}, bounds={"u": (-1, 3)})
+    m.reach = pyo.Objective(expr=m.run.terminal(lambda x, s: x.x), sense=pyo.maximize)
+    solution = solve(m, solver, engine_first=False)
+    assert solution.objective == pytest.approx(6) and solution.solver.solver == solver
+
+
+@pytest.mark.parametrize(
+    "solver", ["appsi_highs", "scipy.fsolve", "trustregion", "asl:nothing", "mpec_minlp", 3]
+)
+def test_a_solver_that_cannot_take_the_model_is_refused_in_our_words(solver):
+    with pytest.raises(pe.SolverError, match="could not solve|cannot be given|not available"):
+        solve(shipped("van_der_pol"), solver, engine_first=False)
+
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="casadi uses the system's BLAS there")
+def test_the_bundled_blas_gets_one_thread():
+    with one_blas_thread():
+        threads = {pool["prefix"]: pool["num_threads"] for pool in threadpool_info()}
+    assert threads["libcasadi-tp-openblas"] == 1

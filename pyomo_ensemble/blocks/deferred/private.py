@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -135,6 +135,11 @@ def symbols_of(results: SolverResults) -> SymbolMap:
 def log_of(solver: Component) -> tuple[str | None, str | None]:
     """The file and the text of a solver's last log."""
     return getattr(solver, "_log_file", None), getattr(solver, "_log", None)
+
+
+def appsi_iterate(solver: Component) -> Mapping[Component, float]:
+    """The values at which APPSI's IPOPT has ended, which it gives out only if they are optimal."""
+    return getattr(solver, "_primal_sol", {})
 
 
 def replace_rules(holder: object, replaced: Callable[[Any], Any]) -> None:

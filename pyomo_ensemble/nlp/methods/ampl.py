@@ -16,7 +16,6 @@ from pyomo.solvers.plugins.solvers.ASL import ASL
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from pyomo_ensemble.blocks.active import ActiveComponents
-from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.common.deadline import time_limit
 from pyomo_ensemble.common.types import Options, PyomoSolver
 from pyomo_ensemble.nlp.ampl.expressions import can_be_written
@@ -28,7 +27,7 @@ from pyomo_ensemble.nlp.ipopt.driver import require_numbers
 from pyomo_ensemble.nlp.ipopt.library import Result
 from pyomo_ensemble.nlp.ipopt.options import WITH_MULTIPLIERS
 from pyomo_ensemble.nlp.methods.full import suits_arrays
-from pyomo_ensemble.nlp.methods.interfaces import Answer, Call
+from pyomo_ensemble.nlp.methods.interfaces import Answer, Call, run_classic
 from pyomo_ensemble.nlp.sizes import scaling_of
 from pyomo_ensemble.nlp.task import Task
 
@@ -96,7 +95,7 @@ def solve_from_arrays(
         call = call_with({} if start is None else WITH_MULTIPLIERS)
         keywords = {name: value for name, value in call.keywords.items() if name not in _FOR_PYOMOS_WRITER}
         call = replace(call, keywords=keywords | {"suffixes": list(_SUFFIXES)})
-        results = solver.solve(str(folder / "problem.nl"), **call.for_classic())
+        results = run_classic(solver, str(folder / "problem.nl"), call)
     has_iterate = len(results.solution) > 0 and len(results.solution(0).variable) == nlp.size
     if has_iterate:
         result = _result_in(results, file, nlp)
@@ -104,4 +103,4 @@ def solve_from_arrays(
             nlp.load(np.clip(result.z, nlp.lowest, nlp.highest))
             if len(results.solution(0).constraint):
                 load_duals(nlp, active, result.multipliers, result.bound_multipliers)
-    return Answer.of(results, has_iterate, private.log_of(solver)[1] or "")
+    return Answer.of(results, has_iterate)

@@ -6,7 +6,6 @@ import io
 import math
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 
 import pyomo.environ as pyo
@@ -24,18 +23,20 @@ from pyomo_ensemble.nlp.duals import import_suffix
 
 _GRACE_SECONDS = 2.0  # for a solver that stops by its own limit to write its iterate
 _GRACE_SHARE = 0.1  # of a longer limit, since a long solve has long iterations
+_CPU_GRACE_SHARE = 1.0  # on a busy machine, a limit on CPU time strikes late
 _MIP_SOLVERS = ("appsi_highs", "cbc", "glpk")  # for a solver whose default one is missing
 
 
 @dataclass(frozen=True)
 class Call:
-    """`seconds` is for the solver to be told. If `options` tell it already, it is killed a little later."""
+    """A solver that has an option for `seconds` is given that, and is killed only some time after."""
 
     options: Options
     keywords: Mapping[str, object]
     tee: bool
+    log: io.StringIO  # which gets what the solver prints, however it ends
     seconds: float = math.inf
-    limit_option: str | None = None  # the solver's own name for `seconds`
+    limit_option: str | None = None
 
     def for_classic(self) -> Options:
         """The arguments of an OptSolver's solve()."""
@@ -44,7 +45,8 @@ class Call:
             return arguments
         if self.limit_option is None:
             return arguments | {"timelimit": self.seconds}
-        grace = max(_GRACE_SECONDS, _GRACE_SHARE * self.seconds)
+        share = _GRACE_SHARE if "wall" in self.limit_option else _CPU_GRACE_SHARE
+        grace = max(_GRACE_SECONDS, share * self.seconds)
         options = {self.limit_option: self.seconds} | self.options
         return arguments | {"options": options, "timelimit": self.seconds + grace}
 
@@ -54,13 +56,12 @@ class Answer:
     status: str  # the name of a Pyomo termination condition
     message: str = ""
     has_iterate: bool = True
-    log: str = ""
 
     @staticmethod
-    def of(results: SolverResults, has_iterate: bool = True, log: str = "") -> Answer:
+    def of(results: SolverResults, has_iterate: bool = True) -> Answer:
         message = results.solver.message
         said = " ".join(message.replace("\\x3a", ":").split()) if isinstance(message, str) else ""
-        return Answer(str(results.solver.termination_condition), said, has_iterate, log)
+        return Answer(str(results.solver.termination_condition), said, has_iterate)
 
 
 def _load(model: Model, results: SolverResults) -> bool:
@@ -70,40 +71,46 @@ def _load(model: Model, results: SolverResults) -> bool:
     return len(results.solution) > 0
 
 
+def run_classic(solver: PyomoSolver, problem: Model | str, call: Call) -> SolverResults:
+    """On a model, or on a problem's file."""
+    try:
+        return solver.solve(problem, **call.for_classic())
+    finally:
+        call.log.write(private.log_of(solver)[1] or "")
+
+
 def _classic(solver: PyomoSolver, model: Model, call: Call) -> Answer:
     if hasattr(solver, "set_instance"):  # a persistent one
         solver.set_instance(model)
-    results = solver.solve(model, **call.for_classic())
-    return Answer.of(results, _load(model, results), private.log_of(solver)[1] or "")
+    results = run_classic(solver, model, call)
+    return Answer.of(results, _load(model, results))
 
 
 def _appsi(solver: LegacySolverInterface, model: Model, call: Call) -> Answer:
     """Its options replace the solver's own, and its results hold no iterate that is not optimal."""
     limit = None if call.seconds == math.inf else call.seconds
     options = {**solver.options, **call.options}
-    log = io.StringIO()
     solver.set_instance(model)
-    with TeeStream(log, *[sys.stdout] * call.tee) as streams, capture_output(streams):
+    with TeeStream(call.log, *[sys.stdout] * call.tee) as streams, capture_output(streams):
         results = solver.solve(
             model, tee=True, load_solutions=False, timelimit=limit, options=options, **call.keywords
         )
-    has_iterate = _load(model, results)
-    if not has_iterate and str(results.solver.termination_condition) != "error":
-        with suppress(RuntimeError):
-            solver.load_vars()
-            has_iterate = True
-    return Answer.of(results, has_iterate, log.getvalue())
+    if _load(model, results):
+        return Answer.of(results)
+    iterate = private.appsi_iterate(solver) if str(results.solver.termination_condition) != "error" else {}
+    for variable, value in iterate.items():
+        variable.set_value(value, skip_validation=True)
+    return Answer.of(results, len(iterate) > 0)
 
 
 def _contrib(solver: SolverBase, model: Model, call: Call) -> Answer:
     """Past any wrapper for the classic interface, which would keep our options for good."""
-    log = io.StringIO()
     solve = (
         super(LegacySolverWrapper, solver).solve if isinstance(solver, LegacySolverWrapper) else solver.solve
     )
     results = solve(
         model,
-        tee=[log, *[sys.stdout] * call.tee],
+        tee=[call.log, *[sys.stdout] * call.tee],
         time_limit=None if call.seconds == math.inf else call.seconds,
         solver_options=call.options,
         load_solutions=False,
@@ -119,7 +126,7 @@ def _contrib(solver: SolverBase, model: Model, call: Call) -> Answer:
     ):
         duals.update(results.solution_loader.get_duals())
     status = str(legacy_termination_condition_map[results.termination_condition])
-    return Answer(status, results.extra_info.get("solver_message") or "", has_iterate, log.getvalue())
+    return Answer(status, results.extra_info.get("solver_message") or "", has_iterate)
 
 
 def _is_installed(name: str) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 import subprocess
 from collections.abc import Iterator
@@ -14,7 +15,6 @@ from pyomo.common.errors import ApplicationError
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_ensemble.blocks.active import ActiveComponents
-from pyomo_ensemble.blocks.deferred import private
 from pyomo_ensemble.common.deadline import OutOfTime
 from pyomo_ensemble.common.errors import EnsembleError, SolverError
 from pyomo_ensemble.common.types import Options, PyomoSolver, Solver
@@ -52,13 +52,13 @@ def _reason_in(log: str) -> str:
     return " ".join((list(filter(_COMPLAINT.search, lines)) or lines)[-_MOST_LINES:])
 
 
-def outcome_of(name: str, answer: Answer, seconds: float = 0.0) -> Outcome:
+def outcome_of(name: str, answer: Answer, seconds: float = 0.0, log: str = "") -> Outcome:
     status = "optimal" if answer.status in ("locallyOptimal", "globallyOptimal") else answer.status
     words = status if status == "optimal" else f"ended with {answer.message or status}"
-    if "too few degrees of freedom" in f"{answer.message} {answer.log}".lower():
+    if "too few degrees of freedom" in f"{answer.message} {log}".lower():
         return TOO_FEW_VARIABLES.of(name, None, seconds)
-    if ending_for(status) is Ending.FAILED and not answer.message and answer.log:
-        words += f" ({_reason_in(answer.log)})"
+    if ending_for(status) is Ending.FAILED and not answer.message and log:
+        words += f" ({_reason_in(log)})"
     return Stop(ending_for(status), status, words).of(name, None, seconds)
 
 
@@ -86,7 +86,7 @@ class OutsideSolver:
     def offer(self, active: ActiveComponents) -> Offer:
         return Offer(full_space_work(active))
 
-    def _call(self, task: Task, watch: Watch, more: Options) -> Call:
+    def _call(self, task: Task, watch: Watch, log: io.StringIO, more: Options) -> Call:
         """The user's options beat ours, whether they are on the solver or came with the solve."""
         settings = task.settings
         ours = dict(self.dialect.options)
@@ -100,21 +100,21 @@ class OutsideSolver:
         limit_option = self.dialect.limit_option
         if limit_option in given:
             seconds = min(seconds, float(given[limit_option]))
-        return Call(options, settings.keywords, settings.tee, seconds, limit_option)
+        return Call(options, settings.keywords, settings.tee, log, seconds, limit_option)
 
-    def _answer(self, active: ActiveComponents, task: Task, watch: Watch) -> Answer:
+    def _answer(self, active: ActiveComponents, task: Task, watch: Watch, log: io.StringIO) -> Answer:
         from pyomo_ensemble.nlp.methods.ampl import solve_from_arrays, writable_nlp  # SciPy is slow to import
 
         if (nlp := writable_nlp(self.solver, active, task)) is not None:
             is_warm = self.dialect.is_ipopt and task.nearness is Nearness.THERE
-            return solve_from_arrays(self.solver, nlp, active, is_warm, partial(self._call, task, watch))
+            return solve_from_arrays(self.solver, nlp, active, is_warm, partial(self._call, task, watch, log))
         run = interface_of(self.solver)
         assert run is not None
         with PauseGC():  # the rows are built first, so that the solver is told the time that is left
             for component in (*active.dynamics, *active.constraints):
                 len(component)
         with _with_duals(active):
-            answer = run(self.solver, active.model, self._call(task, watch, {}))
+            answer = run(self.solver, active.model, self._call(task, watch, log, {}))
             if answer.has_iterate:
                 read_costates(active, import_suffix(active.model, "dual") or {})
         return answer
@@ -126,9 +126,10 @@ class OutsideSolver:
         )
 
     def _outcome(self, active: ActiveComponents, task: Task, watch: Watch) -> Outcome:
+        printed = io.StringIO()
         try:
             with with_one_thread():
-                answer = self._answer(active, task, watch)
+                answer = self._answer(active, task, watch, printed)
         except subprocess.TimeoutExpired:
             return _KILLED.of(self.name)
         except (EnsembleError, OutOfTime, MemoryError):
@@ -136,14 +137,15 @@ class OutsideSolver:
         except Exception as error:  # Pyomo's solvers refuse a model with errors of every type
             if watch.interrupted:
                 return Stop.at(Ending.INTERRUPTED).of(self.name)
-            log = private.log_of(self.solver)[1] if isinstance(error, ApplicationError) else None
-            raise self._failure(_reason_in(log) if log else f"{error or type(error).__name__}") from error
-        outcome = outcome_of(self.name, answer)
+            log = printed.getvalue() if isinstance(error, ApplicationError | FileNotFoundError) else ""
+            raise self._failure(_reason_in(log) if log else str(error) or type(error).__name__) from error
+        log = printed.getvalue()
+        outcome = outcome_of(self.name, answer, log=log)
         if watch.stop is not None and outcome.ending in (Ending.OUT_OF_ITERATIONS, Ending.FAILED):
             return outcome.ended(Stop.at(watch.stop))  # AMPL has one code for all limits
         has_started = answer.has_iterate or answer.status not in ("other", "error", "unknown")
         if outcome.ending is Ending.FAILED and not has_started:
-            raise self._failure(_reason_in(answer.log) or answer.message or answer.status)
+            raise self._failure(_reason_in(log) or answer.message or answer.status)
         return outcome
 
     def solve(self, active: ActiveComponents, task: Task, watch: Watch) -> Report:
