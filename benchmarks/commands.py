@@ -1,5 +1,6 @@
 """Commands as whole processes."""
 
+from concurrent.futures import ThreadPoolExecutor
 import runpy
 import time
 from collections.abc import Iterator
@@ -7,10 +8,11 @@ from pathlib import Path
 from statistics import median
 
 import pyomo_ensemble as pe
-from benchmarks.harness import PYOMO, ROOT, Row, timed, work
+from benchmarks.harness import PYOMO, ROOT, Row, require_ipopt, timed, work
 from pyomo_ensemble.solving import runner
 
-SOLVERS = ("ensemble", "ipopt", "pounce")
+# By name: the solver, and whether the engine finds the grid and a start for it.
+WAYS = {"ensemble": ("ensemble", "yes"), "ipopt, led": ("ipopt", "yes"), "ipopt, alone": ("ipopt", "no")}
 # In full space these have over 150,000 variables.
 LARGE = ("__init__", "universal_rotation", "wide_inversion", "six_parameters", "inversion_20khz")
 SECONDS = 120
@@ -40,8 +42,9 @@ PULSES = {
 }
 
 
-def _solve(name: str, solver: str) -> list[str]:
-    options = f"--solver-options=timelimit={SECONDS}"
+def _solve(name: str, way: str) -> list[str]:
+    solver, engine_first = WAYS[way]
+    options = f"--solver-options=timelimit={SECONDS} engine_first={engine_first}"
     return [*PYOMO, "solve", f"--solver={solver}", options, str(ROOT / "models" / f"{name}.py")]
 
 
@@ -62,9 +65,10 @@ def checking() -> Row:
 
 
 def startup(folder: str) -> Iterator[Row]:
+    require_ipopt()
     commands = {"import pyomo.environ": ["-c", "import pyomo.environ"]}
-    commands |= {f"--solver={solver}": _solve("robust_inversion", solver) for solver in SOLVERS}
-    seconds = {"--solver=ensemble, first run": timed(commands["--solver=ensemble"], folder)[0]}
+    commands |= {way: _solve("robust_inversion", way) for way in WAYS}
+    seconds = {"ensemble, first run": timed(commands["ensemble"], folder)[0]}
     # In turn, so that a slow spell of the machine falls on all.
     rounds = [[timed(command, folder)[0] for command in commands.values()] for _ in range(3)]
     seconds |= dict(zip(commands, map(median, zip(*rounds))))
@@ -75,29 +79,37 @@ def startup(folder: str) -> Iterator[Row]:
         yield {
             "process": name,
             "s": f"{value:.3g}",
-            "× ensemble": f"{value / seconds['--solver=ensemble']:.2f}",
+            "× ensemble": f"{value / seconds['ensemble']:.2f}",
         }
+
+
+def _comparison(name: str, folder: str) -> Row:
+    """An objective is given as its loss beside the engine's, relative to the larger of that and 1."""
+    row = {"model": name}
+    saved = Path(folder, f"{name}.solution.json")
+    for way, (solver, _) in WAYS.items():
+        saved.unlink(missing_ok=True)
+        seconds = timed(_solve(name, way), folder, check=False)[0]
+        solution = pe.load(saved)
+        is_own = solver == "ensemble" or "executable" in solution.solver.solver
+        fault = ", FAILED" * (not solution.check.passed) + ", unfinished" * (seconds > SECONDS or not is_own)
+        row[f"{way} s"] = f"{seconds:.1f}{fault}"
+        objective = solution.check.objective or 0.0
+        if solver == "ensemble":
+            first = objective
+            row["objective"] = f"{objective:.7g}"
+        else:
+            loss = (first - objective if solution.maximise else objective - first) / max(abs(first), 1.0)
+            row[f"{way} loss"] = f"{loss:.0e}"
+    return row
 
 
 def solvers(folder: str) -> Iterator[Row]:
-    for name in sorted({path.stem for path in (ROOT / "models").glob("*.py")} - set(LARGE)):
-        row = {"model": name}
-        objectives = []
-        saved = Path(folder, f"{name}.solution.json")
-        for solver in SOLVERS:
-            saved.unlink(missing_ok=True)
-            seconds = timed(_solve(name, solver), folder, check=False)[0]
-            solution = pe.load(saved)
-            is_own = solver != "pounce" or "pounce" in solution.solver.solver
-            fault = ", FAILED" * (not solution.check.passed) + ", unfinished" * (
-                seconds > SECONDS or not is_own
-            )
-            row[f"{solver} s"] = f"{seconds:.1f}{fault}"
-            objectives.append(solution.check.objective or 0.0)
-        yield row | {
-            "objective": f"{objectives[0]:.7g}",
-            "spread": f"{max(objectives) - min(objectives):.0e}",
-        }
+    """Two models at a time."""
+    require_ipopt()
+    names = sorted({path.stem for path in (ROOT / "models").glob("*.py")} - set(LARGE))
+    with ThreadPoolExecutor(2) as pool:
+        yield from pool.map(lambda name: _comparison(name, folder), names)
 
 
 def pulses(folder: str) -> Iterator[Row]:

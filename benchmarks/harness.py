@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -12,6 +13,11 @@ ROOT = Path(__file__).parents[1]
 PYOMO = ["-m", "pyomo.scripting.pyomo_main"]
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PYOMO_ENSEMBLE_THREADS"), "1")
 Row = dict[str, Any]
+
+
+def require_ipopt() -> None:
+    if not shutil.which("ipopt"):
+        sys.exit("This suite needs IPOPT's executable on the PATH: conda install -c conda-forge ipopt")
 
 
 def timed(arguments: list[str], folder: str, check: bool = True, **settings: str) -> tuple[float, str]:

@@ -146,7 +146,8 @@ def _notes_on_solvers(standing: Standing, leader: Design) -> list[str]:
             ]
         return []
     if not standing.engine_leads:
-        return []
+        report = leader.attempt.runs[-1].report
+        return [] if report.has_started else [f"{report.outcome.solver} {report.outcome.message}."]
     if not leader.attempt.plan.by_engine:
         iterations, seconds = _effort([attempt for attempt in standing.history if attempt.plan.by_engine])
         effort = f"{iterations} iterations, {seconds:.2f} s"

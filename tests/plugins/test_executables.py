@@ -108,19 +108,21 @@ def test_the_last_iterate_comes_back_from_a_limit(solver):
     assert solution.solver.ending is pe.Ending.OUT_OF_ITERATIONS and solution.objective < before - 0.01
 
 
-def test_bonmin_is_told_the_time_limit():
+def test_bonmin_is_told_the_time_limit_and_hands_in_its_best():
     def sea(t, x, u, s):
         return {"a": x.a * (1 - x.b - 0.4 * u.w), "b": x.b * (x.a - 1 - 0.2 * u.w)}
 
     m = pyo.ConcreteModel()
-    shape = {"control": pe.Steps(60), "segments": 60, "order": 3, "bounds": {"w": (0, 1)}}
+    shape = {"control": pe.Steps(24), "segments": 24, "order": 3, "bounds": {"w": (0, 1)}}
     m.s = pe.Stage(pe.System(("a", "b"), ("w",), sea), duration=12, initial={"a": 0.5, "b": 0.7}, **shape)
     m.cost = pyo.Objective(expr=m.s.integral(lambda t, x, u, s: (x.a - 1) ** 2 + (x.b - 1) ** 2))
     for step in m.s.coefficient.values():
         step.domain = pyo.Binary
     solver = pyo.SolverFactory("ensemble", options={"solver": "bonmin", "quiet": True, "refine": False})
-    solver.solve(m, timelimit=10, logfile="log")
-    assert "bonmin.time_limit=" in Path("log").read_text() and solver.solution.objective < 2
+    solver.solve(m, timelimit=600, logfile="log", options={"bonmin.solution_limit": 1})
+    assert "bonmin.time_limit=" in Path("log").read_text()
+    assert solver.solution.solver.ending is pe.Ending.OUT_OF_ITERATIONS and solver.solution.objective < 3
+    assert all(step.value == pytest.approx(round(step.value), abs=1e-6) for step in m.s.coefficient.values())
 
 
 def with_a_motor():

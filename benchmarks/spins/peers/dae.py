@@ -1,4 +1,4 @@
-"""Pyomo.DAE with Radau collocation, simulated initial states, and IPOPT with tuned MUMPS."""
+"""Pyomo.DAE with Radau collocation, simulated initial states, and IPOPT's executable with tuned MUMPS."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.spatial.transform import Rotation
 
-import pyomo_ensemble  # noqa: F401  (gives Pyomo an IPOPT where no executable is installed)
+from benchmarks.harness import require_ipopt
 from benchmarks.spins.problems import Problem
 
 SECONDS = 300
 
 
 def design(problem: Problem, seed: int = 0) -> np.ndarray:
+    require_ipopt()
     (omega, eps, weights) = (array.tolist() for array in problem.members())
     guess = problem.guess(seed)
     m = pyo.ConcreteModel()

@@ -21,9 +21,10 @@ from pyomo_ensemble.common.errors import SolverError, unknown_name
 from pyomo_ensemble.common.types import Model, Options, PyomoSolver
 from pyomo_ensemble.nlp.duals import import_suffix
 
-_GRACE_SECONDS = 2.0  # for a solver that stops by its own limit to write its iterate
-_GRACE_SHARE = 0.1  # of a longer limit, since a long solve has long iterations
-_CPU_GRACE_SHARE = 1.0  # on a busy machine, a limit on CPU time strikes late
+# For a solver that stops by its own limit to write its iterate: in seconds, and as a share of a long limit.
+_WALL_GRACE = 2.0, 0.1
+# On a busy machine a limit on CPU time strikes late, and Bonmin looks at it only between nodes.
+_CPU_GRACE = 30.0, 1.0
 _MIP_SOLVERS = ("appsi_highs", "cbc", "glpk")  # for a solver whose default one is missing
 
 
@@ -45,8 +46,8 @@ class Call:
             return arguments
         if self.limit_option is None:
             return arguments | {"timelimit": self.seconds}
-        share = _GRACE_SHARE if "wall" in self.limit_option else _CPU_GRACE_SHARE
-        grace = max(_GRACE_SECONDS, share * self.seconds)
+        least, share = _WALL_GRACE if "wall" in self.limit_option else _CPU_GRACE
+        grace = max(least, share * self.seconds)
         options = {self.limit_option: self.seconds} | self.options
         return arguments | {"options": options, "timelimit": self.seconds + grace}
 

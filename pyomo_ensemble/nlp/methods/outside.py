@@ -130,9 +130,7 @@ class OutsideSolver:
         try:
             with with_one_thread():
                 answer = self._answer(active, task, watch, printed)
-        except subprocess.TimeoutExpired:
-            return _KILLED.of(self.name)
-        except (EnsembleError, OutOfTime, MemoryError):
+        except (subprocess.TimeoutExpired, EnsembleError, OutOfTime, MemoryError):
             raise
         except Exception as error:  # Pyomo's solvers refuse a model with errors of every type
             if watch.interrupted:
@@ -150,7 +148,11 @@ class OutsideSolver:
 
     def solve(self, active: ActiveComponents, task: Task, watch: Watch) -> Report:
         require_valid_guess(active)
-        return Report(self._outcome(active, task, watch), _USUAL_ITERATIONS * full_space_work(active))
+        try:
+            outcome = self._outcome(active, task, watch)
+        except subprocess.TimeoutExpired:
+            return Report(_KILLED.of(self.name), has_started=False)
+        return Report(outcome, _USUAL_ITERATIONS * full_space_work(active))
 
 
 def _ipopt(path: str | None) -> Method:
