@@ -42,7 +42,7 @@ def test_no_line_packs_several_assignments():
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text()
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     for module in (pe, pe.systems, pe.pulses):
         assert not [
             name for name in module.__all__ if not getattr(module, name) or f"`{name}" not in reference

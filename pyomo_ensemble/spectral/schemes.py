@@ -38,20 +38,16 @@ class Scheme(ABC):
         """Where the rates are evaluated."""
 
     @abstractmethod
-    def _conditions(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """As `rows`, but each compares the polynomial's slope with the rates."""
-
     def rows(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes by (row, node), and the mixing by (row, point).
+        """The slopes by (row, node), and the mixing by (row, point)."""
 
-        The last row is the quadrature over the segment, which the conditions imply. In a slope, the first
-        node outweighs the last; MUMPS's default scaling would multiply that up from segment to segment, and
-        IPOPT would stall.
+    def to_quadrature(self, order: int) -> np.ndarray:
+        """By (row, row): equivalent rows, of which the last is the quadrature over the segment.
+
+        In a slope the first node outweighs the last. MUMPS's default scaling multiplies that up from segment
+        to segment, and IPOPT then stalls.
         """
-        slopes, mixing = self._conditions(order)
-        across = np.zeros(order + 1)
-        across[[0, -1]] = -1.0, 1.0
-        return np.vstack([slopes[:-1], across]), np.vstack([mixing[:-1], self.weights(order)])
+        return np.vstack([np.eye(order)[:-1], np.linalg.inv(self.rows(order)[0][:, 1:])[-1]])
 
     def integration(self, order: int, targets: np.ndarray) -> np.ndarray:
         """By (target, point): the change of the state from -1, for each rate."""
@@ -79,7 +75,7 @@ class Lobatto(Scheme):
     def weights(self, order: int) -> np.ndarray:
         return lobatto(order).weights
 
-    def _conditions(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+    def rows(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         # D x - f is a multiple of L_N; row 0 gives the multiple, which leaves N equations.
         rule = lobatto(order)
         mixing = np.column_stack([-rule.top_mode[1:] / rule.top_mode[0], np.eye(order)])
@@ -89,7 +85,7 @@ class Lobatto(Scheme):
 class _OwnPoints(Scheme):
     """The polynomial's slope meets the rates at N points, which need not be nodes."""
 
-    def _conditions(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+    def rows(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         rule = lobatto(order)
         return rule.interpolation(self.points(order)) @ rule.differentiation, np.eye(order)
 

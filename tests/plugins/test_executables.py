@@ -74,10 +74,13 @@ def test_a_solver_keeps_none_of_our_options():
 
 
 @pytest.mark.parametrize("scheme", [pe.Lobatto(), pe.Gauss()], ids=repr)
-def test_plain_ipopt_solves_a_long_chain_of_segments_from_pyomos_file(scheme):
+def test_plain_ipopt_solves_a_long_chain_of_segments_from_our_file(scheme, capsys):
     m = inversion(pe.Uniform(-1, 1, order=4), duration=7.5, segments=32, collocation=scheme)
-    m.write("model.nl")
-    log = subprocess.run(["ipopt", "model.nl", "max_iter=200"], capture_output=True, text=True).stdout
+    options = {"engine_first": False, "max_iter": 0, "refine": False}
+    pyo.SolverFactory("ipopt").solve(m, options=options, keepfiles=True)
+    file = Path(capsys.readouterr().out.partition("problem files: ('")[2].partition("'")[0])
+    log = subprocess.run(["ipopt", file, "max_iter=200"], capture_output=True, text=True).stdout
+    shutil.rmtree(file.parent)
     assert "Optimal Solution Found" in log
 
 

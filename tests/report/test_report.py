@@ -13,7 +13,7 @@ import pyomo_ensemble as pe
 @pytest.mark.parametrize("name", ["sequence", "robust_inversion", "hager", "qubit_gate", "three_parameters"])
 def test_the_page_is_self_contained_for_any_system(name):
     solution = pe.load(solved(name).save("saved.json"))
-    page = solution.report("page.html").read_text()
+    page = solution.report("page.html").read_text("utf-8")
     assert page.count('src="data:image/png') == 2 + len(solution.stages) and not re.search(
         "http|<script", re.sub('base64,[^"]*', "", page)
     )
@@ -49,5 +49,5 @@ def test_names_are_escaped():
     m.add_component(name, stage := pe.Stage(INTEGRATOR, m.e, duration=1, initial=lambda s: {"x": s.k}))
     m.add_component("<b>" + name, pyo.Objective(expr=stage.terminal(lambda x, s: x.x**2) + effort(stage)))
     solution = solve(m)
-    for page in (solution.report("page.html").read_text(), solution._repr_html_()):
+    for page in (solution.report("page.html").read_text("utf-8"), solution._repr_html_()):
         assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page

@@ -29,6 +29,7 @@ from pyomo_ensemble.tracing.calculus import nonzeros
 from pyomo_ensemble.tracing.rules import Traced
 
 _LEAST_SIZE = 1e-12  # of an output; less is the rounding of a start that gives zero
+_ROUNDING = 1e-11  # that is left of the inner nodes in a quadrature
 _BYTES_PER_TERM = 150  # of the Jacobian: the tables here, and IPOPT's factors
 
 
@@ -50,7 +51,9 @@ class FullNlp(Nlp):
 
     space = "full"
 
-    def __init__(self, active: ActiveComponents) -> None:
+    def __init__(self, active: ActiveComponents, with_quadratures: bool = False) -> None:
+        """`with_quadratures` suits the collocation rows to a solver that has its default options."""
+        self._with_quadratures = with_quadratures
         graph = Graph(active, Space.FULL)
         readings = {stage: wanted.readings(stage) for stage, wanted in graph.outputs_of.items()}
         for stage in active.stages:
@@ -193,11 +196,17 @@ class FullNlp(Nlp):
                 -1 / stage.states.scales[states, None],
             )
 
+    def _combination(self, stage: StageParts) -> np.ndarray:
+        """From a segment's rows in the model to those here."""
+        order = stage.grid.mesh.order
+        return stage.scheme.to_quadrature(order) if self._with_quadratures else np.eye(order)
+
     def _add_collocation(self, stage: StageParts) -> None:
         mesh = stage.grid.mesh
         members = stage.grid.members.size
         states = len(stage.definition.signature.states)
-        slopes, mixing = stage.scheme.rows(mesh.order)
+        slopes, mixing = (self._combination(stage) @ part for part in stage.scheme.rows(mesh.order))
+        slopes[-1, np.abs(slopes[-1]) < _ROUNDING] = 0.0
         positions = stage.scheme.points(mesh.order)
         rows = self._collocation_rows[stage].reshape(states, mesh.segments, mesh.order, members)
         self._add_linear(
@@ -279,10 +288,11 @@ class FullNlp(Nlp):
         return self.z[self._states[stage]] * stage.grid.state_scales[:, None, None]
 
     def costates(self, multipliers: np.ndarray) -> dict[StageParts, np.ndarray]:
-        return {
-            stage: costates_from_duals(stage, multipliers[rows - 1])
-            for stage, rows in self._collocation_rows.items()
-        }
+        costates = {}
+        for stage, rows in self._collocation_rows.items():
+            by_segment = multipliers[rows - 1].reshape(len(rows), *stage.grid.mesh.node_of[:, 1:].shape, -1)
+            costates[stage] = costates_from_duals(stage, self._combination(stage).T @ by_segment)
+        return costates
 
     def built_entries(self) -> tuple[list[tuple[Variable, int]], list[tuple[Component, int]]]:
         variables, rows = super().built_entries()

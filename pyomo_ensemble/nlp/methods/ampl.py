@@ -52,7 +52,7 @@ def writable_nlp(solver: PyomoSolver, active: ActiveComponents, task: Task) -> F
     reads_nl = isinstance(solver, ASL | IPOPT) and solver.problem_format() == ProblemFormat.nl
     if not (reads_nl and suits_arrays(active, task)) or _needs_pyomos_writer(active, task):
         return None
-    nlp = FullNlp(active)
+    nlp = FullNlp(active, with_quadratures=True)
     return nlp if all(map(can_be_written, nlp.compositions())) else None
 
 

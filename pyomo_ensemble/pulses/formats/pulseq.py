@@ -162,7 +162,8 @@ def _blocks_with_rf(path: PathLike, text: str) -> tuple[pypulseq.Sequence, list[
     tidied = _tidied(path, text)
     sequence = pypulseq.Sequence()
     with (
-        tempfile.TemporaryDirectory() as folder,
+        # pypulseq leaves a damaged file open, which Windows then cannot delete.
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         warnings.catch_warnings(),
         contextlib.redirect_stdout(io.StringIO()),
     ):
