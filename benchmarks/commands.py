@@ -1,9 +1,9 @@
 """Commands as whole processes."""
 
-from concurrent.futures import ThreadPoolExecutor
 import runpy
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 

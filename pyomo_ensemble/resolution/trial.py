@@ -29,6 +29,7 @@ _PHASE_ERROR = 3e-5  # radians: a third of the default tolerance
 _MOST_DECAY = 20.0  # e-foldings, after which nothing of the start is left
 _BLOW_UP = 1e4  # times a state's size
 _SETTLED = 1.5  # the logarithm of the factor within which a control's size is good enough
+_FEEDING = 30.0  # times larger in every pass: such a control feeds on its own effect
 _STRONGEST = 5  # times its size, at which a bounded control is taken to be at full strength
 # By the number of parameters: the spread from decay that is taken on trust, since its grid is still small.
 _AFFORDABLE_SPREADS = (100.0, 25.0, 16.0, 3.0, 2.0, 1.0)
@@ -198,11 +199,12 @@ def _played(problem: TrialProblem, curve: Curve, sizes: np.ndarray) -> np.ndarra
     return integrate(*played, sizes=sizes, accuracy=ACCURACY).path.transpose(1, 0, 2)
 
 
-def run_trial(problem: TrialProblem) -> TrialSimulation:
+def run_trial(problem: TrialProblem, passes: int = 3) -> TrialSimulation:
     """Sizes and speeds, from playing the guess until the sizes that it shows no longer change it."""
     stated = problem.stated_sizes
     sizes, control_sizes = _balance(problem, stated)
-    for _ in range(3):
+    first_sizes = control_sizes
+    for number in range(passes):
         curve = problem.curve(control_sizes)
         path = _played(problem, curve, sizes)
         usable = np.isfinite(path).all()
@@ -218,8 +220,14 @@ def run_trial(problem: TrialProblem) -> TrialSimulation:
         moved = (stated > 0) | (reached > sizes)
         sizes = np.where(moved, np.maximum(stated, reached), np.sqrt(sizes * reached))
         sizes, balanced = _balance(problem, np.minimum(sizes, problem.largest_sizes))
-        if (np.abs(np.log(balanced / control_sizes)) < _SETTLED).all():
+        if passes == 1 or (np.abs(np.log(balanced / control_sizes)) < _SETTLED).all():
             break
+        # A control that drives the states far, and is then sized by them, would grow without end.
+        keeps_growing = (balanced > _FEEDING * control_sizes) & (
+            control_sizes > _FEEDING**number * first_sizes
+        )
+        if number == passes - 1 and keeps_growing.any():
+            return run_trial(problem, 1)
         control_sizes = balanced
 
     control_sizes = np.maximum(control_sizes, np.abs(curve(np.linspace(0, 1, 97))).max(axis=0))

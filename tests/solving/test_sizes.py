@@ -107,3 +107,16 @@ def test_scales_follow_a_param():
         solution = solve(m)
         assert solution.check.passed and solution.check.objective == pytest.approx(start**2 / 2, rel=1e-5)
         assert pyo.value(m.run.x["x", 0]) == pytest.approx(start)
+
+
+def test_a_control_is_not_sized_by_the_states_that_it_has_driven():
+    """Along a finely divided rod, each pass of the trial would make it a hundred times larger."""
+    cells = 60
+
+    def rates(t, x, u, s):
+        flows = [u.u, *(3 * cells * (x.T[n] - x.T[n + 1]) for n in range(cells - 1)), 0.0]
+        return {"T": [cells * (flows[n] - flows[n + 1]) for n in range(cells)]}
+
+    m = pyo.ConcreteModel()
+    m.run = pe.Stage(pe.System({"T": cells}, "u", rates), duration=1, initial={"T": 0}, control=pe.Steps(1))
+    assert abs(pyo.value(m.run.coefficient["u", 0])) < 1e3
