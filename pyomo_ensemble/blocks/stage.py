@@ -193,7 +193,10 @@ class Stage(ScalarBlock):
         """Each costate, the objective's gradient in the state per unit of weight, after `pe.solve`."""
         stage = self._built()
         if stage.values.costates is None:
-            raise ModelError(f"{stage.where} has no costates yet. Solve the model with pe.solve first.")
+            raise ModelError(
+                f"{stage.where} has no costates yet. Solve the model with pe.solve first, under a "
+                "solver that hands back multipliers."
+            )
         weights = stage.grid.members.weights
         costates = stage.values.costates / np.where(weights == 0, np.inf, weights)
         return _interpolate(

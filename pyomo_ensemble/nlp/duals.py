@@ -15,10 +15,20 @@ from pyomo_ensemble.common.types import Component, Model
 from pyomo_ensemble.nlp.graph import BulkRows
 from pyomo_ensemble.nlp.problem import Problem
 
+MULTIPLIER_SUFFIXES = ("dual", "ipopt_zL_out", "ipopt_zU_out")
+
 
 def import_suffix(model: Model, name: str) -> pyo.Suffix | None:
     suffix = model.component(name)
     return suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else None
+
+
+def clear_multipliers(active: ActiveComponents) -> None:
+    """Before a solver that may hand back none."""
+    for name in (*MULTIPLIER_SUFFIXES, "rc"):
+        suffix = import_suffix(active.model, name)
+        if suffix is not None and not suffix.export_enabled():
+            suffix.clear()
 
 
 def read_costates(active: ActiveComponents, duals: Mapping[Component, float]) -> None:
@@ -49,7 +59,7 @@ def load_duals(
     with np.errstate(all="ignore"):
         for stage, costates in problem.costates(multipliers).items():
             stage.update(costates=active.sense * costates)
-    for name, values in zip(("ipopt_zL_out", "ipopt_zU_out"), active.sense * bound_multipliers * [[1], [-1]]):
+    for name, values in zip(MULTIPLIER_SUFFIXES[1:], active.sense * bound_multipliers * [[1], [-1]]):
         if (suffix := import_suffix(active.model, name)) is not None:
             suffix.clear()
             suffix.update((variable, float(values[column])) for variable, column in variables)

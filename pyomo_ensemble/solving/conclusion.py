@@ -158,6 +158,7 @@ def _notes_on_solvers(standing: Standing, leader: Design) -> list[str]:
     if standing.line.purpose is Purpose.CONFIRM and last is not None:
         outcome = last.verdict.outcome
         how = "did not pass the check" if outcome.converged else f"did not finish: it {outcome.message}"
+        how = f"ended at a worse objective, {_simulated(last.attempt):.8g}" if last.verdict.passed else how
         return [f"{outcome.solver} {how}; this design is that of the solver 'ensemble'."]
     return ["Only the solver 'ensemble' has run."]
 

@@ -175,9 +175,12 @@ def solve(
     """
     if options is not None and not isinstance(options, Mapping):
         raise ModelError(f"options is {options!r}. Give a dictionary, such as {{'max_iter': 200}}.")
-    request = request_from(
-        {"starts": starts, "tolerance": tolerance, "executor": executor, **(options or {})}
-    )
+    # Our own plugins stand for a method, which does not see the options that are set on them.
+    preset = dict(solver.options) if hasattr(solver, "chosen_executable") else {}  # type: ignore[union-attr]
+    named = preset.pop("solver", None)
+    solver = named or solver
+    own = {"starts": starts, "tolerance": tolerance, "executor": executor}
+    request = request_from(own | preset | dict(options or {}))
     solution = run_job(model, solver, request, watch_for(request))
     if solution.solver.ending is Ending.INFEASIBLE:
         raise _infeasible_error(solution)

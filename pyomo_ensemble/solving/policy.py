@@ -21,6 +21,8 @@ class Policy:
     second_try_work: float = 5e9  # near infeasibility, an ensemble's full space is slow to factorise
     fewest_iterations: int = 20  # with which any try is worth making
 
+    clearly_worse: float = 100.0  # times a gain worth having: another solver's result then gives way to ours
+
     # Other guesses.
     tries_other_guesses: bool = True
     durations: tuple[float, ...] = (0.25, 0.5, 0.75)  # between a free one's limits, on a logarithmic scale

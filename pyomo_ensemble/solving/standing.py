@@ -176,6 +176,8 @@ class Standing:
         gain = leader.verdict.cost - new.verdict.cost
         if purpose is Purpose.HOP:
             return gain > 0 or not leader.verdict.passed
+        if purpose is Purpose.CONFIRM:
+            return gain > -self.policy.clearly_worse * self.enough(leader)
         return purpose is not Purpose.RICHER or gain >= self._least_gain(new, leader)
 
     def _least_gain(self, richer: Design, leader: Design) -> float:

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.measures.cvar import CVaR
-from pyomo_ensemble.nlp.duals import import_suffix
+from pyomo_ensemble.nlp.duals import MULTIPLIER_SUFFIXES, import_suffix
 from pyomo_ensemble.nlp.methods.base import Method
 from pyomo_ensemble.nlp.obstacles import edited_rows, obstacle_to_elimination
 from pyomo_ensemble.nlp.reduced.choice import coefficients_of
@@ -21,8 +21,6 @@ from pyomo_ensemble.solving.guesses import has_unguessed_duration
 from pyomo_ensemble.solving.history import Traits, Way
 from pyomo_ensemble.systems.matrix_system import MatrixSystem
 from pyomo_ensemble.verdict.thoroughness import full_check_work, rough_check_pays
-
-_MULTIPLIERS = ("dual", "ipopt_zL_out", "ipopt_zU_out")
 
 
 def _bounds_states(stage: StageParts) -> bool:
@@ -73,7 +71,7 @@ def traits_of(active: ActiveComponents, methods: Mapping[Way, Method]) -> Traits
         limits_states=any(map(active.limits_states_of, stages)),
         has_tail=any(isinstance(quantity.measure, CVaR) for quantity in active.quantities),
         needs_penalties=_needs_penalties(active),
-        wants_multipliers=any(import_suffix(active.model, name) is not None for name in _MULTIPLIERS),
+        wants_multipliers=any(import_suffix(active.model, name) is not None for name in MULTIPLIER_SUFFIXES),
         is_smooth=_is_smooth(active),
         obstacle=obstacle_to_elimination(active),
         instability=_instability(stages),

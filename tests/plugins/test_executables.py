@@ -172,3 +172,21 @@ def test_what_gdpopt_loads_is_checked(caplog):
     check = pe.check(m).check
     assert check.passed and check.objective == pytest.approx(LEAST_EFFORT + 0.01, rel=1e-4)
     assert "FBBT" not in caplog.text
+
+
+@pytest.mark.parametrize("solver", ["ipopt", "appsi_ipopt", "ipopt_v2", "multistart"])
+def test_a_tiny_objective_and_its_duals(solver):
+    m = regulator(bounds={"u": (-2, 2)})
+    m.cost.expr *= 1e-8
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    options = {"iterations": 0} if solver == "multistart" else {}
+    assert solve(m, solver, engine_first=False, **options).objective == pytest.approx(5e-9, rel=1e-4, abs=0)
+    assert m.dual[m.run.start["x"]] == pytest.approx(1e-8, rel=1e-3, abs=0) and m.cost.active
+
+
+def test_no_duals_are_left_from_an_earlier_solve():
+    m = lag()
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solve(m, "ipopt")
+    solve(m, "bonmin", engine_first=False)
+    assert not m.dual

@@ -172,3 +172,8 @@ def test_the_bundled_blas_gets_one_thread():
     with one_blas_thread():
         threads = {pool["prefix"]: pool["num_threads"] for pool in threadpool_info()}
     assert threads["libcasadi-tp-openblas"] == 1
+
+
+def test_the_options_on_a_solver_object_count():
+    solver = pyo.SolverFactory("ipopt", options={"max_iter": 1})
+    assert solve(shipped("van_der_pol"), solver).solver.ending is pe.Ending.OUT_OF_ITERATIONS

@@ -20,7 +20,7 @@ from pyomo_ensemble.common.deadline import time_limit
 from pyomo_ensemble.common.types import Options, PyomoSolver
 from pyomo_ensemble.nlp.ampl.expressions import can_be_written
 from pyomo_ensemble.nlp.ampl.problem_file import ProblemFile
-from pyomo_ensemble.nlp.duals import load_duals
+from pyomo_ensemble.nlp.duals import MULTIPLIER_SUFFIXES, import_suffix, load_duals
 from pyomo_ensemble.nlp.full.multipliers import multipliers_at_start
 from pyomo_ensemble.nlp.full.problem import FullNlp
 from pyomo_ensemble.nlp.ipopt.driver import require_numbers
@@ -31,7 +31,6 @@ from pyomo_ensemble.nlp.methods.interfaces import Answer, Call, run_classic
 from pyomo_ensemble.nlp.sizes import scaling_of
 from pyomo_ensemble.nlp.task import Task
 
-_SUFFIXES = ("dual", "ipopt_zL_out", "ipopt_zU_out")
 _FOR_PYOMOS_WRITER = ("symbolic_solver_labels", "file_determinism")
 
 
@@ -39,7 +38,7 @@ def _needs_pyomos_writer(active: ActiveComponents, task: Task) -> bool:
     """Our file has no names, integers or ordered sets, and no suffixes but for multipliers."""
     model = active.model
     for suffix in model.component_objects(pyo.Suffix, active=True):
-        is_foreign = suffix.import_enabled() and suffix.local_name not in _SUFFIXES
+        is_foreign = suffix.import_enabled() and suffix.local_name not in MULTIPLIER_SUFFIXES
         if is_foreign or (suffix.export_enabled() and len(suffix)):
             return True
     has_sets = any(True for _ in model.component_data_objects(pyo.SOSConstraint, active=True))
@@ -71,9 +70,18 @@ def _column(entries: Mapping[str, Mapping[str, float]], letter: str, count: int,
 
 def _result_in(results: SolverResults, file: ProblemFile, nlp: FullNlp) -> Result:
     solution = results.solution(0)
-    values, *bounds = (_column(solution.variable, "v", nlp.size, name) for name in ("Value", *_SUFFIXES[1:]))
+    values, *bounds = (
+        _column(solution.variable, "v", nlp.size, name) for name in ("Value", *MULTIPLIER_SUFFIXES[1:])
+    )
     duals = _column(solution.constraint, "c", len(nlp.lower), "Dual")
     return file.unscaled(values, duals, np.array(bounds))
+
+
+def _build_what_takes_multipliers(active: ActiveComponents) -> None:
+    if any(import_suffix(active.model, name) is not None for name in MULTIPLIER_SUFFIXES):
+        for stage in active.stages:
+            len(stage.states)
+            len(stage.block.start)
 
 
 def solve_from_arrays(
@@ -94,7 +102,7 @@ def solve_from_arrays(
         file.write(folder / "problem.nl", start)
         call = call_with({} if start is None else WITH_MULTIPLIERS)
         keywords = {name: value for name, value in call.keywords.items() if name not in _FOR_PYOMOS_WRITER}
-        call = replace(call, keywords=keywords | {"suffixes": list(_SUFFIXES)})
+        call = replace(call, keywords=keywords | {"suffixes": list(MULTIPLIER_SUFFIXES)})
         results = run_classic(solver, str(folder / "problem.nl"), call)
     has_iterate = len(results.solution) > 0 and len(results.solution(0).variable) == nlp.size
     if has_iterate:
@@ -102,5 +110,6 @@ def solve_from_arrays(
         with time_limit(math.inf):  # the result is kept, however late
             nlp.load(np.clip(result.z, nlp.lowest, nlp.highest))
             if len(results.solution(0).constraint):
+                _build_what_takes_multipliers(active)
                 load_duals(nlp, active, result.multipliers, result.bound_multipliers)
     return Answer.of(results, has_iterate)

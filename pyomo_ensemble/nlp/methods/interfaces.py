@@ -109,8 +109,11 @@ def _contrib(solver: SolverBase, model: Model, call: Call) -> Answer:
     solve = (
         super(LegacySolverWrapper, solver).solve if isinstance(solver, LegacySolverWrapper) else solver.solve
     )
+    # The writer's presolve drops rows, and their duals with them.
+    writer = {"writer_config": {"linear_presolve": False}} if "writer_config" in solver.config else {}
     results = solve(
         model,
+        **writer,
         tee=[call.log, *[sys.stdout] * call.tee],
         time_limit=None if call.seconds == math.inf else call.seconds,
         solver_options=call.options,
@@ -127,7 +130,7 @@ def _contrib(solver: SolverBase, model: Model, call: Call) -> Answer:
     ):
         duals.update(results.solution_loader.get_duals())
     status = str(legacy_termination_condition_map[results.termination_condition])
-    return Answer(status, results.extra_info.get("solver_message") or "", has_iterate)
+    return Answer(status, results.extra_info.value().get("solver_message") or "", has_iterate)
 
 
 def _is_installed(name: str) -> bool:

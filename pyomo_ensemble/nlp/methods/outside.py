@@ -5,12 +5,9 @@ from __future__ import annotations
 import io
 import re
 import subprocess
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
-import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
 from pyomo.common.gc_manager import PauseGC
 
@@ -18,10 +15,11 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.common.deadline import OutOfTime
 from pyomo_ensemble.common.errors import EnsembleError, SolverError
 from pyomo_ensemble.common.types import Options, PyomoSolver, Solver
-from pyomo_ensemble.nlp.duals import import_suffix, read_costates
+from pyomo_ensemble.nlp.duals import clear_multipliers, import_suffix, read_costates
 from pyomo_ensemble.nlp.ipopt.conventions import library_options
 from pyomo_ensemble.nlp.ipopt.options import executable_options
 from pyomo_ensemble.nlp.methods.base import Method
+from pyomo_ensemble.nlp.methods.borrowing import with_duals, with_plain_objective
 from pyomo_ensemble.nlp.methods.executables import (
     Dialect,
     dialect_of,
@@ -54,26 +52,12 @@ def _reason_in(log: str) -> str:
 
 def outcome_of(name: str, answer: Answer, seconds: float = 0.0, log: str = "") -> Outcome:
     status = "optimal" if answer.status in ("locallyOptimal", "globallyOptimal") else answer.status
-    words = status if status == "optimal" else f"ended with {answer.message or status}"
+    words = status if status == "optimal" else f"ended with {answer.message.rstrip('.') or status}"
     if "too few degrees of freedom" in f"{answer.message} {log}".lower():
         return TOO_FEW_VARIABLES.of(name, None, seconds)
-    if ending_for(status) is Ending.FAILED and not answer.message and log:
+    if ending_for(status) is Ending.FAILED and not answer.has_iterate and log:
         words += f" ({_reason_in(log)})"
     return Stop(ending_for(status), status, words).of(name, None, seconds)
-
-
-@contextmanager
-def _with_duals(active: ActiveComponents) -> Iterator[None]:
-    """The costates need duals, which a problem with integers does not have."""
-    model = active.model
-    is_borrowed = model.component("dual") is None and active.is_continuous()
-    if is_borrowed:
-        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    try:
-        yield
-    finally:
-        if is_borrowed:
-            model.del_component("dual")
 
 
 @dataclass(frozen=True)
@@ -105,6 +89,7 @@ class OutsideSolver:
     def _answer(self, active: ActiveComponents, task: Task, watch: Watch, log: io.StringIO) -> Answer:
         from pyomo_ensemble.nlp.methods.ampl import solve_from_arrays, writable_nlp  # SciPy is slow to import
 
+        clear_multipliers(active)
         if (nlp := writable_nlp(self.solver, active, task)) is not None:
             is_warm = self.dialect.is_ipopt and task.nearness is Nearness.THERE
             return solve_from_arrays(self.solver, nlp, active, is_warm, partial(self._call, task, watch, log))
@@ -113,13 +98,16 @@ class OutsideSolver:
         with PauseGC():  # the rows are built first, so that the solver is told the time that is left
             for component in (*active.dynamics, *active.constraints):
                 len(component)
-        with _with_duals(active):
-            answer = run(self.solver, active.model, self._call(task, watch, log, {}))
+        with with_duals(active):
+            with with_plain_objective(active):
+                answer = run(self.solver, active.model, self._call(task, watch, log, {}))
             if answer.has_iterate:
                 read_costates(active, import_suffix(active.model, "dual") or {})
         return answer
 
     def _failure(self, reason: str) -> SolverError:
+        if "Expr_if" in reason:
+            reason = "it takes no condition, as in an Expr_if or a Lookup. The solver 'ipopt' does"
         return SolverError(
             f"{self.name} could not solve the model: {reason.rstrip('.')}. Check its options, and that "
             "it takes this kind of problem; tee=True shows its log."
@@ -184,8 +172,8 @@ def method_for(solver: Solver) -> Method | None:
     instance = solver_named(solver) if isinstance(solver, str) else solver
     if interface_of(instance) is None:
         raise SolverError(
-            f"The solver is {solver!r}, which cannot be given an optimisation problem alone. Give a name "
-            "such as 'ensemble' or 'ipopt', or an object from Pyomo's SolverFactory."
+            f"The solver is {solver!r}, which cannot be given a model here. Give a name such as 'ensemble', "
+            "'ipopt' or 'appsi_ipopt', or an NLP solver from one of Pyomo's SolverFactory functions."
         )
     name = _name_of(instance)
     if name == "ensemble":
