@@ -19,6 +19,9 @@ from .measures.extremes import Min as Min
 from .measures.mean import Mean as Mean
 from .measures.variance import Variance as Variance
 from .parameters.distributions.bands import Bands as Bands
+from .parameters.distributions.correlated import Correlated as Correlated
+from .parameters.distributions.noise import OrnsteinUhlenbeck as OrnsteinUhlenbeck
+from .parameters.distributions.noise import Telegraph as Telegraph
 from .parameters.distributions.normal import Normal as Normal
 from .parameters.distributions.random import Random as Random
 from .parameters.distributions.samples import Samples as Samples

@@ -7,7 +7,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_ensemble.blocks.chances import ChanceRows
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar
+from pyomo_ensemble.blocks.noise.reach import require_no_entries_under_noise
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity, stage_of, visit_user_expressions
 from pyomo_ensemble.blocks.rows.relations import RelationRows
@@ -92,13 +94,22 @@ class ActiveComponents:
         for entry, node in self.mentioned:
             if not has_plain_rows(self.model) and (stage := stage_of(node)) is not None:
                 require_live_stage(entry.name, stage, self.model)
+                if (
+                    node.parent_component().parent_block() is stage.block
+                    and node.parent_component().local_name in ("x", "x_scaled")
+                ):
+                    require_no_entries_under_noise(stage, entry.name)
         for rows in (
-            r for r in self.constraints if isinstance(r, RelationRows) and not has_plain_rows(self.model)
+            r
+            for r in self.constraints
+            if isinstance(r, RelationRows | ChanceRows) and not has_plain_rows(self.model)
         ):
             require_live_stage(rows.name, rows.relation.stage, self.model)
         for stage in self.stages:
             require_live_sources(stage, self.model)
             require_single_start(stage)
+            if stage.states.edited() or not all(rows.active and rows.intact() for rows in stage.dynamic_rows):
+                require_no_entries_under_noise(stage, "an edit of its states or rows")
             for quantity in stage.quantities:
                 quantity.follow_time()
             require_positive_duration(stage.definition)

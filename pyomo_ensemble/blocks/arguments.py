@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from pyomo.core.base.block import BlockData
 
 from pyomo_ensemble.blocks.ensemble import Ensemble
+from pyomo_ensemble.blocks.replay import Replay, turned_curve
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Block, Expression, UserRule
 from pyomo_ensemble.controls.base import ControlShape
 from pyomo_ensemble.controls.phase import Phase
-from pyomo_ensemble.controls.waveform import Waveform
+from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.spectral.schemes import Relaxed, Scheme
 from pyomo_ensemble.systems.system import System
 
@@ -47,7 +48,7 @@ class HasWaveform(Protocol):
     def waveform(self) -> Waveform: ...
 
 
-Control: TypeAlias = ControlShape | Waveform | HasWaveform | Block
+Control: TypeAlias = ControlShape | Waveform | HasWaveform | Block | Replay
 Guess: TypeAlias = Mapping[str, object] | Waveform | HasWaveform
 
 
@@ -78,6 +79,7 @@ class StageArguments:
     )  # no variable's bounds carry these
     previous: Block = None  # the stage that this one follows
     owner: Block = None  # the stage whose control this one shares
+    replay: Replay | None = None  # how it changes that control
 
     @property
     def designed(self) -> bool:
@@ -153,9 +155,13 @@ class StageArguments:
     def _validate_control(self, where: str) -> None:
         """Also finds the owner of a shared control."""
         control = getattr(self.control, "waveform", self.control)
+        if isinstance(control, Replay):
+            control = self._replayed(where, control)
         self.control = control
         if isinstance(control, BlockData):
             self.owner = _owner_of_control(where, control, self.system.controls)
+            earlier = control._arguments.replay
+            self.replay = earlier if self.replay is None else self.replay.after(earlier)
         elif isinstance(control, Waveform):
             if missing := [name for name in self.system.controls if name not in control.names]:
                 raise ModelError(
@@ -173,6 +179,31 @@ class StageArguments:
             raise ModelError(
                 f"{where}: a control of constant amplitude cannot end at zero. Leave out one of them."
             )
+
+    def _replayed(self, where: str, replay: Replay) -> Block | Waveform | None:
+        """The stage whose design it plays; or, of a stage that designs nothing, what that plays."""
+        other = _arguments_of(f"{where}: control", replay.stage)
+        if other.designed or other.owner is not None:
+            self.replay = replay
+            return replay.stage
+        if self.duration is not None:
+            raise ModelError(
+                f"{where} replays Stage {replay.stage.name!r}, and so its duration. Leave duration out."
+            )
+        self.duration = replay.stage.duration
+        if not isinstance(other.control, Waveform):
+            return None
+        names = other.system.controls
+        phase = inputs.number(f"{where}: the phase of a given waveform", replay.phase)
+        curve = turned_curve(
+            other.control.curve(names),
+            names,
+            phase,
+            inputs.number(f"{where}: the scale of a given waveform", replay.scale),
+        )
+        return Waveform(
+            [Part("replay", names, other.control.duration, curve.reversed() if replay.reverse else curve)]
+        )
 
     def _validate_guess(self, where: str) -> None:
         if self.guess is not None and not isinstance(self.guess, Mapping):

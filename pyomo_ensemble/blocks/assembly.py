@@ -15,6 +15,7 @@ from pyomo_ensemble.blocks.deferred.views import add_array, add_scalar
 from pyomo_ensemble.blocks.definition import Definition
 from pyomo_ensemble.blocks.first_grid import first_grid
 from pyomo_ensemble.blocks.first_values import first_states, guessed_coefficients
+from pyomo_ensemble.blocks.noise.reach import feels_noise, require_no_limit_on_noise, worst_case_refusal
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows import collocation, hardware, relations
 from pyomo_ensemble.blocks.sizing import typical_ends
@@ -30,6 +31,9 @@ def assemble(block: Block, arguments: StageArguments) -> StageParts:
     where = f"Stage {block.name!r}"
     arguments.validate(where)
     _add_duration(where, block, arguments)
+    if arguments.replay is not None:
+        _add_amount(block, "replay_phase", arguments.replay.phase)
+        _add_amount(block, "replay_scale", arguments.replay.scale)
     previous = None if arguments.previous is None else arguments.previous._parts
     definition = Definition(block, arguments, typical_ends(previous))
     require_positive_duration(definition)
@@ -48,7 +52,16 @@ def assemble(block: Block, arguments: StageArguments) -> StageParts:
     _add_dynamics(stage)
     _add_control_limits(stage)
     _add_path_bounds(stage)
+    require_no_limit_on_noise(stage)
     return stage
+
+
+def _add_amount(block: Block, name: str, amount: float | Expression) -> None:
+    """A number becomes a Param, so that stages which differ only in it share their compiled code."""
+    is_number = not inputs.is_pyomo(amount)
+    block.add_component(
+        name, pyo.Param(initialize=amount, mutable=True) if is_number else pyo.Expression(expr=amount)
+    )
 
 
 def _add_duration(where: str, block: Block, arguments: StageArguments) -> None:
@@ -180,6 +193,8 @@ def _add_path_bounds(stage: StageParts) -> None:
     for name, sides in definition.arguments.path_bounds.items():
         if any(side is not None for side in sides):
             relation = relations.bound_relation(stage, name, *sides)
+            if feels_noise(stage, relation.traced):
+                raise worst_case_refusal(stage, f"the bound on {name}")
             stage.block.add_component(f"bound_on_{name}", relations.RelationRows(relation))
     if stage.basis is not None and (definition.polar or not definition.arguments.designed):
         for number, relation in enumerate(relations.bound_relations(stage, definition.signature.controls)):

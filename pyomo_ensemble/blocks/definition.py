@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import SumExpression
 
 from pyomo_ensemble.blocks.algebraic import Algebraic
 from pyomo_ensemble.blocks.arguments import Jump, StageArguments
+from pyomo_ensemble.blocks.replay import drives_among, turned
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import Namespace
-from pyomo_ensemble.common.types import Block, Expression, UserRule
+from pyomo_ensemble.common.types import Block, Expression, Operand, UserRule
 from pyomo_ensemble.controls.guesses import guessed
 from pyomo_ensemble.controls.phase import Phase
 from pyomo_ensemble.controls.waveform import Waveform
@@ -23,10 +25,10 @@ from pyomo_ensemble.parameters.population import Population
 from pyomo_ensemble.resolution.trial import probes
 from pyomo_ensemble.systems.matrix_system import MatrixSystem
 from pyomo_ensemble.systems.system import ordered_rates
-from pyomo_ensemble.tracing.binding import Binding, is_free
+from pyomo_ensemble.tracing.binding import Binding, is_free, present_value
 from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.rules import Signature, Traced, require_arguments, trace, trace_values
-from pyomo_ensemble.tracing.tape import Tape
+from pyomo_ensemble.tracing.tape import Tape, apply, total
 
 _MOST_WRITTEN_OUT = 16  # states of a system of matrices; so few run faster as straight code
 
@@ -36,6 +38,31 @@ class Ends(NamedTuple):
 
     states: np.ndarray  # by (state, member)
     controls: np.ndarray  # by (1, control)
+
+
+class _Setting:
+    """A stage's `tracing.binding.Setting`. Unless they are `as_designed`, its channels are the controls."""
+
+    def __init__(self, definition: Definition, as_designed: bool) -> None:
+        self._is_polar = as_designed and definition.polar
+        self._is_replayed = as_designed and definition.arguments.replay is not None
+        self._names = definition.signature.controls
+        self.channels = 1 if self._is_polar else len(self._names)
+        self.coordinates = len(definition.population.domain.names)
+        self._population = definition.population
+
+    def controls(self, channels: list[Operand], clock: list[Operand]) -> list[Operand]:
+        amplitude, *gains = clock
+        controls = (
+            [amplitude * apply(name, channels[0]) for name in ("cos", "sin")] if self._is_polar else channels
+        )
+        if not self._is_replayed:
+            return controls
+        phase, scale = gains
+        return turned(controls, drives_among(self._names), scale, apply("cos", phase), apply("sin", phase))
+
+    def parameters(self, time: Operand, coordinates: list[Operand]) -> list[Operand]:
+        return self._population.parameters_at(time, coordinates)
 
 
 class Definition:
@@ -56,8 +83,9 @@ class Definition:
         )
         self.owner: Definition = self if arguments.owner is None else arguments.owner._parts.definition
         self.depth: int = 0 if self.previous is None else self.previous.depth + 1
-        self.signature = Signature(system.controls, self.population.domain.names, system.states)
-        self._clock: tuple[list[Expression], Traced] | None = None
+        self.signature = Signature(system.controls, self.population.parameters, system.states)
+        self._origin: float = arguments.origin if self.previous is None else self.previous._origin
+        self._clock: tuple[Expression, Traced] | None = None
         self.algebraic: Algebraic | None = None
         self.started, self.initial = self._by_state("initial", arguments.initial if self.depth == 0 else None)
         self.ended, self.final = self._by_state("final", arguments.final)
@@ -112,22 +140,41 @@ class Definition:
         return isinstance(self.owner.arguments.control, Phase)
 
     @property
-    def start_time(self) -> Expression:
-        if self.previous is None:
-            return self.arguments.origin
-        return self.previous.start_time + self.previous.block.duration
+    def _earlier_durations(self) -> list[Expression]:
+        durations = []
+        stage = self
+        while stage.previous is not None:
+            stage = stage.previous
+            durations.append(stage.block.duration)
+        return durations[::-1]
 
     @property
-    def _durations(self) -> list[Expression]:
-        return [*([] if self.previous is None else self.previous._durations), self.block.duration]
+    def start_time(self) -> Expression:
+        return sum(self._earlier_durations, self._origin)
+
+    @property
+    def start(self) -> Traced:
+        """The start time. The durations that are given are one input, so no tape depends on their number."""
+        durations = self._earlier_durations
+        given = [duration for duration in durations if duration.is_fixed()]
+        terms = [duration for duration in durations if not duration.is_fixed()]
+        terms += [SumExpression([0.0, *given])] if given else []
+        return Traced(
+            Tape.record(lambda v: [total([self._origin, *v[1:]])], 1 + len(terms)), Signature(), terms
+        )
+
+    @property
+    def replay_gains(self) -> list[Expression]:
+        """The phase and the scale with which it plays another stage's design, if it does."""
+        return [] if self.arguments.replay is None else [self.block.replay_phase, self.block.replay_scale]
 
     @property
     def clock(self) -> Traced:
-        """The start time, the duration, and the amplitude of a phase control."""
-        durations = self._durations
-        if self._clock is None or any(new is not old for new, old in zip(durations, self._clock[0])):
-            values = [self.start_time, durations[-1], self.owner.arguments.amplitude if self.polar else 0.0]
-            self._clock = durations, trace_values(f"{self.where}: duration", values, Signature())
+        """The duration, the amplitude of a phase control, and any `replay_gains`."""
+        duration = self.block.duration
+        if self._clock is None or duration is not self._clock[0]:
+            values = [duration, self.owner.arguments.amplitude if self.polar else 0.0, *self.replay_gains]
+            self._clock = duration, trace_values(f"{self.where}: duration", values, Signature())
         return self._clock[1]
 
     @property
@@ -167,9 +214,14 @@ class Definition:
         traced = trace(where, rule, arguments.split(), self.signature, outputs, shared, only)
         return traced if self.algebraic is None else self.algebraic.eliminate(traced)
 
-    def bind(self, traces: Iterable[Traced], *, polar: bool = True) -> Binding:
-        """The channels are the controls, or their phase if the stage designs that and `polar` allows it."""
-        return Binding(self.signature, self.clock, traces, polar and self.polar)
+    def bind(
+        self, traces: Iterable[Traced], *, polar: bool = True, signature: Signature | None = None
+    ) -> Binding:
+        """The channels are what is designed, as a phase or before a replay; unless `polar` is off."""
+        rules = list(traces)
+        reads_time = self.population.sampling.horizon or any(traced.reads("t") for traced in rules)
+        start = self.start if reads_time else None
+        return Binding(signature or self.signature, self.clock, start, rules, _Setting(self, polar))
 
     def _by_state(self, argument: str, given: object) -> tuple[list[int], Traced]:
         """The states that an argument names, and their values as a rule of the parameters."""
@@ -206,10 +258,15 @@ class Definition:
 
         return before.trace(where, start, "x s", list)
 
+    def present_clock(self) -> list[float]:
+        clock = self.clock.flattened()
+        return [*map(float, clock.tape([0.0, *map(present_value, clock.externals)]))]
+
     def clock_values(self) -> tuple[float, float, float]:
-        binding = self.bind([])
-        start, duration, amplitude = binding.clock.tape([0.0, *binding.constants().tolist()])
-        return float(start), float(duration), float(amplitude)
+        """The start time, the duration, and the amplitude of a phase control."""
+        start = self.start.flattened()
+        duration, amplitude, *_ = self.present_clock()
+        return float(start.tape([0.0, *map(present_value, start.externals)])[0]), duration, amplitude
 
     def times(self, fractions: np.ndarray) -> np.ndarray:
         start, duration, _ = self.clock_values()
@@ -305,4 +362,10 @@ class Definition:
         ]
         if isinstance(self.arguments.control, Waveform):
             controls = self.arguments.control.curve(self.signature.controls)(np.zeros(1))[0].tolist()
-        return [self.clock_values()[0], *controls, *points[0], *start, *start]
+        return [
+            self.clock_values()[0],
+            *controls,
+            *points[0, : len(self.signature.parameters)],
+            *start,
+            *start,
+        ]

@@ -7,6 +7,7 @@ from numpy.polynomial import chebyshev
 
 from pyomo_ensemble.blocks.definition import Ends
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.blocks.replay import turned_curve
 from pyomo_ensemble.common.deadline import require_time
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.simulation.integrator import integrate
@@ -26,21 +27,30 @@ def channel_curve(stage: StageParts) -> Curve:
     control = stage.definition.arguments.control
     names = stage.definition.signature.controls
     if stage.basis is not None:
-        return stage.basis.curve(stage.coefficients.read().T)
+        return stage.basis.curve(stage.coefficients.read().T[:: stage.functions.step])
     if isinstance(control, Waveform):
         return control.curve(names)
     return Curve(np.array([0.0, 1.0]), np.zeros((1, 1, len(names))))
 
 
 def control_curve(stage: StageParts) -> Curve:
-    """The controls. A phase that varies within a piece is expanded until the rest is below rounding."""
+    """The controls, as they are played."""
+    curve = _designed_curve(stage)
+    definition = stage.definition
+    if definition.arguments.replay is None:
+        return curve
+    return turned_curve(curve, definition.signature.controls, *definition.present_clock()[2:])
+
+
+def _designed_curve(stage: StageParts) -> Curve:
+    """A phase that varies within a piece is expanded until the rest is below rounding."""
     curve = channel_curve(stage)
     if not stage.definition.polar:
         return curve
     swing = np.abs(curve.coefficients[:, 1:]).sum(axis=1).max()
     local = chebyshev.chebpts1(1 if swing == 0 else int(curve.degree * (1.5 * swing + 14)))
     phases = chebyshev.chebvander(local, curve.degree) @ curve.coefficients
-    amplitude = stage.definition.clock_values()[2]
+    amplitude = stage.definition.present_clock()[1]
     values = amplitude * np.concatenate([np.cos(phases), np.sin(phases)], axis=2)
     return Curve(curve.edges, np.linalg.solve(chebyshev.chebvander(local, len(local) - 1), values))
 

@@ -23,6 +23,9 @@ from pyomo_ensemble.systems.matrix_system import MatrixSystem
 
 _HIGHEST_DEGREE = 8  # of a control that is played; a higher one is met by more segments
 _HIGHEST_DEGREE_OF_A_PHASE = 3  # a phase's expansion is mostly zeros
+# By the number of parameters that vary: an order that puts members close on either side of any limit.
+_ORDERS_FOR_A_CHANCE = {1: 63, 2: 23, 3: 9}
+_POINTS_FOR_A_CHANCE = 1024
 
 
 def first_grid(stage: StageParts) -> Grid:
@@ -105,3 +108,22 @@ def _fit_ensemble(stage: StageParts, trial: TrialSimulation) -> None:
     if not sampling.matches(population.sampling):  # no earlier stage has brought the ensemble along
         population.resample(sampling)
         publish(ensemble)
+
+
+def fit_members_to_a_chance(stage: StageParts) -> None:
+    """They must be many, and of positive weight."""
+    population = stage.definition.population
+    ensemble = stage.definition.arguments.ensemble
+    model = root_of(stage.block)
+    if ensemble is None or ensemble in Pins(model).ensembles:
+        return
+    present = population.sampling
+    least = _ORDERS_FOR_A_CHANCE.get(len(population.domain.varying))
+    if least is None or population.is_sampled(present):
+        sampling = replace(
+            present, is_sampled=True, sobol_points=max(present.sobol_points, _POINTS_FOR_A_CHANCE)
+        )
+    else:
+        orders = {name: max(order, least) for name, order in present.orders.items()}
+        sampling = replace(present, orders=orders | population.given)
+    regrid(stages_of(model, None), Change(samplings={ensemble.name: sampling}))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,15 @@ from pyomo_ensemble.spectral.schemes import Scheme
 from pyomo_ensemble.tracing.rules import Traced
 
 
+@dataclass(frozen=True)
+class Smoothing:
+    """Of the row that stands for a chance constraint."""
+
+    units: tuple[float, ...]  # of each part's excess
+    threshold: float | None = None  # None until a check has set one
+    moves: int = 0  # that checks have made
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Where a stage's values stand, and how large they are. It changes only by making a new one."""
@@ -32,6 +42,7 @@ class Grid:
     channel_scales: np.ndarray
     trial: TrialSimulation
     tried_with: tuple[float, ...]  # the model's numbers that the trial came from
+    smoothings: Mapping[int, Smoothing] = field(default_factory=dict)  # by chance constraint
 
     def has_the_control_of(self, other: Grid) -> bool:
         """Whether a coefficient means the same on both."""
@@ -123,7 +134,19 @@ class StageParts:
     @property
     def basis(self) -> Basis | None:
         """Of the control that it plays, which may be another stage's."""
-        return self.owner.grid.basis if self.owner.definition.arguments.designed else None
+        basis = self.owner.grid.basis if self.owner.definition.arguments.designed else None
+        return basis.mirrored if basis is not None and self.is_reversed else basis
+
+    @property
+    def is_reversed(self) -> bool:
+        replay = self.definition.arguments.replay
+        return replay is not None and replay.reverse
+
+    @property
+    def functions(self) -> range:
+        """By function of its `basis`: the number of its coefficient."""
+        numbers = range(len(self.coefficients.axes[1]))
+        return numbers[::-1] if self.is_reversed else numbers
 
     @property
     def coefficients(self) -> ArrayVar:

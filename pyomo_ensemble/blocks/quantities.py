@@ -91,8 +91,9 @@ class Quantity:
         measure: Measure,
         band: str | None,
         time: Expression = None,
+        hidden_as: str | None = None,
     ) -> None:
-        """`kind` is "terminal", "integral", or "at" with a time."""
+        """`kind` is "terminal", "integral", or "at" with a time. A hidden one only serves a row."""
         self.stage = stage
         self.traced = traced
         self.kind = kind
@@ -115,8 +116,8 @@ class Quantity:
         block = ScalarBlock()
         self.block = block
         number = sum(other.kind == kind for other in stage.quantities)
-        stage.block.add_component(f"{kind}_{number}", block)
-        stage.quantities.append(self)
+        stage.block.add_component(hidden_as or f"{kind}_{number}", block)
+        stage.quantities += [] if hidden_as else [self]
         block._quantity = self
         block.of_member = LazyExpressions(
             stage.states.axes[2] if stage.definition.arguments.ensemble is not None else [0],

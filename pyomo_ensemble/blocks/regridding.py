@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pyomo_ensemble.blocks.chances import ChanceRows
 from pyomo_ensemble.blocks.deferred.lazy import Lazy
 from pyomo_ensemble.blocks.deferred.views import rescale_array
 from pyomo_ensemble.blocks.ensemble import publish
-from pyomo_ensemble.blocks.parts import Grid, StageParts, Values
+from pyomo_ensemble.blocks.parts import Grid, Smoothing, StageParts, Values
 from pyomo_ensemble.blocks.stages import tied_groups
 from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.controls.lagrange import Lagrange
@@ -19,6 +20,7 @@ from pyomo_ensemble.parameters.population import Sampling
 from pyomo_ensemble.resolution.layers import with_layers_after
 from pyomo_ensemble.resolution.trial import UNSTABLE
 from pyomo_ensemble.spectral.mesh import Mesh, merge
+from pyomo_ensemble.spectral.quadrature import Rule
 
 _BYTES_PER_STATE = 40  # the array, the solver's copy in lanes, and passing copies
 _BYTES_PER_NODE = 200  # its time, its weight and the control's basis there
@@ -32,9 +34,10 @@ class Change:
     samplings: Mapping[str, Sampling] = field(default_factory=dict)
     knots: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # why it does not go further
+    smoothings: Mapping[str, Mapping[int, Smoothing]] = field(default_factory=dict)  # by stage and chance
 
     def __bool__(self) -> bool:
-        return bool(self.meshes or self.samplings or self.knots)
+        return bool(self.meshes or self.samplings or self.knots or self.smoothings)
 
     def __or__(self, other: Change) -> Change:
         """Both; where they differ, the other's."""
@@ -43,6 +46,7 @@ class Change:
             {**self.samplings, **other.samplings},
             {**self.knots, **other.knots},
             tuple(dict.fromkeys(self.notes + other.notes)),
+            {**self.smoothings, **other.smoothings},
         )
 
 
@@ -70,20 +74,23 @@ def _changed_mesh(stage: StageParts, change: Change) -> Mesh:
     knots = _new_knots(stage.owner, change)
     if knots is None:
         return mesh
+    knots = 1 - knots[::-1] if stage.is_reversed else knots
     edges = merge(mesh.edges, knots)
     if stage.owner.definition.arguments.control.degree == 0 and stage.definition.arguments.segments is None:
         edges = with_layers_after(knots, edges, stage.grid.trial.decay)
     return Mesh(edges, mesh.order)
 
 
-def _changed_grid(stage: StageParts, change: Change) -> Grid:
+def _changed_grid(stage: StageParts, change: Change, members: Mapping[str, Rule]) -> Grid:
     arguments = stage.definition.arguments
     grid = replace(stage.grid, mesh=_changed_mesh(stage, change))
+    if stage.block.name in change.smoothings:
+        grid = replace(grid, smoothings={**grid.smoothings, **change.smoothings[stage.block.name]})
     if arguments.designed and (knots := _new_knots(stage, change)) is not None:
         grid = replace(grid, basis=arguments.control.basis(knots, grid.mesh.order))
     if arguments.ensemble is not None and arguments.ensemble.name in change.samplings:
         sampling = change.samplings[arguments.ensemble.name]
-        grid = replace(grid, sampling=sampling, members=stage.definition.population.rule_for(sampling))
+        grid = replace(grid, sampling=sampling, members=members[arguments.ensemble.name])
     require_room(stage, grid.mesh.segments, grid.mesh.order, grid.members.size)
     return grid
 
@@ -122,6 +129,9 @@ def move_to(grids: Mapping[StageParts, Grid]) -> list[StageParts]:
         if not grid.sampling.matches(stage.definition.population.sampling):
             stage.definition.population.resample(grid.sampling)
             publish(stage.definition.arguments.ensemble)
+        for rows in stage.relations if grid.smoothings != old[stage].smoothings else ():
+            if isinstance(rows, ChanceRows):
+                rows.follow_the_grid()
     rebuilt = [stage for stage in grids if stage in tied]
     for stage in rebuilt:
         _rebuild(stage, old[stage])
@@ -161,4 +171,10 @@ def carry_to(grids: Mapping[StageParts, Grid], keep_states: bool = True) -> None
 
 def regrid(stages: list[StageParts], change: Change, keep_states: bool = True) -> None:
     """Applies a change to all of a model's stages. One that does not fit in memory changes nothing."""
-    carry_to({stage: _changed_grid(stage, change) for stage in stages}, keep_states)
+    ensembles = {s.definition.arguments.ensemble for s in stages} - {None}
+    members = {
+        e.name: e._population.rule_for(change.samplings[e.name])
+        for e in ensembles
+        if e.name in change.samplings
+    }
+    carry_to({stage: _changed_grid(stage, change, members) for stage in stages}, keep_states)

@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_ensemble.blocks.definition import Ends
 from pyomo_ensemble.blocks.evaluation import control_curve, ends_of
 from pyomo_ensemble.blocks.first_values import control_guess, guessed_coefficients
+from pyomo_ensemble.blocks.noise.paths import renew_paths
 from pyomo_ensemble.blocks.parts import Grid, StageParts
 from pyomo_ensemble.blocks.pins import Pins
 from pyomo_ensemble.blocks.regridding import carry_to
@@ -98,7 +99,7 @@ def given_numbers(stage: StageParts) -> tuple[float, ...]:
     numbers = [math.inf if is_free(leaf) else present_value(leaf) for leaf in leaves]
     numbers += [*arguments.control_limits().ravel().tolist(), *arguments.largest_states().tolist()]
     sources = [other for other in (stage.previous, stage.owner) if other is not None and other is not stage]
-    return (*numbers, *(number for other in sources for number in other.grid.tried_with))
+    return (*numbers, *(hash(other.grid.tried_with) for other in sources))
 
 
 def _resized_grid(stage: StageParts, least_sizes: np.ndarray | float, pins: Pins) -> Grid:
@@ -126,6 +127,7 @@ def _guess_again(stage: StageParts) -> None:
 def renew_sizes(model: Model, least_sizes: Mapping[str, np.ndarray] | None = None) -> None:
     """Tries out again each stage whose numbers have changed, or that has `least_sizes` by its name."""
     least_sizes = least_sizes or {}
+    renew_paths(model)
     everything = stages_of(model, None)
     for stage in stages_of(model):
         name = stage.block.name

@@ -23,10 +23,17 @@ from pyomo_ensemble.blocks.arguments import (
     Start,
 )
 from pyomo_ensemble.blocks.assembly import assemble
+from pyomo_ensemble.blocks.chances import ChanceRows, checked_probability
 from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.blocks.evaluation import has_known_start, rule_values, states_of_others
+from pyomo_ensemble.blocks.first_grid import fit_members_to_a_chance
+from pyomo_ensemble.blocks.noise.averaging import averaging_stage
+from pyomo_ensemble.blocks.noise.paths import cover_with_paths
+from pyomo_ensemble.blocks.noise.reach import feels_noise, worst_case_refusal
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.quantities import Quantity
+from pyomo_ensemble.blocks.replay import Replay
+from pyomo_ensemble.blocks.rows.alike import is_alike
 from pyomo_ensemble.blocks.rows.relations import Relation, RelationRows
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.inputs import amount, with_vectors
@@ -35,11 +42,14 @@ from pyomo_ensemble.common.types import Component, Expression, UserRule
 from pyomo_ensemble.controls.spline import Spline
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
+from pyomo_ensemble.measures.variance import Variance
 from pyomo_ensemble.parameters.domain import broadcast_points, interpolation_over
 from pyomo_ensemble.parameters.population import Sampling
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.spectral.schemes import Relaxed, Scheme
 from pyomo_ensemble.systems.system import System
+from pyomo_ensemble.tracing.rules import Traced
+from pyomo_ensemble.tracing.tape import Tape
 
 SetOrRule: TypeAlias = Component | UserRule
 
@@ -55,7 +65,7 @@ class Stage(ScalarBlock):
         function of `t`.
     amplitude: a bound on the controls' Euclidean norm at every instant, or one for each tuple of names.
     control: `Spline()`, `Steps()`, `Lagrange()` or `Phase()`; `None` for a delay; a `Waveform` to play
-        as it is; or a stage whose control and duration this one shares.
+        as it is; or a stage whose control and duration this one shares, or its `replayed(...)`.
     segments, order: `segments` pieces of `order + 1` LGL nodes. Left out, they are chosen and refined.
     guess: for a control or a state by name, a number, a function of `t` or an array of equal steps;
         `"duration"` too; or an earlier solution.
@@ -104,6 +114,8 @@ class Stage(ScalarBlock):
         super().construct(data)
         with out_of_memory(f"Stage {self.name!r}"):
             self._parts = assemble(self, self._arguments)
+        if self._parts.grid.sampling.horizon:
+            cover_with_paths(self._parts)
         if self._arguments.energy is not None:
             energy = self.integral(lambda t, x, u, s: sum(value**2 for value in u))
             self.energy_limit = pyo.Constraint(expr=energy / self._arguments.energy <= 1)
@@ -132,9 +144,14 @@ class Stage(ScalarBlock):
                 f"{where}'s measure is {measure!r}. Give Mean(), Max(), Min(), CVaR(a) or Variance()."
             )
         stage.definition.population.domain.require_band(where, band)
-        return Quantity(
-            stage, stage.definition.trace(where, rule, arguments), kind, measure, band, time
-        ).value
+        traced = stage.definition.trace(where, rule, arguments)
+        if feels_noise(stage, traced):
+            if measure.is_extreme:
+                raise worst_case_refusal(stage, f"{measure!r}")
+            if (exact := _over_noise(stage, traced, arguments, measure, (kind, band, time))) is not None:
+                return exact
+            cover_with_paths(stage)
+        return Quantity(stage, traced, kind, measure, band, time).value
 
     def terminal(self, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None) -> Expression:
         """An expression: `rule(x, s)` at the end, measured over the ensemble or a band."""
@@ -156,27 +173,62 @@ class Stage(ScalarBlock):
         """For the next stage's `initial`: `rule(x, s)` gives its start by name. States left out go on."""
         return Jump(self, rule)
 
-    def _relation(self, kind: str, arguments: Sequence[SetOrRule], rule: Any, band: str | None) -> Expression:
+    def replayed(self, phase: Amount = 0, scale: Amount = 1, reverse: bool = False) -> Replay:
+        """For another stage's `control`: this stage's control and duration again.
+
+        phase: turns each drive from x towards y, in radians. For `bloch`, v + iu is multiplied by exp(i
+            phase).
+        scale: multiplies every control.
+        reverse: plays it backwards in time.
+        """
+        return Replay.of(self, self._built().definition.signature.controls, phase, scale, reverse)
+
+    def _relation(
+        self,
+        kind: str,
+        arguments: Sequence[SetOrRule],
+        rule: Any,
+        band: str | None,
+        probability: float | None,
+    ) -> Expression:
         stage = self._built()
+        where = f"{stage.where}: the {kind} rule"
         *sets, given = arguments if rule is None and arguments else (*arguments, rule)
-        return RelationRows(
-            Relation.trace(stage, f"{stage.where}: the {kind} rule", given, kind == "path", band, sets)
-        )
+        share = None if probability is None else checked_probability(where, probability)
+        relation = Relation.trace(stage, where, given, kind == "path", band, sets)
+        has_noise = feels_noise(stage, relation.traced)
+        if share is None and has_noise:
+            raise worst_case_refusal(stage, f"the {kind} rule")
+        if share is None or not relation.equalities or is_alike(stage, relation.traced.tape):
+            return RelationRows(relation)
+        if has_noise:
+            cover_with_paths(stage)
+        fit_members_to_a_chance(stage)
+        return ChanceRows(relation, share)
 
     def path(
-        self, *sets_and_rule: SetOrRule, rule: UserRule | None = None, band: str | None = None
+        self,
+        *sets_and_rule: SetOrRule,
+        rule: UserRule | None = None,
+        band: str | None = None,
+        probability: float | None = None,
     ) -> Expression:
         """A constraint to add to the model: the relation `rule(t, x, u, s)` for all times and members.
 
         With sets before the rule, it also takes an index of each, and may return `Constraint.Skip`.
+        With a `probability`, at least that share of the members keep all of it at all times.
         """
-        return self._relation("path", sets_and_rule, rule, band)
+        return self._relation("path", sets_and_rule, rule, band, probability)
 
     def endpoint(
-        self, *sets_and_rule: SetOrRule, rule: UserRule | None = None, band: str | None = None
+        self,
+        *sets_and_rule: SetOrRule,
+        rule: UserRule | None = None,
+        band: str | None = None,
+        probability: float | None = None,
     ) -> Expression:
-        """A constraint like `path`: the relation `rule(x0, xT, s)` on both ends, for all members."""
-        return self._relation("endpoint", sets_and_rule, rule, band)
+        """A constraint like `path`: the relation `rule(x0, xT, s)` on both ends."""
+        return self._relation("endpoint", sets_and_rule, rule, band, probability)
 
     def state_at(self, times: ArrayLike, /, **parameters: ArrayLike) -> dict[str, np.ndarray]:
         """Each state at `times` and parameter values (broadcast together), from the interpolant."""
@@ -204,6 +256,31 @@ class Stage(ScalarBlock):
         )
 
 
+def _over_noise(
+    stage: StageParts,
+    traced: Traced,
+    arguments: str,
+    measure: Measure,
+    place: tuple[str, str | None, Amount | None],
+) -> Expression | None:
+    """The exact figure, if there is one. `place` is the kind of the measure, its band and its time."""
+    kind, band, time = place
+    rules = [traced]
+    if isinstance(measure, Variance) and kind != "integral":
+        count = traced.signature.size + len(traced.externals)
+        square = Tape.record(lambda v: [traced.tape(v)[0] * traced.tape(v)[0]], count)
+        rules.append(Traced(square, traced.signature, traced.externals))
+    elif not isinstance(measure, Mean):
+        return None
+    if (hidden := averaging_stage(stage, rules[-1])) is None:
+        return None
+    system = hidden._arguments.system
+    mean, *square_mean = (
+        hidden._measure(kind, system.rule_for(own), arguments, Mean(), band, time) for own in rules
+    )
+    return square_mean[0] - mean**2 if square_mean else mean
+
+
 def _enough_members(stage: StageParts) -> tuple[Rule, np.ndarray]:
     """To interpolate between, with their states. A plant's few are not, so others are simulated."""
     if not (stage.grid.sampling.is_few and has_known_start(stage)):
@@ -222,8 +299,13 @@ def _interpolate(
     parameters: dict[str, Expression],
 ) -> dict[str, np.ndarray]:
     domain = stage.definition.population.domain
+    if domain.noisy:
+        raise ModelError(
+            f"{stage.where} has noise, so a member has no one path. Use the solution's simulate."
+        )
     start, duration, _ = stage.definition.clock_values()
     points, times = broadcast_points(stage.where, domain, parameters, times)
+    points = domain.values_of(points, is_inverse=True)
     fractions = (times.ravel() - start) / duration
     if not ((np.abs(fractions - 0.5) <= 0.5 + 1e-9).all() and domain.covers(points, None).all()):
         ranges = "".join(f", {n} from {a:g} to {b:g}" for n, (a, b) in zip(domain.names, domain.box))

@@ -92,6 +92,12 @@ def names(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
     return tuple(name if isinstance(name, Label) else str(name) for name in listed)
 
 
+def labels(where: str, given: Iterable[object]) -> tuple[str, ...]:
+    """As `names`, from other programs' data. One that is no attribute's is read as in `s["k[1]"]`."""
+    texts = map(str, given)
+    return names(where, [text if _is_attribute_name(text) else Label(text) for text in texts])
+
+
 def names_or_entries(where: str, given: Iterable[str] | str) -> tuple[str, ...]:
     """As `names`, where a vector's entries may stand among them: c[0], c[1] and T."""
     if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):

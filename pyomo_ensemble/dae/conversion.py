@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
@@ -29,6 +30,8 @@ from pyomo_ensemble.dae.sums import additive_terms, is_bare_integral
 from pyomo_ensemble.dae.terms import Measures
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
+from pyomo_ensemble.parameters.distributions.correlated import Correlated
+from pyomo_ensemble.parameters.distributions.noise import Noise
 from pyomo_ensemble.tracing.tape import total
 
 _ROWS_OF_A_FAMILY = 5  # of the entries at the model's own times, which the check evaluates
@@ -48,6 +51,11 @@ def _by_component(statements: Iterable[Statement]) -> dict[Address, list[Stateme
             statement
         )
     return {path: list(group.values()) for path, group in groups.items()}
+
+
+Uncertain: TypeAlias = (
+    Mapping[Named, object] | Correlated | Iterable[tuple[Named, object] | Correlated] | None
+)
 
 
 class _Conversion:
@@ -235,10 +243,33 @@ class _Conversion:
         )
 
 
+def _pairs_in(uncertain: Uncertain) -> list[tuple[Named, object]]:
+    """Each value with its distribution. Those of a `Correlated` follow one another, and each has all of it."""
+    if isinstance(uncertain, Mapping) or hasattr(uncertain, "items"):
+        uncertain = list(uncertain.items())  # type: ignore[union-attr]
+    pairs: list[tuple[Named, object]] = []
+    for entry in [uncertain] if isinstance(uncertain, Correlated) else uncertain or ():
+        items, law = (entry.names, entry) if isinstance(entry, Correlated) else entry
+        if isinstance(law, Noise):
+            raise ModelError(
+                "from_dae takes no noise. Write the dynamics as a System, and give it an Ensemble."
+            )
+        if not isinstance(law, Correlated):
+            pairs.append((items, law))
+            continue
+        named = items if isinstance(items, tuple | list) else (items,)
+        if len(named) != len(law.names):
+            raise ModelError(
+                f"from_dae: a Correlated has {len(law.names)} values. Pass it alone, or in a list."
+            )
+        pairs += [(item, law) for item in named]
+    return pairs
+
+
 def from_dae(
     model: Model,
     controls: Named | Iterable[Named] = (),
-    uncertain: Mapping[Named, object] | Iterable[tuple[Named, object]] | None = None,
+    uncertain: Uncertain = None,
     *,
     measure: Measure = Mean(),
     time: Named | None = None,
@@ -248,7 +279,8 @@ def from_dae(
     """A new model, ready for `solve`, from a Pyomo.DAE model, discretised or not, which is left untouched.
 
     `controls` lists variables over time, and `uncertain` gives a distribution for each of some Params or
-    fixed Vars; both by name or as objects. The objective becomes its `measure`, and constraints hold for
+    fixed Vars; both by name or as objects. A `Correlated` stands alone there, or among the pairs of a list.
+    The objective becomes its `measure`, and constraints hold for
     every member. `time` names the time among several continuous sets, where that is in doubt. It prints what
     it has read, unless `quiet`. Other keywords go to the stage, which is the new model's `stage`.
     """
@@ -260,7 +292,7 @@ def from_dae(
         )
     is_single = isinstance(controls, str | IndexedComponent_slice) or hasattr(controls, "ctype")
     listed: Sequence[Named] = [controls] if is_single else list(controls)
-    pairs = list(uncertain.items() if hasattr(uncertain, "items") else uncertain or ())  # type: ignore[union-attr]
+    pairs = _pairs_in(uncertain)
     with PauseGC():  # collecting among the copy's many new objects would take a third of the time
         plan = Plan(model, listed, pairs, time, settings)
         conversion = _Conversion(plan, model.name, measure)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -24,6 +25,7 @@ from pyomo_ensemble.dae.reading import BOUNDS, Slot, Statement, combined, listed
 from pyomo_ensemble.dae.rules import sides_of_entry
 from pyomo_ensemble.dae.slacks import Costs
 from pyomo_ensemble.dae.structure import Roles
+from pyomo_ensemble.parameters.distributions.correlated import Correlated
 from pyomo_ensemble.tracing.tape import Tape
 
 _UNDERSTOOD = (ContinuousSet, DerivativeVar, Integral)
@@ -52,6 +54,14 @@ def _places_in(model: Model, time: Named | None) -> Places:
     return places
 
 
+def _ensemble_of(distributions: Mapping[Any, Any]) -> Ensemble:
+    groups = dict.fromkeys(law for law in distributions.values() if isinstance(law, Correlated))
+    joint = [group.renamed([name for name, law in distributions.items() if law is group]) for group in groups]
+    return Ensemble(
+        *joint, **{name: law for name, law in distributions.items() if not isinstance(law, Correlated)}
+    )
+
+
 class Plan:
     """`problems` has one for each clock. `points` are the statements of single times, of all clocks."""
 
@@ -67,7 +77,7 @@ class Plan:
         self.places = _places_in(copy, time)
         names, marks, self.notes = mark_uncertain(self.places, items[len(controls) :])
         self.distributions = dict(zip(names, (law for _, law in uncertain)))
-        self.ensemble = Ensemble(**self.distributions) if self.distributions else None
+        self.ensemble = _ensemble_of(self.distributions) if self.distributions else None
         self.shown: dict[str, str] = {}  # the names by which the user has listed the controls
         self.shared: set[str] = set()  # the variables without time that are listed too
         for item in items[: len(controls)]:

@@ -35,6 +35,7 @@ class Measure(ABC):
 
     name: ClassVar[str]
     side: ClassVar[int] = 0  # +1 if an NLP can only push it down, and -1 if only up
+    is_extreme: ClassVar[bool] = False  # it is one member's value, whatever the weights
     has_variables: ClassVar[bool] = False
     needs_variables: ClassVar[bool] = True  # else it has `without_variables`
     least_excess: ClassVar[float | None] = 0.0

@@ -11,6 +11,7 @@ from pyomo_ensemble.measures.base import Measure, MeasureTerms
 class Extreme(Measure):
     """A level that no member passes."""
 
+    is_extreme = True
     has_variables = True
 
     def of(self, values: np.ndarray, weights: np.ndarray, covered: np.ndarray) -> float:

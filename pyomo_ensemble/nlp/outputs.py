@@ -100,4 +100,4 @@ def coefficient_columns(stage: StageParts, columns: Columns) -> np.ndarray:
     """By (function, channel)."""
     variable = stage.coefficients
     names = list(variable.axes[0])
-    return np.array([[columns(variable.entry((name, n))) for name in names] for n in variable.axes[1]])
+    return np.array([[columns(variable.entry((name, n))) for name in names] for n in stage.functions])

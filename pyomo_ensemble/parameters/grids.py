@@ -14,6 +14,7 @@ from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.memory import require_memory
 from pyomo_ensemble.parameters.distributions.base import Distribution
 from pyomo_ensemble.parameters.distributions.samples import Samples
+from pyomo_ensemble.parameters.scrambles import Scores
 from pyomo_ensemble.spectral.quadrature import Rule, smolyak, tensor
 
 Factors = Sequence[tuple[Distribution, Sequence[int]]]  # each with its parameters' orders
@@ -32,7 +33,7 @@ def nominal_size(factors: Factors) -> int:
     )
 
 
-def _require_room(factors: Factors, members: int) -> None:
+def require_room(factors: Factors, members: int) -> None:
     order = max([0, *(max(orders) for _, orders in factors)])
     require_memory(
         f"An ensemble of {members:,} members",
@@ -43,6 +44,8 @@ def _require_room(factors: Factors, members: int) -> None:
 
 def corners(factors: Factors) -> np.ndarray:
     """The corners of the box, or a seeded choice of them, and lines through its centre."""
+    if not factors:
+        return np.zeros((1, 0))
     extremes = [part.check_rule([1] * len(orders)).points for part, orders in factors]
     ends = [
         np.unique(points[[*points.argmin(axis=0), *points.argmax(axis=0)]], axis=0) for points in extremes
@@ -61,7 +64,7 @@ class TensorGrid:
     """Every combination of the parameters' nodes."""
 
     def rule(self, factors: Factors) -> Rule:
-        _require_room(factors, nominal_size(factors))
+        require_room(factors, nominal_size(factors))
         return tensor([part.rule(orders) for part, orders in factors])
 
     def check_rule(self, factors: Factors) -> Rule:
@@ -76,15 +79,20 @@ class SparseGrid:
     def rule(self, factors: Factors) -> Rule:
         if not _is_separable(factors):
             raise ModelError("SparseGrid needs independent parameters. Leave it out for a Table of several.")
-        levels = [orders[0] if np.ptp(part.box) else 0 for part, orders in factors]
-        varying = [level for level in levels if level]
-        # The count of multi-indices in the simplex, times the mean size of their tensor grids.
-        terms = math.prod((level + rank + 1) / (rank + 1) for rank, level in enumerate(sorted(varying)[::-1]))
-        _require_room(factors, int(terms * math.prod(1 + level / (len(varying) + 1) for level in varying)))
-        return smolyak([partial(_gauss_of_level, part) for part, _ in factors], levels)
+        require_room(factors, self.size(factors))
+        return smolyak([partial(_gauss_of_level, part) for part, _ in factors], _levels(factors))
+
+    @staticmethod
+    def size(factors: Factors) -> int:
+        """An estimate: the count of multi-indices in the simplex, times the mean size of their grids."""
+        varying = sorted(filter(None, _levels(factors)), reverse=True)
+        terms = math.prod((level + rank + 1) / (rank + 1) for rank, level in enumerate(varying))
+        return int(terms * math.prod(1 + level / (len(varying) + 1) for level in varying))
 
     def check_rule(self, factors: Factors) -> Rule:
-        probes = np.vstack([corners(factors), _sobol(factors, 1024, seed=1).points])
+        probes = np.vstack(
+            [corners(factors), Scores([part for part, _ in factors], {}, 0.0).rule(1024, 1, None).points]
+        )
         return self.rule(factors).with_probes(probes)
 
 
@@ -100,12 +108,9 @@ class Sobol:
                 f"Sobol: {self.members} points are not balanced. Use a power of two, as {nearest}."
             )
 
-    def rule(self, factors: Factors, members: int) -> Rule:
-        _require_room(factors, members)
-        return _sobol(factors, members, self.seed)
 
-    def check_rule(self, factors: Factors, members: int) -> Rule:
-        return _sobol(factors, max(8 * members, 16384), self.seed + 1).with_probes(corners(factors))
+def _levels(factors: Factors) -> list[int]:
+    return [orders[0] if np.ptp(part.box) else 0 for part, orders in factors]
 
 
 def _gauss_of_level(distribution: Distribution, level: int) -> Rule:
@@ -114,11 +119,3 @@ def _gauss_of_level(distribution: Distribution, level: int) -> Rule:
 
 def _is_separable(factors: Factors) -> bool:
     return all(len(orders) == 1 for _, orders in factors)
-
-
-def _sobol(factors: Factors, count: int, seed: int) -> Rule:
-    from scipy.stats import qmc
-
-    levels = np.clip(qmc.Sobol(len(factors), rng=seed).random(count), 1e-12, 1 - 1e-12)
-    columns = [part.quantile(column[:, None]) for (part, _), column in zip(factors, levels.T)]
-    return Rule(np.hstack(columns), np.full(count, 1 / count))

@@ -83,9 +83,10 @@ def write_report(solution: Design, path: PathLike) -> Path:
         "<h2>Controls</h2>",
         _image(controls_figure(solution), "The controls"),
     ]
-    for stage in solution._records:
+    for stage in solution._shown:
         parts.append(f"<h2>Result of stage “{escape(stage.name)}”</h2>")
-        own = [f for f in solution.check.findings if f.stage == stage.name and f.simulated is not None]
+        names = [r.name for r in solution._records if stage.name in (r.name, r.averages)]
+        own = [f for f in solution.check.findings if f.stage in names and f.simulated is not None]
         parts.append(
             _paragraphs(
                 f"{f.label}: {f.kind} {f.simulated:.6g}; {f.remark(solution.units)}".rstrip("; ") for f in own

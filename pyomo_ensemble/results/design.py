@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,12 +16,23 @@ from pyomo_ensemble.common.tables import Rows
 from pyomo_ensemble.common.types import Json, Model
 from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.dae.loading import load_into
-from pyomo_ensemble.parameters.domain import broadcast_points
+from pyomo_ensemble.parameters.domain import Domain, broadcast_points
 from pyomo_ensemble.results.findings import Check, time_in
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.simulation.replay import replay
 from pyomo_ensemble.tracing.tape import Tape
+
+
+def _warn_of_missing_noise(domain: Domain, given: Container[str]) -> None:
+    if missing := [
+        domain.names[n] for n in domain.noisy if "~" not in domain.names[n] and domain.names[n] not in given
+    ]:
+        warnings.warn(
+            f"simulate: this is one run with the noise {missing[0]!r} at zero, and no mean over it. Pass the "
+            "value at which to hold it.",
+            stacklevel=3,
+        )
 
 
 def _warn_of_gaps(record: StageRecord, values: dict[str, np.ndarray]) -> None:
@@ -51,17 +63,22 @@ class Design:
     _source: Json | None = None  # how `from_dae` read the model, for `load_into`
 
     @property
+    def _shown(self) -> list[StageRecord]:
+        """The user's own stages."""
+        return [record for record in self._records if record.averages is None]
+
+    @property
     def stages(self) -> tuple[str, ...]:
-        return tuple(record.name for record in self._records)
+        return tuple(record.name for record in self._shown)
 
     @property
     def settings(self) -> dict[str, dict[str, Any]]:
         """Each stage's duration, mesh, members and control."""
-        return {record.name: {"duration": record.duration, **record.settings} for record in self._records}
+        return {record.name: {"duration": record.duration, **record.settings} for record in self._shown}
 
     def _chain(self, stage: str | None = None) -> list[StageRecord]:
         """From the first stage through `stage` to the last that follows without a fork."""
-        by_name = {record.name: record for record in self._records}
+        by_name = {record.name: record for record in self._shown}
         if stage is not None and stage not in by_name:
             raise ModelError(unknown_name("The solution", "stage", stage, by_name))
         chain = [by_name[stage or self.stages[0]]]
@@ -117,6 +134,7 @@ class Design:
         unstable to replay.
         """
         chain = self._chain_up_to(stage)
+        _warn_of_missing_noise(chain[0].domain, parameters)
         starts = np.array([record.start_time for record in chain])
         end = starts[-1] + chain[-1].duration
         points, times = broadcast_points(

@@ -40,6 +40,9 @@ class Finding:
     best: float | None = None  # the smallest member's value, where the objective does not say
     place: dict[str, float] = field(default_factory=dict)
     time: float | None = None
+    sampling_error: float | None = None  # of `simulated` or of `share`, where a sample gave that
+    share: float | None = None  # of the members that keep a chance constraint
+    probability: float | None = None  # the share that it asks for
 
     @property
     def passed(self) -> bool:
@@ -49,6 +52,10 @@ class Finding:
         place = [] if self.time is None else [f"t = {time_in(units, self.time)}"]
         place += [_parameter_in(units, name, value) for name, value in self.place.items()]
         where = f" at {', '.join(place)}" if place else ""
+        if self.share is not None:
+            error = f" ± {100 * self.sampling_error:.2g}" if self.sampling_error else ""
+            reached = f"for {100 * self.share:.5g}{error} % of the members"
+            return f"holds {reached}" if self.passed else f"BROKEN: it holds only {reached}"
         if self.kind == "constraint":
             if not self.passed:
                 return f"BROKEN by {self.error:.3g}{where}"
@@ -56,6 +63,8 @@ class Finding:
                 return f"holds to within {self.error:.1e}"
             return "holds"
         parts = [] if self.passed else [f"GAP {self.error:.2g}"]
+        if self.sampling_error:
+            parts.append(f"sampled to ±{self.sampling_error:.1e}")
         if self.best is not None:
             parts.append(f"members from {self.best:.6g} to {self.worst:.6g}")
         elif self.worst is not None:

@@ -36,7 +36,8 @@ def _playing(stage: StageRecord, curve: Curve, stretch: float) -> StageRecord:
 
 def rescore(solution: Design, curves: Mapping[str, Curve], stretch: float = 1.0) -> Score:
     """With these stages' controls replaced, and their durations multiplied by `stretch`."""
-    stages = [_playing(s, curves[s.name], stretch) if s.name in curves else s for s in solution._records]
+    own = [curves.get(stage.averages or stage.name) for stage in solution._records]
+    stages = [s if curve is None else _playing(s, curve, stretch) for s, curve in zip(solution._records, own)]
     values = {}
     excess: dict[str, float] = {}
     for group in by_ensemble(stages):
@@ -48,7 +49,9 @@ def rescore(solution: Design, curves: Mapping[str, Curve], stretch: float = 1.0)
                 weights = domain.weights(rule, m.band)
                 covered = domain.covers(rule.points, m.band)
                 values[m] = m.measure.of(sample.values[m], weights, covered)
-            for limit in (limit for limit in stage.limits if limit in sample.values):
+            for limit in (
+                limit for limit in stage.limits if limit in sample.values and limit.probability is None
+            ):
                 worst = sample.values[limit][domain.covers(rule.points, limit.band)].max()
                 excess[limit.label] = max(excess.get(limit.label, 0.0), worst / (limit.size or 1.0))
     ordered = [np.float64(values[m]) for stage in stages for m in stage.measures]

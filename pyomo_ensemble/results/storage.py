@@ -55,7 +55,8 @@ def _stored(record: StageRecord | LimitRecord) -> Json:
 
 
 def _stage_to_data(stage: StageRecord) -> Json:
-    samples = stage.samples if stage.samples.size <= _LARGEST_SAMPLE else stage.members
+    is_small = stage.samples.size <= _LARGEST_SAMPLE and stage.samples.points.size <= 10 * _LARGEST_SAMPLE
+    samples = stage.samples if is_small else stage.members
     return _stored(stage) | {
         "curve": {"edges": stage.curve.edges, "chebyshev": stage.curve.coefficients},
         "mesh": {"edges": stage.mesh.edges, "order": stage.mesh.order},
@@ -239,6 +240,7 @@ def _stage_from_data(data: Json, earlier: dict[str, StageRecord]) -> StageRecord
                 float(m["size"]),
                 _typed(m.get("is_range", False), bool),
                 _fraction(m.get("time", 1.0)),
+                _number(m.get("probability")),
             )
             for m in data["limits"]
         ],
@@ -262,6 +264,7 @@ def _check_from_data(data: Json) -> Check:
             stage=_typed(f["stage"], str, None),
             place={name: float(value) for name, value in f["place"].items()},
             **{key: _number(f[key]) for key in ("nlp", "simulated", "worst", "best", "time")},
+            **{key: _number(f.get(key)) for key in ("sampling_error", "share", "probability")},
         )
         for f in data["findings"]
     ]

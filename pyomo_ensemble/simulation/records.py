@@ -46,6 +46,7 @@ class LimitRecord:
     size: float = 0.0  # what the check judged its excess against
     is_range: bool = False  # it is implied, as a table's range is, and the NLP does not know of it
     time: float = 1.0  # the fraction of the stage at which it is read, unless it is on the path
+    probability: float | None = None  # the share of the members for which it must hold, if not for all
     relief: Relief | None = field(init=False, default=None)  # for the check alone
 
 
@@ -143,6 +144,11 @@ class StageRecord:
     def controls_at(self, times: np.ndarray) -> np.ndarray:
         """By (row, time, control), for rows of times that each lie within one piece."""
         return self.curve(times, times.mean(axis=1, keepdims=True))
+
+    @property
+    def averages(self) -> str | None:
+        """The stage whose means over noise this hidden one carries."""
+        return self.settings.get("averages")
 
     def reads_members(self, tape: Tape) -> bool:
         return max(tape.reads, default=0) >= self.layout.first_parameter

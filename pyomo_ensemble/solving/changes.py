@@ -9,12 +9,11 @@ import numpy as np
 
 from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.evaluation import channel_curve, rate_values, resolving_edges, rule_values
-from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.blocks.parts import Smoothing, StageParts
 from pyomo_ensemble.blocks.pins import Pins
 from pyomo_ensemble.blocks.regridding import Change
 from pyomo_ensemble.blocks.stages import with_ancestors
 from pyomo_ensemble.controls.lagrange import Lagrange
-from pyomo_ensemble.parameters.grids import Sobol
 from pyomo_ensemble.parameters.population import Population, Sampling
 from pyomo_ensemble.spectral.mesh import Mesh, locate, merge, split
 from pyomo_ensemble.tracing.features import SLIVER
@@ -101,10 +100,20 @@ def _with_panels(sampling: Sampling, name: str, blames: list[Blame]) -> Sampling
     return replace(sampling, cells={**sampling.cells, name: np.column_stack([edges[:-1], edges[1:]])})
 
 
+def _better_sampled(population: Population, sampling: Sampling, blames: list[Blame]) -> Sampling:
+    """First turned towards what matters, and then with more points, if their number is left to us."""
+    directions = next((blame.directions for blame in blames if blame.directions is not None), None)
+    if sampling.directions is None and directions is not None:
+        return replace(sampling, directions=directions)
+    if getattr(population.grid, "members", None):
+        return sampling
+    return replace(sampling, sobol_points=4 * sampling.sobol_points, directions=directions)
+
+
 def _denser(population: Population, sampling: Sampling, averaged: set[str], blames: list[Blame]) -> Sampling:
     """With more Sobol points; or with panels or a higher order for each parameter that is left to us."""
-    if isinstance(population.grid, Sobol):
-        return replace(sampling, sobol_points=4 * sampling.sobol_points) if averaged else sampling
+    if population.is_sampled(sampling):
+        return _better_sampled(population, sampling, blames) if averaged else sampling
     panelled = {name for blame in blames for name in blame.cells} - set(population.given)
     for name in sorted(panelled):
         sampling = _with_panels(sampling, name, blames)
@@ -127,7 +136,7 @@ def _with_worst(population: Population, sampling: Sampling, blames: list[Blame])
 
 
 def _kept_orders(population: Population, blamed: set[str]) -> tuple[str, ...]:
-    names = [] if isinstance(population.grid, Sobol) else sorted(blamed & set(population.given))
+    names = [] if population.is_sampled(population.sampling) else sorted(blamed & set(population.given))
     return tuple(
         f"The order of {name!r} is kept as you set it ({population.given[name]}); "
         "leave it out to have it refined."
@@ -144,16 +153,17 @@ def _finer_members(stage: StageParts, blames: list[Blame], pins: Pins) -> Change
         return Change(
             notes=(f"The members of {ensemble.name!r} are kept, since {pins.ensembles[ensemble]}.",)
         )
-    if isinstance(population.grid, Sobol) and population.grid.members:
-        return Change(notes=(f"The Sobol points of {ensemble.name!r} are kept as you set them.",))
+    is_given = bool(getattr(population.grid, "members", None))
     blamed = {name for blame in blames for name in blame.parameters}
     averaged = {name for blame in blames if blame.members is None for name in blame.parameters}
-    probed = _with_worst(population, old, blames)
+    probed = old if is_given else _with_worst(population, old, blames)
     notes = _kept_orders(population, blamed if probed is old else averaged)
     sampling = _denser(population, probed, averaged, blames)
     if sampling is old:
-        return Change(notes=notes)
-    if population.rule_for(sampling).size > MOST_MEMBERS:
+        return Change(
+            notes=(f"The Sobol points of {ensemble.name!r} are kept as you set them.",) if is_given else notes
+        )
+    if population.size_for(sampling) > MOST_MEMBERS:
         limit = f"{ensemble.name!r} has reached the limit of refinement, {MOST_MEMBERS:,} members."
         return Change(notes=(*notes, limit))
     return Change(samplings={ensemble.name: sampling}, notes=notes)
@@ -190,7 +200,10 @@ def _time_repairs(active: ActiveComponents, blames: list[Blame], pins: Pins) -> 
 
 def repairs(active: ActiveComponents, blames: list[Blame], pins: Pins) -> Change:
     """The finer meshes and members that these blames call for."""
-    change = _time_repairs(active, blames, pins)
+    smoothings: dict[str, dict[int, Smoothing]] = {}
+    for blame in (blame for blame in blames if blame.smoothings):
+        smoothings.setdefault(blame.stage, {}).update(blame.smoothings)
+    change = _time_repairs(active, blames, pins) | Change(smoothings=smoothings)
     populations = {stage.block.name: stage.definition.population for stage in active.stages}
     for population, stage in {stage.definition.population: stage for stage in active.stages}.items():
         if own := [blame for blame in blames if blame.parameters and populations[blame.stage] is population]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.chances import ChanceRows
 from pyomo_ensemble.blocks.evaluation import has_known_start
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.pins import Pins
@@ -23,6 +24,7 @@ _SAVING = 2.0  # times fewer members, which pays for the further rounds
 def _suits(stage: StageParts) -> bool:
     """A tail needs many. So does a start that is free, or put right by feedback, to be interpolated."""
     has_tail = any(isinstance(quantity.measure, CVaR) for quantity in stage.quantities)
+    has_tail |= any(isinstance(rows, ChanceRows) for rows in stage.relations)
     trial = stage.grid.trial
     return trial.forgets and has_known_start(stage) and not (trial.growth > UNSTABLE or has_tail)
 
@@ -39,7 +41,11 @@ def _small_sampling(population: Population, has_worst_cases: bool) -> Sampling:
 def _sampling_for(active: ActiveComponents, stages: list[StageParts]) -> Sampling | None:
     """For the stages of one ensemble, if its members are left to us and no solve has refined them yet."""
     population = stages[0].definition.population
-    if population.grid is not None or len(population.domain.varying) < 2:
+    if (
+        population.grid is not None
+        or population.is_sampled(population.sampling)
+        or len(population.domain.varying) < 2
+    ):
         return None
     if not all(stage.is_guess and stage.previous in (None, *stages) and _suits(stage) for stage in stages):
         return None

@@ -29,6 +29,7 @@ from pyomo_ensemble.nlp.preflight import require_objective_to_vary
 from pyomo_ensemble.nlp.task import Task
 from pyomo_ensemble.nlp.watch import Watch
 from pyomo_ensemble.results.outcome import Ending, Outcome, Stop
+from pyomo_ensemble.results.unmixing import unmixed
 from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.solving import conclusion
 from pyomo_ensemble.solving.history import Finish
@@ -73,16 +74,18 @@ def _solution_of(active: ActiveComponents, found: Audit, outcome: Outcome) -> So
         v for b in model.block_data_objects() for v in vars(b).values() if hasattr(type(v), "reference_hz")
     ]
     sources = list(sources_in(model))
+    notes = [note for _, source in sources for note in source.notes]
+    notes += [note for stage in active.stages for note in stage.definition.population.notes]
     return Solution(
         found.objective,
         found.check_after(outcome),
         outcome,
-        found.stages,
+        unmixed(found.stages),
         found.objective_tape,
         active.sense < 0,
         variables,
         units[0].to_data() if units else None,
-        notes=[note for _, source in sources for note in source.notes],
+        notes=list(dict.fromkeys(notes)),
         _source=sources[0][1].to_data(sources[0][0]) if sources else None,
     )
 

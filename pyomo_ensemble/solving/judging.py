@@ -57,7 +57,9 @@ def outcome_of(attempt: Attempt, run: Run) -> Outcome:
 
 
 def _is_inexact(active: ActiveComponents, found: Audit) -> bool:
-    is_mean_off = any(blame.parameters and blame.members is None for blame in found.blames)
+    is_mean_off = any(
+        (blame.parameters and blame.members is None) or blame.smoothings for blame in found.blames
+    )
     return is_mean_off or any(time_errors(stage).max() > found.tolerance for stage in active.stages)
 
 

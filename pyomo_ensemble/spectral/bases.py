@@ -43,6 +43,11 @@ class Basis(ABC):
     @abstractmethod
     def _values(self, piece: np.ndarray, times: np.ndarray) -> np.ndarray: ...
 
+    @cached_property
+    def mirrored(self) -> Basis:
+        """The same functions backwards in time, and so in the opposite order."""
+        return type(self)(1 - self.edges[::-1], self.degree)
+
     def local(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For rows of times that each lie in one piece: the functions' numbers, and their values."""
         piece = locate(self.edges, times.mean(axis=1))[0]

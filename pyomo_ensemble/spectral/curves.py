@@ -33,3 +33,7 @@ class Curve:
     def derivative(self) -> Curve:
         slopes = chebyshev.chebder(self.coefficients, axis=1)
         return Curve(self.edges, slopes * (2 / np.diff(self.edges))[:, None, None])
+
+    def reversed(self) -> Curve:
+        signs = (-1.0) ** np.arange(self.degree + 1)
+        return Curve(1 - self.edges[::-1], self.coefficients[::-1] * signs[:, None])

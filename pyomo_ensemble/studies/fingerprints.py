@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_ensemble.blocks.active import ActiveComponents, active_rows
+from pyomo_ensemble.blocks.chances import ChanceRows
 from pyomo_ensemble.blocks.deferred.lazy import LazyRows
 from pyomo_ensemble.blocks.evaluation import channel_curve
 from pyomo_ensemble.blocks.parts import StageParts
@@ -77,6 +78,12 @@ def _of_stage(stage: StageParts) -> Iterator[object]:
     yield from map(_of_rule, stage.rules)
     yield [(q.kind, repr(q.measure), q.band) for q in stage.quantities]
     yield [(rows.relation.equalities, rows.relation.on_path, rows.relation.band) for rows in stage.relations]
+    chances = [rows.probability for rows in stage.relations if isinstance(rows, ChanceRows)]
+    mixing = population.domain.mixing
+    # Each only where there is one, so that a sweep without it keeps its finished points.
+    yield from filter(
+        None, [chances, population.noises, stage.is_reversed, mixing is not None and _rounded(mixing)]
+    )
     yield stage.definition.matrices and [
         _rounded(part) for part in stage.definition.matrices.to_data().values()
     ]

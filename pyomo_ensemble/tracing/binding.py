@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.common.types import Expression, Operand
 from pyomo_ensemble.tracing.rules import Signature, Traced
-from pyomo_ensemble.tracing.tape import Tape, apply
+from pyomo_ensemble.tracing.tape import Tape
 
 
 def present_value(leaf: Expression) -> float:
@@ -82,43 +83,69 @@ class Layout:
         return tape.evaluate(self.inputs(times, channels, constants, points, states, start))
 
 
+class Setting(Protocol):
+    """What a stage's rules read, from what a solver or the check has of it."""
+
+    channels: int
+    coordinates: int  # of a member
+
+    def controls(self, channels: list[Operand], clock: list[Operand]) -> list[Operand]: ...
+
+    def parameters(self, time: Operand, coordinates: list[Operand]) -> list[Operand]: ...
+
+
 class Binding:
     """Rules of one stage, bound to one list of inputs.
 
-    `clock` gives the start time, the duration and the amplitude. If `polar`, the one channel is a phase.
+    `clock` gives the duration, and then whatever `setting` reads of it. `start` gives the start time, and is
+    left out where nothing reads the time, so that the stages of a long train have the same tapes.
     """
 
-    def __init__(self, signature: Signature, clock: Traced, traces: Iterable[Traced], polar: bool) -> None:
-        self.clock = clock.flattened()
-        self.polar = polar
+    def __init__(
+        self,
+        signature: Signature,
+        clock: Traced,
+        start: Traced | None,
+        traces: Iterable[Traced],
+        setting: Setting,
+    ) -> None:
+        self._clock = clock.flattened()
+        self._start = None if start is None else start.flattened()
+        self._setting = setting
         self._flat = {id(traced): (traced, traced.flattened()) for traced in traces}
-        flat = [self.clock, *(flat for _, flat in self._flat.values())]
+        flat = [
+            self._clock,
+            *([] if self._start is None else [self._start]),
+            *(own for _, own in self._flat.values()),
+        ]
         leaves = {id(leaf): leaf for traced in flat for leaf in traced.externals}
         self.externals = list(leaves.values())
-        channels = 1 if self.polar else len(signature.controls)
-        self.layout = Layout(channels, len(leaves), len(signature.parameters), len(signature.states))
+        self.layout = Layout(setting.channels, len(leaves), setting.coordinates, len(signature.states))
 
     def constants(self) -> np.ndarray:
         return np.array([present_value(leaf) for leaf in self.externals])
 
-    def clock_of(self, inputs: Sequence[Expression]) -> list[Expression]:
-        """The start time, the duration and the amplitude, from the layout's inputs."""
+    def _of_constants(self, traced: Traced, inputs: Sequence[Operand]) -> list[Operand]:
         constants = dict(zip(map(id, self.externals), inputs[self.layout.first_constant :]))
-        unread = [0.0] * self.clock.signature.size
-        return self.clock.tape(unread + [constants[id(leaf)] for leaf in self.clock.externals])
+        return traced.tape([0.0] * traced.signature.size + [constants[id(leaf)] for leaf in traced.externals])
+
+    def duration_of(self, inputs: Sequence[Operand]) -> Operand:
+        """From the layout's inputs."""
+        return self._of_constants(self._clock, inputs)[0]
 
     def tape(self, *parts: tuple[Traced, bool]) -> Tape:
         """The outputs of each rule in turn; one that is marked as a rate is multiplied by the duration."""
         layout = self.layout
         parts = tuple((self._flat[id(traced)][1], is_rate) for traced, is_rate in parts)
 
-        def compose(inputs: Sequence[Expression]) -> list[Expression]:
+        def compose(inputs: list[Operand]) -> list[Operand]:
             constants = dict(zip(map(id, self.externals), inputs[layout.first_constant :]))
-            start, duration, amplitude = self.clock_of(inputs)
-            controls = list(inputs[1 : layout.first_constant])
-            if self.polar:
-                controls = [amplitude * apply(name, controls[0]) for name in ("cos", "sin")]
-            shared = [start + inputs[0] * duration, *controls, *inputs[layout.first_parameter :]]
+            duration, *clock = self._of_constants(self._clock, inputs)
+            start = 0.0 if self._start is None else self._of_constants(self._start, inputs)[0]
+            time = start + inputs[0] * duration
+            controls = self._setting.controls(inputs[1 : layout.first_constant], clock)
+            parameters = self._setting.parameters(time, inputs[layout.first_parameter : layout.first_state])
+            shared = [time, *controls, *parameters, *inputs[layout.first_state :]]
             return [
                 output * duration if is_rate else output
                 for traced, is_rate in parts
@@ -126,3 +153,13 @@ class Binding:
             ]
 
         return Tape.record(compose, layout.first_state + 2 * layout.states)
+
+    def at_the_end(self, traced: Traced) -> Tape:
+        """A rule of (channels, parameters, states) there, with the present constants."""
+        tape = self.tape((traced, False))
+        layout = self.layout
+        constants = self.constants().tolist()
+        count = layout.channels + layout.parameters + layout.states
+        return Tape.record(
+            lambda v: tape([1.0, *v[: layout.channels], *constants, *v[layout.channels :]]), count
+        )

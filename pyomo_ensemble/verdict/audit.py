@@ -32,7 +32,7 @@ from pyomo_ensemble.verdict.causes import (
     table_cause,
 )
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
-from pyomo_ensemble.verdict.cubature import AIM, Doubt
+from pyomo_ensemble.verdict.cubature import AIM, Cubature, Doubt
 from pyomo_ensemble.verdict.hardware import control_findings
 from pyomo_ensemble.verdict.ledger import Ledger, key_of, unanswered_cause
 from pyomo_ensemble.verdict.original import original_cause, original_findings
@@ -214,7 +214,9 @@ class _Auditor:
         doubt = self.continuum_of(quantity).grid.doubts.get(self.measures[quantity], Doubt())
         members_fail = not np.isfinite(self.continuum_of(quantity).at_members(self.measures[quantity])).all()
         unsure = doubt.error > finding.allowed and (doubt.in_tail or not members_fail)
-        return doubt_cause(finding.label, doubt) if unsure else None
+        if doubt.is_random and not finding.passed:  # more members for the design would not bring it within
+            unsure |= doubt.error > finding.allowed / 2 and finding.error < 2 * doubt.error
+        return doubt_cause(finding, doubt, self.tolerance) if unsure else None
 
     def _judge_measures(self, ledger: Ledger) -> dict[Quantity, Finding]:
         """Each answers for the rows that only define it, too."""
@@ -279,7 +281,8 @@ class _Auditor:
     def _may_be_coarse(self, blames: list[Blame]) -> bool:
         """Among many parameters, where the design's grid is too coarse, the check's may be as well."""
         return any(b.failed and b.parameters and b.members is None for b in blames) and any(
-            len(c.population.continuous) > len(c.grid.panels)
+            isinstance(c.grid, Cubature)
+            and len(c.population.continuous) > len(c.grid.panels)
             and c.rule.size * 2 ** len(c.domain.varying) < _LARGEST_RECHECK
             for c in self.continua.values()
         )

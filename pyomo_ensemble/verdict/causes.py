@@ -6,11 +6,14 @@ import math
 from dataclasses import dataclass, field
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.noise.averaging import averaged_in
+from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.results.outcome import Ending, Outcome
 from pyomo_ensemble.verdict.continuum import Blame
 from pyomo_ensemble.verdict.cubature import Doubt
 
 OUT_OF_TIME = "The time limit struck before the check ended, so no figure is confirmed. Raise timelimit."
+_LOOSER = 5.0  # times the check's own error: the design's smaller sample needs room too
 _REMEDIES = {
     Ending.INTERRUPTED: "Pass this solution as the guess to go on",
     Ending.OUT_OF_ITERATIONS: "Raise that limit, or try another guess",
@@ -65,7 +68,18 @@ def gap_causes(active: ActiveComponents, blames: list[Blame]) -> list[str]:
                 )
             mesh = f"segments={stage.grid.mesh.segments}, order={stage.grid.mesh.order}"
             causes.append(f"Time is too coarse in {stage.where} ({mesh}). {remedy}.")
-        for name in blame.parameters:
+        if blame.time_excess and (system := averaged_in(stage)) is not None:
+            noises = system.moments.definition.population.noises.items()
+            causes += [
+                f"If that does not help, raise the order of {name!r}." for name, n in noises if n.is_gaussian
+            ]
+        population = stage.definition.population
+        is_sampled = population.is_sampled(stage.grid.sampling)
+        if blame.parameters and is_sampled:
+            remedy = "Loosen the tolerance" + ", or raise the modes of its noise" * bool(population.noises)
+            ensemble = stage.definition.arguments.ensemble.name
+            causes.append(f"The {stage.grid.members.size:,} members of {ensemble!r} are too few. {remedy}.")
+        for name in () if is_sampled else blame.parameters:
             order = stage.grid.sampling.orders[name]
             ensemble = stage.definition.arguments.ensemble.name
             causes.append(
@@ -74,7 +88,15 @@ def gap_causes(active: ActiveComponents, blames: list[Blame]) -> list[str]:
     return list(dict.fromkeys(causes))
 
 
-def doubt_cause(label: str, doubt: Doubt) -> str:
+def doubt_cause(finding: Finding, doubt: Doubt, tolerance: float) -> str:
+    label = finding.label
+    if doubt.is_random and math.isfinite(doubt.error):
+        return (
+            f"{label} is known only to ±{doubt.error:.1e} from the largest sample that the check takes. "
+            f"Loosen the tolerance to {_LOOSER * tolerance * doubt.error / finding.allowed:.0e}."
+        )
+    if doubt.is_random:
+        return f"{label} is not a number for some members. Narrow the parameters' ranges, or the noise."
     if doubt.in_tail:
         return (
             f"{label} depends on the far tail of {doubt.parameter!r}, where it cannot be "

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyomo_ensemble.blocks.parts import Smoothing
 from pyomo_ensemble.measures.extremes import Extreme, Max, Min
 from pyomo_ensemble.parameters.population import Population
 from pyomo_ensemble.resolution.sizes import allowed_excess
@@ -17,6 +18,7 @@ from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.verdict.cubature import Cubature, Doubt
 from pyomo_ensemble.verdict.peaks import Peaks, add_hidden_peaks, climb, grid_peaks
+from pyomo_ensemble.verdict.scrambling import Scrambling
 from pyomo_ensemble.verdict.sizes import motions, sizing_members
 from pyomo_ensemble.verdict.thoroughness import Thoroughness
 
@@ -43,6 +45,8 @@ class Blame:
     members: np.ndarray | None = None  # worst cases that the NLP lacks
     cells: dict[str, np.ndarray] = field(default_factory=dict)  # of panels that would resolve a parameter
     needs_control: bool = False  # an equality is broken between the points where the control can meet it
+    directions: np.ndarray | None = None  # that matter most, if the check has sampled
+    smoothings: dict[int, Smoothing] = field(default_factory=dict)  # that chance constraints should get
 
 
 class Continuum:
@@ -74,20 +78,22 @@ class Continuum:
         self._swings = {
             m: self.motions[stage].swing(m, self._sized(m), tolerance) for m, stage in self.measures.items()
         }
-        self._allowed = {
+        self.allowed = {
             limit: allowed_excess(
                 tolerance, *self.motions[stage].limit_and_span(limit, self._sized(limit)), limit.is_equality
             )
             for limit, stage in self.limits.items()
         }
         self._finer: dict[tuple[str, ...], Rule] = {}
-        self.grid = Cubature(
-            simulator,
-            population,
-            density,
-            lambda *measured: tolerance * self._size(*measured) / strictness,
-            thoroughness.is_full,
-        )
+
+        def allowance(measure: MeasureRecord, rule: Rule, values: np.ndarray) -> float:
+            return tolerance * self._size(measure, rule, values) / strictness
+
+        self.grid: Cubature | Scrambling
+        if population.needs_sampled_check(density):
+            self.grid = Scrambling(simulator, population, allowance, thoroughness.is_full)
+        else:
+            self.grid = Cubature(simulator, population, density, allowance, thoroughness.is_full)
         for _ in range(_CLOSINGS):
             self.peaks = self._find_peaks()
             tops = [(m, search) for m in self.grid.measures for search in self.peaks.get(m, ())]
@@ -111,6 +117,13 @@ class Continuum:
     def size(self, measure: MeasureRecord) -> float:
         return self._size(measure, self.rule, self.grid.values[measure])
 
+    def _has_a_worst_member(self, measure: MeasureRecord) -> bool:
+        """Among paths of noise it would only be the worst that was drawn."""
+        is_drawn = self.population.sampling.horizon > 0 and not measure.measure.is_extreme
+        return (
+            self.measures[measure].reads_members(measure.tape) and bool(self.domain.varying) and not is_drawn
+        )
+
     def _peaks_on_grid(self) -> dict[Checked, list[Peaks]]:
         """The worst of the members that have been simulated, from which to climb."""
         peaks: dict[Checked, list[Peaks]] = {}
@@ -118,8 +131,9 @@ class Continuum:
         for key, at_members in self.sample.values.items():
             values = np.append(at_members, self.grid.sample.values[key])
             if isinstance(key, LimitRecord):
-                peaks[key] = [grid_peaks(self.domain, key, 1, points, values, self._most_peaks)]
-            elif self.measures[key].reads_members(key.tape) and self.domain.varying:
+                if key.probability is None:
+                    peaks[key] = [grid_peaks(self.domain, key, 1, points, values, self._most_peaks)]
+            elif self._has_a_worst_member(key):
                 side = key.measure.side or np.sign(key.pull)
                 count = self._most_peaks if isinstance(key.measure, Extreme) else _PEAKS_OF_A_MEAN
                 peaks[key] = [
@@ -136,7 +150,7 @@ class Continuum:
         shape = [*(panels.rule.size for panels in self.grid.panels.values()), -1]
         for search in searches:
             key = search.key
-            allowed = self._allowed[key] if isinstance(key, LimitRecord) else self.tolerance * self.size(key)
+            allowed = self.allowed[key] if isinstance(key, LimitRecord) else self.tolerance * self.size(key)
             search.fineness = _FINENESS * allowed
             if axes:
                 grid = self.rule.points.reshape(*shape, len(self.domain.names))
@@ -146,7 +160,7 @@ class Continuum:
         climb(
             self.simulator,
             [search for search in searches if self._may_matter(search)],
-            self.rule.points,
+            self.rule.points if isinstance(self.grid, Cubature) else self.grid.tried,
             axes,
         )
         return peaks
@@ -175,9 +189,13 @@ class Continuum:
     def measure_finding(self, measure: MeasureRecord, nlp: float) -> Finding:
         simulated = self.simulated(measure)
         allowed = self.tolerance * self.size(measure)
-        doubt = self.grid.doubts.get(measure, Doubt()).error
-        error = doubt if doubt > allowed else abs(simulated - nlp)
-        finding = Finding(measure.label, measure.measure.name, error, allowed, nlp, simulated)
+        doubt = self.grid.doubts.get(measure, Doubt())
+        finding = Finding(measure.label, measure.measure.name, abs(simulated - nlp), allowed, nlp, simulated)
+        if doubt.is_random:
+            finding.sampling_error = doubt.error
+            finding.error += doubt.error
+        elif doubt.error > allowed:
+            finding.error = doubt.error
         finding.stage = self.measures[measure].name
         if measure in self.peaks:
             worst, *other = self.peaks[measure]
@@ -192,6 +210,7 @@ class Continuum:
         by_time = np.nan_to_num(abs(at_members - (finding.nlp or 0.0)), nan=1e3 * aim)
         by_parameters = abs((finding.simulated or 0.0) - at_members)
         blame = Blame(self.measures[measure].name, measure.label, not finding.passed)
+        aim = max(aim - (finding.sampling_error or 0.0), aim / 2)
         if by_time > max(aim / 2, by_parameters / 30) or not by_parameters > by_time:
             blame.time_excess = max(float(by_time / aim), 1.0)
             stage = self.measures[measure]
@@ -203,9 +222,16 @@ class Continuum:
             return self._blame_members(
                 blame, self.peaks[measure][0], measure.measure.side * at_members + aim / 4
             )
-        blame.parameters = self._parameters_at_fault(measure, at_members, aim)
+        if isinstance(self.grid, Scrambling) or self.population.is_sampled(self.population.sampling):
+            blame.parameters = [
+                *(self.domain.names[axis] for axis in self.domain.varying),
+                *self.population.noises,
+            ]
+            blame.directions = self.grid.directions
+            return blame
+        blame.parameters = self._parameters_at_fault(self.grid, measure, at_members, aim)
         for name in blame.parameters:
-            if self._needs_panels(name):
+            if self._needs_panels(self.grid, name):
                 panels = self.grid.panels[name]
                 marginal = self.grid.terms(measure, name).sum(axis=2) / panels.weights
                 blame.cells[name] = panels.coarsest(
@@ -213,15 +239,15 @@ class Continuum:
                 )
         return blame
 
-    def _parameters_at_fault(self, measure: MeasureRecord, at_members: float, aim: float) -> list[str]:
+    def _parameters_at_fault(
+        self, grid: Cubature, measure: MeasureRecord, at_members: float, aim: float
+    ) -> list[str]:
         """Those along which a finer rule moves the measure most."""
         errors = {}
         for group, _ in self.population.factors:
             if any(self.domain.names.index(name) in self.domain.varying for name in group):
                 if group not in self._finer:
-                    self._finer[group] = self.population.finer_along(
-                        group, self.grid.orders, self.grid.panels
-                    )
+                    self._finer[group] = self.population.finer_along(group, grid.orders, grid.panels)
                 finer = self._finer[group]
                 values = self.grid.values_at(finer.points)[measure]
                 errors[group] = np.nan_to_num(abs(self._measured(measure, finer, values) - at_members))
@@ -229,11 +255,11 @@ class Continuum:
         enough = min(largest, max(aim / 2 / len(errors), largest / 30))
         return [name for group, error in errors.items() if error >= enough for name in group]
 
-    def _needs_panels(self, name: str) -> bool:
+    def _needs_panels(self, grid: Cubature, name: str) -> bool:
         """Whether a higher order would be a slow way to resolve this parameter."""
         sampling = self.population.sampling
         slow = sampling.orders[name] > 2 * self.population.needed[name] + 2
-        return name in self.grid.panels and (slow or name in self.grid.uneven or name in sampling.cells)
+        return name in self.grid.panels and (slow or name in grid.uneven or name in sampling.cells)
 
     def _blame_members(self, blame: Blame, peaks: Peaks, level: float) -> Blame:
         # A start that is free is interpolated between the weighted members, so one without weight is no help.
@@ -258,9 +284,9 @@ class Continuum:
         is_idle = np.ones(self.members.size, dtype=bool)
         for key, values in self.sample.values.items():
             covered = self.domain.covers(self.members.points, key.band)
-            if isinstance(key, LimitRecord):
-                is_idle &= ~covered | (values < -_CLEAR * self._allowed[key])
-            elif isinstance(key.measure, Extreme):
+            if isinstance(key, LimitRecord) and key.probability is None:
+                is_idle &= ~covered | (values < -_CLEAR * self.allowed[key])
+            elif isinstance(key, MeasureRecord) and isinstance(key.measure, Extreme):
                 heights = key.measure.side * values
                 gaps = heights[covered].max(initial=-np.inf) - heights
                 is_idle &= ~covered | (gaps > _CLEAR * self.tolerance * self.size(key))
@@ -287,7 +313,7 @@ class Continuum:
     def check_limit(self, limit: LimitRecord) -> tuple[Finding, Blame | None]:
         """The limit's largest excess over all members and times, and its cause if that misses the aim."""
         stage = self.limits[limit]
-        allowed = self._allowed[limit]
+        allowed = self.allowed[limit]
         finding = Finding(limit.label, "constraint", 0.0, allowed, stage=stage.name)
         limit.size = allowed / self.tolerance
         if limit in self.peaks:

@@ -42,6 +42,7 @@ class Doubt:
     error: float = 0.0
     parameter: str = ""
     in_tail: bool = False
+    is_random: bool = False  # it is that of a sample, and so counts against the tolerance
 
 
 def least_points(parameters: int) -> int:
@@ -116,6 +117,8 @@ class Cubature:
         self.measures = [m for s in simulator.stages for m in s.measures if s.reads_members(m.tape)]
         self.tried = np.zeros((0, len(self.domain.names)))  # every point so far, with its figures
         self.sample = Sample()
+        self._places: dict[bytes, int] = {}  # of each among those
+        self.directions: np.ndarray | None = None
         self.doubts: dict[MeasureRecord, Doubt] = {}
         self.uneven: set[str] = set()  # parameters that have a narrow feature, a kink or a heavy tail
         self.panels = self._first_panels() if is_dense else {}
@@ -124,15 +127,15 @@ class Cubature:
     def values_at(self, points: np.ndarray) -> dict[Checked, np.ndarray]:
         """Each figure by point. No point is simulated twice."""
         known = len(self.tried)
-        both = np.vstack([self.tried, points])
-        keys = np.column_stack([both, np.zeros(len(both))])
-        _, first, group = np.unique(keys.view(f"V{keys.shape[1] * 8}").ravel(), True, True)
-        new = np.sort(first[first >= known])
+        padded = np.ascontiguousarray(np.column_stack([points, np.zeros(len(points))]))
+        keys = padded.view(f"V{padded.shape[1] * 8}").ravel().tolist()
+        places = np.array([self._places.setdefault(key, len(self._places)) for key in keys], dtype=int)
+        distinct, first = np.unique(places, return_index=True)
+        new = points[first[distinct >= known]]
         if len(new):
-            for key, values in self.simulator.sample(both[new]).values.items():
+            for key, values in self.simulator.sample(new).values.items():
                 self.sample.extend(key, values)
-            self.tried = np.vstack([self.tried, both[new]])
-        places = np.where(first < known, first, known + np.searchsorted(new, first))[group[known:]]
+            self.tried = np.vstack([self.tried, new])
         return {key: values[places] for key, values in self.sample.values.items()}
 
     def _even_panels(self, name: str, least: int) -> Panels:

@@ -15,6 +15,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.chances import ChanceRows
 from pyomo_ensemble.blocks.deferred.lazy import ArrayVar, LazyRows
 from pyomo_ensemble.blocks.deferred.private import array_index_of
 from pyomo_ensemble.blocks.parts import StageParts
@@ -36,6 +37,7 @@ class StatedLimit:
     label: str
     answers: list[Key]
     patches: dict[int, list[Patch]] = field(default_factory=dict)  # by part of the relation
+    chance: ChanceRows | None = None
 
 
 def _around_node(stage: StageParts, node: int) -> tuple[float, float]:
@@ -182,4 +184,6 @@ def stated_limits(active: ActiveComponents, stage: StageParts) -> list[StatedLim
     for limit in limits:
         limit.label = prefix + limit.label
     own = (r for r in active.constraints if isinstance(r, RelationRows) and r.relation.stage is stage)
+    chances = (r for r in active.constraints if isinstance(r, ChanceRows) and r.relation.stage is stage)
+    limits += [StatedLimit(r.relation, r.name, [key_of(r)], chance=r) for r in chances if r.intact()]
     return limits + [*map(partial(_limit_of_rows, stage, prefix=prefix), own)]

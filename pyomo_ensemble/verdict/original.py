@@ -104,7 +104,11 @@ def _members(
     timings = source.to_data(block)["stages"]
     members = []
     for side in (-1, 1):
-        members.append(_Member(block, source, dict(zip(continuum.domain.names, point[0].tolist()))))
+        members.append(
+            _Member(
+                block, source, dict(zip(continuum.domain.names, continuum.domain.mixed(point[0].tolist())))
+            )
+        )
         for record in records:
             path = runs[record].path[..., 0]
             values = values_at(record, timings[record.name], point, times[record], path, side)

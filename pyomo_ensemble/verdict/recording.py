@@ -7,7 +7,9 @@ from collections.abc import Iterator
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.chances import ChanceRows
 from pyomo_ensemble.blocks.evaluation import control_curve
+from pyomo_ensemble.blocks.noise.averaging import averaged_in
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.common.types import Json, Model, Operand
 from pyomo_ensemble.controls.waveform import Waveform
@@ -18,6 +20,7 @@ from pyomo_ensemble.tracing.conditions import table_ranges
 from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.tape import Tape
 from pyomo_ensemble.verdict.causes import table_cause
+from pyomo_ensemble.verdict.hierarchy import deepened
 from pyomo_ensemble.verdict.ledger import Key, argument_key
 from pyomo_ensemble.verdict.limits import StatedLimit, stated_limits
 from pyomo_ensemble.verdict.uses import uses_in
@@ -33,18 +36,17 @@ def measure_labels(model: Model) -> dict[int, str]:
 def _jump_of(stage: StageParts) -> Tape | None:
     if stage.definition.jump is None or stage.previous is None:
         return None
-    binding = stage.previous.definition.bind([stage.definition.jump], polar=False)
-    tape = binding.tape((stage.definition.jump, False))
-    layout = binding.layout
-    constants = binding.constants().tolist()
-    count = layout.channels + layout.parameters + layout.states
-    return Tape.record(lambda v: tape([1.0, *v[: layout.channels], *constants, *v[layout.channels :]]), count)
+    return stage.previous.definition.bind([stage.definition.jump], polar=False).at_the_end(
+        stage.definition.jump
+    )
 
 
 def _settings(stage: StageParts) -> Json:
     arguments = stage.definition.arguments
     grid = stage.grid
-    if arguments.owner is not None:
+    if arguments.replay is not None:
+        control = f"replayed from {arguments.owner.name}"
+    elif arguments.owner is not None:
         control = f"shared with {arguments.owner.name}"
     elif isinstance(arguments.control, Waveform):
         control = "fixed waveform"
@@ -79,12 +81,15 @@ class Recording:
         self._tapes: dict[int, Tape] = {}
         self.answers: dict[LimitRecord, list[Key]] = {}
         self.causes: dict[LimitRecord, str] = {}
+        self.chances: dict[LimitRecord, ChanceRows] = {}
         self.record = self._record(labels, stage.previous in active.stages)
+        if (system := averaged_in(stage)) is not None:
+            self.record = deepened(stage, system, self.record)
         self.record.limits += [part for limit in stated for part in self._parts_of(limit)]
         self.record.limits += [*self._table_limits(), *self._promised_limits(len(active.stages) > 1)]
         self.record.control_sizes = stage.grid.trial.control_sizes
         self.record.other_rules = [
-            self.tape_of(use.traced) for use in self.uses if use.traced.tape.curved_steps
+            self.tape_of(use.traced) for use in self.uses if use.traced.tape.curved_steps and system is None
         ]
 
     def tape_of(self, traced: Traced) -> Tape:
@@ -150,6 +155,9 @@ class Recording:
             limit = LimitRecord(stated.label, sides, is_equality, relation.on_path, relation.band)
             if patches := stated.patches.get(part):
                 limit.relief = Relief.of(patches, self.stage.grid.members.points)
+            if stated.chance is not None:
+                limit.probability = stated.chance.probability
+                self.chances[limit] = stated.chance
             self.answers[limit] = stated.answers
             yield limit
         if not relation.equalities:  # every index was skipped, so it states nothing

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyomo_ensemble.blocks.chances import ChanceRows
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.verdict.branches import branch_cause, branch_finding, goes_on_with_its_branch
 from pyomo_ensemble.verdict.causes import table_cause
+from pyomo_ensemble.verdict.chances import chance_cause, judge_chance
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
 from pyomo_ensemble.verdict.ledger import Ledger, argument_key, key_of
 from pyomo_ensemble.verdict.limits import withdrawn_arguments
@@ -20,7 +22,7 @@ from pyomo_ensemble.verdict.windows import joint_finding, windows_cause
 from pyomo_ensemble.verdict.witness import witness_cause, witness_findings
 
 # The simulation is of this system, members, control, time and start, so every figure answers for them.
-_PLAYED = ("system", "ensemble", "control", "owner", "duration", "origin", "initial", "previous")
+_PLAYED = ("system", "ensemble", "control", "owner", "replay", "duration", "origin", "initial", "previous")
 
 
 @dataclass
@@ -80,12 +82,23 @@ def _judge_rules(recording: Recording, continuum: Continuum, ledger: Ledger, jud
         judged.add_implied(ledger.answer(finding, key_of(algebraic)), branch_cause(finding.label))
 
 
+def _judge_chances(recording: Recording, continuum: Continuum, ledger: Ledger, judged: Judged) -> None:
+    for rows in (rows for rows in recording.stage.relations if isinstance(rows, ChanceRows)):
+        ledger.waive([key_of(rows.integral)], "it only serves the row of a chance constraint")
+        if limits := [limit for limit, own in recording.chances.items() if own is rows]:
+            finding, blame = judge_chance(rows, limits, continuum)
+            judged.findings.append(ledger.answer(finding, key_of(rows)))
+            judged.blames += [] if blame is None else [blame]
+            judged.causes += [] if finding.passed else [chance_cause(finding)]
+
+
 def judge_stage(recording: Recording, continuum: Continuum, ledger: Ledger) -> Judged:
     judged = Judged()
     _waive_what_holds_by_itself(recording, ledger)
     if recording.record.windows is not None:
         _judge_windows(recording, continuum, judged)
-    for limit in recording.record.limits:
+    _judge_chances(recording, continuum, ledger, judged)
+    for limit in (limit for limit in recording.record.limits if limit.probability is None):
         finding, blame = continuum.check_limit(limit)
         ledger.answer(finding, *recording.answers.get(limit, ()))
         if limit.is_range:
@@ -93,5 +106,15 @@ def judge_stage(recording: Recording, continuum: Continuum, ledger: Ledger) -> J
         else:
             judged.findings.append(finding)
             judged.blames += [] if blame is None else [blame]
-    _judge_rules(recording, continuum, ledger, judged)
+    if recording.record.averages is None:
+        _judge_rules(recording, continuum, ledger, judged)
+    else:
+        rules = [
+            *recording.stage.rules,
+            *timing_rules(recording.stage),
+            recording.stage.definition.written_dynamics,
+        ]
+        ledger.waive(
+            (key_of(rule.source) for rule in rules), "the check writes a deeper hierarchy of its own"
+        )
     return judged

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from pyomo_ensemble.blocks.evaluation import rule_values
+from pyomo_ensemble.blocks.noise.averaging import averaged_in
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.alike import differing_states, reached_states
 from pyomo_ensemble.resolution.sizes import LEAST_SHARE
@@ -84,7 +85,8 @@ def _what_feedback_mends(stage: StageParts) -> tuple[np.ndarray, np.ndarray]:
 
 def windows_for(stage: StageParts) -> Windows | None:
     """None for a stage that one replay can check."""
-    if stage.definition.matrices is not None or not stage.grid.trial.growth > UNSTABLE / 4:
+    has_matrices = stage.definition.matrices is not None or averaged_in(stage) is not None
+    if has_matrices or not stage.grid.trial.growth > UNSTABLE / 4:
         return None
     growth = _growth_by_node(stage)
     if not growth.max() > UNSTABLE:

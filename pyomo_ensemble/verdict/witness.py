@@ -98,7 +98,9 @@ class _Witness:
         own = [*points[members].T, *run.path[:, list(_INSTANTS), members], *run.start[:, members]]
         controls = list(record.curve(times).T)
         self._inputs = [times, *controls, *record.constants, *own]
-        self._as_written = np.array([record.start_time + times * record.duration, *controls, *own]).T.tolist()
+        clock = record.start_time + times * record.duration
+        parameters = recording.stage.definition.population.parameters_at(clock, own[: points.shape[1]])
+        self._as_written = np.array([clock, *controls, *parameters, *own[points.shape[1] :]]).T.tolist()
         self._algebraic = record.algebra.evaluate(self._inputs)
         algebraic = recording.stage.definition.algebraic
         placeholders = [] if algebraic is None else [*map(id, algebraic.placeholders.values())]

@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.blocks.replay import drives_among, turned
 from pyomo_ensemble.blocks.rows.terms import channel_terms
 from pyomo_ensemble.common.types import Block, Bounds, Expression, IndexedRows
 from pyomo_ensemble.spectral.bases import SplineBasis
@@ -30,13 +31,29 @@ def _within(values: list[Expression], limit: Expression) -> Expression:
     )
 
 
-def amplitude_rows(stage: StageParts) -> IndexedRows:
+def _as_played(stage: StageParts, designed: list[Expression]) -> dict[str, Expression]:
+    """By name, from the controls or their coefficients before any replay."""
+    names = stage.definition.signature.controls
+    if stage.definition.arguments.replay is not None:
+        phase, scale = stage.definition.replay_gains
+        designed = turned(designed, drives_among(names), scale, pyo.cos(phase), pyo.sin(phase))
+    return dict(zip(names, designed))
+
+
+def _played_coefficients(stage: StageParts) -> list[dict[str, Expression]]:
+    """By function and channel."""
     variable = stage.coefficients
+    designed = [[variable.unscaled((name, n)) for name in variable.axes[0]] for n in stage.functions]
+    return [{"phase": own[0]} if stage.definition.polar else _as_played(stage, own) for own in designed]
+
+
+def amplitude_rows(stage: StageParts) -> IndexedRows:
+    coefficients = _played_coefficients(stage)
     limits = stage.definition.arguments.norm_limits
     for names, limit in limits.items():
-        for n in variable.axes[1]:
+        for n, played in enumerate(coefficients):
             index = (names[0], n) if isinstance(stage.definition.arguments.amplitude, Mapping) else n
-            yield index, _within([variable.unscaled((name, n)) for name in names], limit)
+            yield index, _within([played[name] for name in names], limit)
 
 
 def slope_hull(mesh: Mesh) -> np.ndarray:
@@ -67,14 +84,15 @@ def _slopes(stage: StageParts) -> list[list[tuple[int, float]]]:
 
 
 def slew_rows(stage: StageParts) -> IndexedRows:
-    variable = stage.coefficients
+    coefficients = _played_coefficients(stage)
     duration = stage.block.duration
     for names, limit in stage.definition.arguments.slew.items():
         if stage.definition.polar:
             names = ("phase",)
             limit = limit / stage.owner.definition.arguments.amplitude
+            limit = limit / abs(stage.block.replay_scale) if stage.definition.replay_gains else limit
         for n, terms in enumerate(_slopes(stage)):
-            slopes = [sum(weight * variable.unscaled((name, k)) for k, weight in terms) for name in names]
+            slopes = [sum(weight * coefficients[k][name] for k, weight in terms) for name in names]
             yield (*names, n), _within(slopes, limit * duration)
 
 
@@ -85,7 +103,7 @@ def controls_at(stage: StageParts, segment: int, rank: int) -> dict[str, Express
             stage.owner.definition.arguments.amplitude * function(channels[0])
             for function in (pyo.cos, pyo.sin)
         ]
-    return dict(zip(stage.definition.signature.controls, channels))
+    return _as_played(stage, channels)
 
 
 def zero_end_rows(stage: StageParts) -> IndexedRows:
@@ -98,7 +116,7 @@ def zero_end_rows(stage: StageParts) -> IndexedRows:
 
 def continuity_rows(stage: StageParts) -> IndexedRows:
     previous: Block = stage.previous
-    if stage.definition.polar and previous.polar:
+    if all(own.polar and own.arguments.replay is None for own in (stage.definition, previous.definition)):
         # Two rows on one phase would be dependent.
         yield (
             "phase",

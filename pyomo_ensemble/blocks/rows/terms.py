@@ -24,9 +24,14 @@ def channel_terms(
     if stage.basis is None:
         return channel_values(stage, times)[segments].tolist()
     variable = stage.coefficients
+    functions = stage.functions
 
     def term(name: str, scale: float, numbers: list[int], values: list[float]) -> Expression:
-        used = [(scale * value, variable.entry((name, n))) for n, value in zip(numbers, values) if value]
+        used = [
+            (scale * value, variable.entry((name, functions[n])))
+            for n, value in zip(numbers, values)
+            if value
+        ]
         terms = [MonomialTermExpression(pair) for pair in used]
         return terms[0] if len(terms) == 1 else LinearExpression(terms)  # APPSI miswrites a sum of one
 

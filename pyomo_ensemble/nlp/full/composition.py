@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_ensemble.common.types import Operand
+from pyomo_ensemble.tracing.polynomials import degree_in
 from pyomo_ensemble.tracing.tape import Tape
 
 
@@ -34,19 +35,7 @@ class Composition:
 
     def is_curved(self) -> np.ndarray:
         """By output: whether it is more than a linear function of the variables."""
-        degrees: list[int] = []
-        for operation, *arguments in self.tape.steps:
-            if operation in ("input", "const"):
-                degrees.append(int(operation == "input" and arguments[0] in self.moving))
-                continue
-            first, *rest = (degrees[number] for number in arguments)
-            if operation in ("add", "sub", "neg") or (operation == "div" and not rest[0]):
-                degrees.append(max([first, *rest]))
-            elif operation == "mul" or (operation == "when" and not first):
-                degrees.append(min(first + rest[0], 2))
-            else:
-                degrees.append(2 if first or any(rest) else 0)
-        return np.array([degrees[number] > 1 for number in self.tape.outputs], dtype=bool)
+        return np.array(degree_in(self.tape, list(self.moving))) > 1
 
     def columns_read(self) -> csr_array:
         """By (row of the NLP, variable): nonzero wherever the row mentions it, even with no slope."""

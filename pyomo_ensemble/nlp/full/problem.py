@@ -37,7 +37,7 @@ def _free_leaves(stage: StageParts, readings: Iterable[Reading]) -> list[Variabl
     """The model's variables that the stage's rules read."""
     definition = stage.definition
     start = definition.initial if stage.previous is None else definition.arrival
-    rules = [definition.clock, definition.dynamics, start]
+    rules = [definition.clock, definition.start, definition.dynamics, start]
     rules += [traced for reading in readings for traced, _ in reading.parts]
     return [leaf for traced in rules for leaf in traced.leaves if is_free(leaf)]
 

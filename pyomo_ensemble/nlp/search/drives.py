@@ -88,7 +88,8 @@ class Drives:
         self.kept: list[Component] = []
         in_force = {id(rows) for rows in active.constraints if isinstance(rows, LazyRows) and rows.intact()}
         for stage in active.stages:
-            if isinstance(stage.basis, SplineBasis) and not stage.definition.polar:
+            is_as_designed = not stage.definition.polar and stage.definition.arguments.replay is None
+            if isinstance(stage.basis, SplineBasis) and is_as_designed:
                 self._add_stage(stage, active.relations(stage), in_force)
 
     def _add_stage(self, stage: StageParts, relations: Iterable[RelationRows], in_force: set[int]) -> None:

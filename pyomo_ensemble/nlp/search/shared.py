@@ -111,7 +111,7 @@ def _per_step(binding: Binding, parts: list[tuple[Traced, bool]], length: Length
         square = inputs.pop(layout.first_state)
         if length is not None:
             inputs[layout.first_state :] = length.restored(inputs[layout.first_state :], square)
-        factor = width * binding.clock_of(inputs)[1]
+        factor = width * binding.duration_of(inputs)
         return [factor * value if is_rate else value for value, is_rate in zip(plain(inputs), are_rates)]
 
     return Tape.record(compose, 2 + layout.first_state + layout.states)

@@ -20,6 +20,7 @@ class Distribution(ABC):
     """The variation of one parameter, or of several that vary together."""
 
     order: int | None = None
+    notes: tuple[str, ...] = ()  # for the user, on how its data were read
 
     @property
     @abstractmethod

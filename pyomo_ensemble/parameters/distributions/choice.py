@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common.errors import ModelError
 from pyomo_ensemble.parameters.distributions.base import Distribution
+from pyomo_ensemble.parameters.distributions.correlated import Correlated
 from pyomo_ensemble.parameters.distributions.random import Random, ScipyDistribution
 from pyomo_ensemble.parameters.distributions.samples import Samples
 from pyomo_ensemble.parameters.distributions.uniform import fixed_at
@@ -39,6 +40,10 @@ def _is_discrete(given: object) -> TypeIs[ScipyDiscrete]:
 def as_distribution(
     where: str, given: Distribution | ScipyDistribution | ScipyDiscrete | float
 ) -> Distribution:
+    if isinstance(given, Correlated):
+        raise ModelError(
+            f"{where} names its own parameters. Pass it without a keyword: Ensemble(Correlated(...))."
+        )
     if isinstance(given, Distribution):
         if len(given.box) > 1:
             raise ModelError(

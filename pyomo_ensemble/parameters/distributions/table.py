@@ -1,20 +1,22 @@
-"""Measured parameter values, from a CSV file as a spreadsheet saves it."""
+"""Measured parameter values, from a CSV file as a spreadsheet saves it, or from memory."""
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import FileFormatError, ModelError
 from pyomo_ensemble.common.files import PathLike, text_and_encoding
 from pyomo_ensemble.common.sheets import Sheet
+from pyomo_ensemble.parameters.distributions.columns import WEIGHTS, Columns, Loaded, by_heading, from_memory
 from pyomo_ensemble.parameters.distributions.samples import Samples
 
 LARGEST_FILE = 256 * 2**20
-_WEIGHTS = ("weight", "weights")
 _TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|sums?|summe|gesamt|somme|totale?|totaal|suma|σ)\W*", re.IGNORECASE
 )
@@ -86,7 +88,7 @@ def _require_no_summary(sheet: Sheet, values: np.ndarray) -> None:
 
 def _weight_columns(sheet: Sheet, weight: str | None) -> list[int]:
     """One, or none."""
-    weights = [sheet.column(weight)] if weight else [n for n, h in enumerate(sheet.keys) if h in _WEIGHTS]
+    weights = [sheet.column(weight)] if weight else [n for n, h in enumerate(sheet.keys) if h in WEIGHTS]
     if len(weights) > 1:
         raise FileFormatError(f"{sheet.path}, line {sheet.header_line}: two columns hold weights. Keep one.")
     return weights
@@ -116,17 +118,42 @@ def _require_usable_weights(sheet: Sheet, weights: np.ndarray) -> None:
         raise FileFormatError(f"{sheet.path}: every weight is 0. Give at least one row a positive weight.")
 
 
-class Table(Samples):
-    """Parameters that vary together, one in each column of a CSV file, with an optional `weight` column.
+def _from_file(
+    path: PathLike, columns: Columns, weight: str | None, decimal: str | None, encoding: str | None
+) -> Loaded:
+    if decimal not in (None, ".", ","):
+        raise ModelError(f"Table: decimal is {decimal!r}. Give '.' or ','.")
+    text, found = text_and_encoding(path, LARGEST_FILE, encoding)
+    sheet = _sheet(path, text)
+    if encoding is None and not found.startswith("utf"):
+        _require_legible(sheet, columns)
+    weights = _weight_columns(sheet, weight)
+    headings = _named_after_headings(sheet, weights) if columns is None else by_heading(columns)
+    values = sheet.numbers([*map(sheet.column, headings.values()), *weights], decimal)
+    _require_no_summary(sheet, values)
+    if weights:
+        _require_usable_weights(sheet, values[:, -1])
+    return Loaded(headings, values[:, : len(headings)], values[:, -1] if weights else None)
 
-    Parameters take their columns' names in lower case, and columns of labels are passed over. `columns`
-    instead lists the names to use, or maps each parameter to its heading; headings match in any letter
-    case. `scale` multiplies parameters by name. `decimal` and `encoding` settle what the file leaves open.
+
+class Table(Samples):
+    """Parameters that vary together, one in each column, with an optional `weight` column.
+
+    path: a CSV file, a frame, or arrays of one shape by name. From memory, rows with a NaN are left out.
+    columns: the names to use, or each parameter's heading. Left out, columns of labels are passed over, and
+        a file's headings give the names in lower case. In a file, headings match in any letter case.
+    weight: the heading of the weights.
+    scale: a factor for parameters by name.
+    order: how many rows the design may thin the table to; the check uses them all.
+    decimal, encoding: settle what a file leaves open.
+
+    >>> Table({"eps": [[0.9, 1.0], [1.1, float("nan")]], "omega": [[0, 1], [2, 3]]}).rows.size
+    3
     """
 
     def __init__(
         self,
-        path: PathLike,
+        path: PathLike | Mapping[str, ArrayLike],
         columns: Sequence[str] | Mapping[str, str] | None = None,
         *,
         weight: str | None = None,
@@ -135,23 +162,13 @@ class Table(Samples):
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> None:
-        if decimal not in (None, ".", ","):
-            raise ModelError(f"Table: decimal is {decimal!r}. Give '.' or ','.")
-        text, found = text_and_encoding(path, LARGEST_FILE, encoding)
-        sheet = _sheet(path, text)
-        if encoding is None and not found.startswith("utf"):
-            _require_legible(sheet, columns)
-        weights = _weight_columns(sheet, weight)
-        if columns is None:
-            columns = _named_after_headings(sheet, weights)
-        elif not isinstance(columns, Mapping):
-            columns = {name: name for name in inputs.names("Table: columns", columns)}
-        self.names = inputs.names("Table: columns", columns)
-        self.headings = tuple(columns.values())
-        values = sheet.numbers([*map(sheet.column, columns.values()), *weights], decimal)
-        _require_no_summary(sheet, values)
-        if weights:
-            _require_usable_weights(sheet, values[:, -1])
+        if isinstance(path, str | bytes | os.PathLike):
+            loaded = _from_file(path, columns, weight, decimal, encoding)
+        else:
+            loaded = from_memory(path, columns, weight)
+        self.names = inputs.names("Table: columns", loaded.headings)
+        self.headings = tuple(loaded.headings.values())
+        self.notes = loaded.notes
         factors = inputs.by_name("Table: scale", "parameter", scale, self.names)
         scales = [inputs.number(f"Table: the scale of {name}", factors.get(name, 1)) for name in self.names]
-        super().__init__(values[:, : len(self.names)] * scales, values[:, -1] if weights else None, order)
+        super().__init__(loaded.values * scales, loaded.weights, order)
