@@ -1,10 +1,12 @@
 """Runs each measurement in a process of its own."""
 
+import io
 import json
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import time
 from pathlib import Path
 from typing import Any
@@ -38,3 +40,12 @@ def work(folder: str, function: str, *arguments: Any, **settings: str) -> Row:
     command = ["-m", "benchmarks.worker", function, json.dumps(arguments)]
     seconds, printed = timed(command, folder, True, **ONE_THREAD | settings)
     return json.loads(printed.splitlines()[-1]) | {"process": seconds}
+
+
+def unpack(commit: str, folder: Path) -> None:
+    """That commit's package, which a process finds first if this is its working folder."""
+    archive = subprocess.run(
+        ["git", "archive", commit, "pyomo_ensemble"], cwd=ROOT, capture_output=True, check=True
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")

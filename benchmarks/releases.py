@@ -1,11 +1,8 @@
 """Every shipped model and benchmark problem, beside an earlier commit: BESIDE names it."""
 
-import io
 import math
 import os
 import runpy
-import subprocess
-import tarfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +12,7 @@ import pyomo.environ as pyo
 
 import pyomo_ensemble as pe
 from benchmarks.classics.suite import CLASSICS
-from benchmarks.harness import ROOT, Row, work
+from benchmarks.harness import ROOT, Row, unpack, work
 from benchmarks.quantum import ours as quantum
 from benchmarks.quantum.problems import PROBLEMS as QUANTUM
 from benchmarks.spins import problems as spins
@@ -65,17 +62,9 @@ def solve(name: str) -> Row:
     }
 
 
-def _unpack(commit: str, folder: Path) -> None:
-    archive = subprocess.run(
-        ["git", "archive", commit, "pyomo_ensemble"], cwd=ROOT, capture_output=True, check=True
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-
-
 def suite(folder: str) -> Iterator[Row]:
     earlier = Path(folder, "earlier")
-    _unpack(os.environ.get("BESIDE", "HEAD"), earlier)
+    unpack(os.environ.get("BESIDE", "HEAD"), earlier)
     ratios = []
     for name in NAMES:
         # A process finds a package in its working folder first. Both run at once, and so meet the same load.

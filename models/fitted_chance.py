@@ -1,7 +1,8 @@
 """A fitted plant that must reach its target with a probability of 95 %, at the least effort.
 
 The fit gave a decay rate a and a gain b, whose errors go together: a plant that loses more also gains more.
-With `parmest`, pass its estimate and its `cov_est()` as they are. Ignoring the correlation costs a third more.
+With `parmest`, pass its estimate and its `cov_est()` as they are. Ignoring the correlation costs a third
+more.
 """
 
 import pyomo.environ as pyo

@@ -13,5 +13,7 @@ qubit = pe.systems.gate((Z / 2, "eta"), {"x": X / 2, "y": Y / 2})
 
 model = m = pyo.ConcreteModel()
 m.bath = pe.Ensemble(eta=pe.Telegraph(amplitude=0.125, correlation_time=15))
-m.gate = pe.Stage(qubit, m.bath, duration=7 * np.pi / 3, amplitude=1, control=pe.Steps(40), initial=qubit.identity)
+m.gate = pe.Stage(
+    qubit, m.bath, duration=7 * np.pi / 3, amplitude=1, control=pe.Steps(80), initial=qubit.identity
+)
 m.fidelity = pyo.Objective(expr=m.gate.terminal(qubit.fidelity(X)), sense=pyo.maximize)

@@ -25,6 +25,7 @@ _HIGHEST_DEGREE = 8  # of a control that is played; a higher one is met by more 
 _HIGHEST_DEGREE_OF_A_PHASE = 3  # a phase's expansion is mostly zeros
 # By the number of parameters that vary: an order that puts members close on either side of any limit.
 _ORDERS_FOR_A_CHANCE = {1: 63, 2: 23, 3: 9}
+_SHORT_CHAIN = 3  # stages, after which those that design nothing get only the nodes that they need
 _POINTS_FOR_A_CHANCE = 1024
 
 
@@ -78,11 +79,12 @@ def _control_pieces(stage: StageParts, trial: TrialSimulation) -> tuple[np.ndarr
 
 def _first_mesh(stage: StageParts, trial: TrialSimulation, knots: np.ndarray, degree: int) -> Mesh:
     arguments = stage.definition.arguments
+    sharers = 1 if arguments.designed else max(stage.definition.depth - _SHORT_CHAIN, 1)
     if arguments.segments:
         edges = merge(knots, uniform_edges(arguments.segments))
     else:
-        edges = split(knots, np.ceil(np.diff(knots) * trial.segments() - 1e-9))
-    order = arguments.order or trial.order(round(1 / np.diff(edges).max()), degree)
+        edges = split(knots, np.ceil(np.diff(knots) * trial.segments(sharers) - 1e-9))
+    order = arguments.order or trial.order(round(1 / np.diff(edges).max()), degree, sharers)
     if arguments.segments:
         return Mesh(edges, order)
     edges = with_initial_layer(edges, trial.decay)

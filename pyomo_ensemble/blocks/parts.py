@@ -93,6 +93,7 @@ class StageParts:
         # Each is a Quantity, whose module imports this one. Its readers need that class, not a Protocol.
         self.quantities: list[Any] = []
         self.relations: list[Component] = []
+        self.span: Any = None  # of its states, once a mean over noise has needed it; its module imports this
         self._costates: np.ndarray | None = None
         self._is_guess = True
 

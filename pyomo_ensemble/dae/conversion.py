@@ -244,7 +244,7 @@ class _Conversion:
 
 
 def _pairs_in(uncertain: Uncertain) -> list[tuple[Named, object]]:
-    """Each value with its distribution. Those of a `Correlated` follow one another, and each has all of it."""
+    """Each value with its distribution. Each of a `Correlated` has all of it, in its order."""
     if isinstance(uncertain, Mapping) or hasattr(uncertain, "items"):
         uncertain = list(uncertain.items())  # type: ignore[union-attr]
     pairs: list[tuple[Named, object]] = []

@@ -15,6 +15,7 @@ from pyomo_ensemble.report.profiles import profile_figure
 from pyomo_ensemble.report.style import rendered, time_axis
 from pyomo_ensemble.report.trajectories import trajectories_figure
 from pyomo_ensemble.results.design import Design
+from pyomo_ensemble.simulation.records import StageRecord
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem;
@@ -58,7 +59,9 @@ def _check(solution: Design) -> str:
 
 def _settings(solution: Design) -> str:
     rows = []
-    for name, settings in solution.settings.items():
+    for group in solution._alike():
+        settings = solution.settings[group[0].name]
+        name = group[0].name + (f" and {len(group) - 1} like it" if group[1:] else "")
         time = time_axis(solution, settings["duration"])
         duration = f"{settings['duration'] * time.factor:.6g} {time.unit}"
         rows.append((name, duration, *(settings[key] for key in ("control", "segments", "order", "members"))))
@@ -74,6 +77,13 @@ def notebook_html(solution: Design) -> str:
     return f"<div>{_check(solution)}{controls}{_settings(solution)}</div>"
 
 
+def _pictured(solution: Design) -> list[StageRecord]:
+    """Of a long train, only the stages that are unlike the others, and the last."""
+    ends = [chain[-1] for chain in solution._chains()]
+    firsts = [group[0] for group in solution._alike() if len(group) == 1]
+    return [stage for stage in solution._shown if stage in ends or stage in firsts]
+
+
 def write_report(solution: Design, path: PathLike) -> Path:
     """Writes the check, the settings and the pictures as one page, and gives its path."""
     title = escape(Path(path).stem)
@@ -83,7 +93,7 @@ def write_report(solution: Design, path: PathLike) -> Path:
         "<h2>Controls</h2>",
         _image(controls_figure(solution), "The controls"),
     ]
-    for stage in solution._shown:
+    for stage in _pictured(solution):
         parts.append(f"<h2>Result of stage “{escape(stage.name)}”</h2>")
         names = [r.name for r in solution._records if stage.name in (r.name, r.averages)]
         own = [f for f in solution.check.findings if f.stage in names and f.simulated is not None]

@@ -98,7 +98,12 @@ def parameter_axis(solution: Design, name: str, box: np.ndarray) -> Axis:
     return Axis("RF scale" if solution.units and name == "eps" else plain(name))
 
 
+_MOST_JOINTS = 10  # stages; the lines and names of more would hide the curves
+
+
 def mark_joints(axes: Axes, chain: list[StageRecord], time: Axis, named: bool) -> None:
+    if len(chain) > _MOST_JOINTS:
+        return
     for stage in chain[1:]:
         axes.axvline(stage.start_time * time.factor, color="0.5", linewidth=0.8, linestyle=":")
     for stage in chain if named and len(chain) > 1 else []:

@@ -65,18 +65,20 @@ class TrialSimulation:
         """Whether its fastest mode fades within a small part of a segment."""
         return self.decay > STIFF_SEGMENT * self.segments()
 
-    def segments(self) -> int:
-        return int(np.clip(math.ceil(self.action / _RADIANS_PER_SEGMENT), *_SEGMENTS))
+    def segments(self, sharers: int = 1) -> int:
+        """`sharers` are the stages that together get what one alone would get at least."""
+        least = math.ceil(_SEGMENTS[0] / sharers)
+        return int(np.clip(math.ceil(self.action / _RADIANS_PER_SEGMENT), least, _SEGMENTS[1]))
 
-    def order(self, segments: int, degree: int) -> int:
+    def order(self, segments: int, degree: int, sharers: int = 1) -> int:
         """The lowest order above the control's at which the collocation's phase error is small."""
         step = max(self.action, 1.0) / segments
 
         def log_error(n: int) -> float:
             constant = 2 * math.lgamma(n + 1) - math.lgamma(2 * n + 1) - math.lgamma(2 * n + 2)
-            return math.log(segments) + (2 * n + 1) * math.log(step) + constant
+            return math.log(segments * sharers) + (2 * n + 1) * math.log(step) + constant
 
-        least = max(degree + 2, 3 if self.linear else 4, math.ceil(_FEWEST_NODES / segments))
+        least = max(degree + 2, 3 if self.linear else 4, math.ceil(_FEWEST_NODES / segments / sharers))
         enough = (n for n in range(least, _HIGHEST_ORDER) if log_error(n) < math.log(_PHASE_ERROR))
         return next(enough, max(least, _HIGHEST_ORDER))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Container
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,7 @@ from pyomo_ensemble.common.types import Json, Model
 from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.dae.loading import load_into
 from pyomo_ensemble.parameters.domain import Domain, broadcast_points
-from pyomo_ensemble.results.findings import Check, time_in
+from pyomo_ensemble.results.findings import MOST_ALIKE, Check, pattern_of, time_in
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.simulation.replay import replay
@@ -172,13 +172,43 @@ class Design:
         """
         load_into(model, self._records, self.variables, self._source, parameters)
 
+    def _alike(self) -> list[list[StageRecord]]:
+        """The stages one by one; but in a long train, together if they last as long and play alike."""
+        records = self._shown
+        if len(records) <= 2 * MOST_ALIKE:
+            return [[record] for record in records]
+        groups: dict[object, list[StageRecord]] = {}
+        for record in records:
+            kind = record.ensemble, record.controls, record.settings["control"]
+            groups.setdefault((kind, f"{record.duration:.8g}"), []).append(record)
+        if len(groups) > 2 * MOST_ALIKE:
+            groups = {}
+            for record in records:
+                groups.setdefault(pattern_of(record.settings["control"]), []).append(record)
+        return list(groups.values())
+
+    def _describe(self, group: list[StageRecord]) -> str:
+        def span(values: Iterable[float], shown: Callable[[float], str] = str) -> str:
+            ordered = sorted(values)
+            return " to ".join(dict.fromkeys([shown(ordered[0]), shown(ordered[-1])]))
+
+        first = group[0]
+        name = (
+            f"{len(group)} stages, {first.name!r} to {group[-1].name!r}"
+            if group[1:]
+            else f"Stage {first.name!r}"
+        )
+        duration = span((record.duration for record in group), lambda time: time_in(self.units, time, 8))
+        segments, order, members = (
+            span(r.settings[key] for r in group) for key in ("segments", "order", "members")
+        )
+        return (
+            f"{name}: duration {duration}, {segments} segments of order {order}, "
+            f"{members} {'member' if members == '1' else 'members'}, control {first.settings['control']}"
+        )
+
     def __str__(self) -> str:
-        stages = [
-            f"Stage {name!r}: duration {time_in(self.units, s['duration'], 8)}, "
-            f"{s['segments']} segments of order {s['order']}, "
-            f"{s['members']} {'members' if s['members'] > 1 else 'member'}, control {s['control']}"
-            for name, s in self.settings.items()
-        ]
+        stages = [self._describe(group) for group in self._alike()]
         return "\n".join([str(self.solver), *stages, self.check.summary(self.units), *self.notes])
 
     def __repr__(self) -> str:

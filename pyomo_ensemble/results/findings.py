@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, field
 
 from pyomo_ensemble.common.prefixes import with_prefix
@@ -11,6 +12,8 @@ from pyomo_ensemble.common.types import Json
 LabUnits = Json | None  # as a solution holds them
 
 _MOST_SAMPLES = 8  # unnamed values at single times that a summary lists one by one
+_SAMPLES = "values at single times"
+MOST_ALIKE = 5  # stages, or findings of theirs, that a summary lists one by one
 
 
 def time_in(units: LabUnits, time: float, digits: int = 6) -> str:
@@ -72,6 +75,31 @@ class Finding:
         return "; ".join(parts)
 
 
+def pattern_of(name: str) -> str:
+    """What the like parts of a train have in common."""
+    return re.sub(r"\d+", "#", name)
+
+
+def _folded(findings: list[Finding]) -> dict[str, list[Finding]]:
+    """Many that have passed and are alike: a fit's values at its samples, or those of a train's stages."""
+    groups: dict[str, list[Finding]] = {}
+    for f in (f for f in findings if f.passed and f.stage is not None and f.share is None):
+        is_sample = f.label.startswith(f"{f.stage}.at_")
+        groups.setdefault(_SAMPLES if is_sample else f"of {pattern_of(f.label)}", []).append(f)
+    return {
+        name: group
+        for name, group in groups.items()
+        if (len(group) > _MOST_SAMPLES if name == _SAMPLES else len({f.stage for f in group}) > MOST_ALIKE)
+    }
+
+
+def _remark_on(group: list[Finding]) -> str:
+    values = [finding.simulated for finding in group if finding.simulated is not None]
+    if not values:
+        return "hold"
+    return "agree" if ".at_" in group[0].label else f"agree; from {min(values):.6g} to {max(values):.6g}"
+
+
 @dataclass
 class Check:
     """The result of simulating the control independently. `check[label]` gives a finding."""
@@ -105,9 +133,8 @@ class Check:
         def figure(value: float | None) -> str:
             return "" if value is None else f"{value:.8g}"
 
-        # A fit to data has a value for every sample, which nobody has named.
-        samples = [f for f in self.findings if f.passed and f.label.startswith(f"{f.stage}.at_")]
-        folded = {*map(id, samples)} if len(samples) > _MOST_SAMPLES else set()
+        groups = _folded(self.findings)
+        hidden = {id(finding) for group in groups.values() for finding in group}
         rows = [
             (
                 f.label if f.kind == "constraint" else f"{f.label} ({f.kind})",
@@ -116,9 +143,9 @@ class Check:
                 f.remark(units),
             )
             for f in self.findings
-            if id(f) not in folded
+            if id(f) not in hidden
         ]
-        return [*rows, (f"{len(folded)} values at single times", "", "", "agree")] if folded else rows
+        return rows + [(f"{len(group)} {name}", "", "", _remark_on(group)) for name, group in groups.items()]
 
     def __str__(self) -> str:
         return self.summary()

@@ -67,9 +67,10 @@ def _operate(operation: str, *arguments: Polynomial | Operand) -> Polynomial | O
     return Polynomial({key: apply(operation, value, *arguments[1:]) for key, value in first.terms.items()})
 
 
-def expanded(tape: Tape, inputs: Sequence[Operand], positions: Sequence[int]) -> list[Polynomial]:
-    """The outputs, whose `degree_in` these positions must be finite. Variable n is the nth of them."""
+def expanded(
+    tape: Tape, inputs: Sequence[Operand], positions: range, given: Sequence[Polynomial]
+) -> list[Polynomial]:
+    """The outputs, with the `given` polynomials at these positions. Their degree in those is finite."""
     values: list[Polynomial | Operand] = list(inputs)
-    for number, position in enumerate(positions):
-        values[position] = Polynomial({(number,): 1.0})
+    values[positions.start : positions.stop] = given
     return [*map(Polynomial.of, tape(values, _operate))]

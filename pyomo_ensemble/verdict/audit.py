@@ -306,7 +306,7 @@ class _Auditor:
             findings=findings,
             blames=blames,
             causes=causes,
-            idle={record.ensemble: continuum.idle_members() for record, continuum in self.continua.items()},
+            idle={c.simulator.stages[0].ensemble: c.idle_members() for c in set(self.continua.values())},
         )
 
 

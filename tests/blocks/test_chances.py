@@ -1,7 +1,6 @@
 import math
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from problems import effort, shipped, solve
@@ -13,7 +12,7 @@ GAIN = pe.System(("x",), ("u",), lambda t, x, u, s: {"x": s.b * u.u})
 
 
 def reaching(probability=0.95, *sources, **parameters):
-    """x(1) = b ∫u must reach 1. The least effort is 1 / q², for the quantile q of b that the others exceed."""
+    """x(1) = b ∫u must reach 1. The least effort is 1 / q², for the lower quantile q of b."""
     m = pyo.ConcreteModel()
     m.e = pe.Ensemble(*sources, **(parameters or {"b": pe.Normal(1, 0.1)}))
     m.run = pe.Stage(GAIN, m.e, duration=1, initial={"x": 0}, control=pe.Steps(2))
@@ -28,7 +27,9 @@ def test_a_normal_gain(probability):
     finding = solution.check["reach"]
     best = (1 - 0.1 * norm.ppf(probability)) ** -2
     assert solution.check.passed and best * (1 - 2e-4) <= solution.objective <= best * 1.005
-    assert finding.share == pytest.approx(norm.sf((solution.objective**-0.5 - 1) / 0.1), abs=finding.sampling_error + 5e-4)
+    assert finding.share == pytest.approx(
+        norm.sf((solution.objective**-0.5 - 1) / 0.1), abs=finding.sampling_error + 5e-4
+    )
     assert f"holds for {100 * finding.share:.5g} ±" in str(solution)
 
 
@@ -65,7 +66,9 @@ def test_the_parts_of_a_range_hold_together():
     m.reach.deactivate()
     m.within = m.run.endpoint(lambda x0, xT, s: (0.8, xT.x, 1.3), probability=0.9)
     area = math.sqrt(solve(m).objective)
-    assert norm.cdf((1.3 / area - 1) / 0.1) - norm.cdf((0.8 / area - 1) / 0.1) == pytest.approx(0.901, abs=0.0012)
+    assert norm.cdf((1.3 / area - 1) / 0.1) - norm.cdf((0.8 / area - 1) / 0.1) == pytest.approx(
+        0.901, abs=0.0012
+    )
 
 
 def test_a_design_that_misses_the_share_fails_by_name_and_a_file_keeps_it():

@@ -35,14 +35,18 @@ def variance_of_integral(size, correlation_time, duration):
 def test_known_pulses_for_a_not_gate(name, kind):
     steps, *expected = PULSES[name]
     lengths, phases = np.transpose(steps)
-    pulse = pe.Waveform.from_steps(np.column_stack([np.cos(phases), np.sin(phases)]), math.pi * lengths, ("x", "y"))
+    pulse = pe.Waveform.from_steps(
+        np.column_stack([np.cos(phases), np.sin(phases)]), math.pi * lengths, ("x", "y")
+    )
     qubit = pe.systems.gate((Z / 2, "eta"), {"x": X / 2, "y": Y / 2})
     m = pyo.ConcreteModel()
     m.bath = pe.Ensemble(eta=NOISES[kind](0.125, 15))
     m.gate = pe.Stage(qubit, m.bath, control=pulse, initial=qubit.identity)
     m.fidelity = pyo.Expression(expr=m.gate.terminal(qubit.fidelity(X)))
     check = pe.check(m).check
-    assert check.passed and (1 - check["fidelity"].simulated) / 1.5e-3 == pytest.approx(expected[kind], rel=2e-4)
+    assert check.passed and (1 - check["fidelity"].simulated) / 1.5e-3 == pytest.approx(
+        expected[kind], rel=2e-4
+    )
 
 
 def test_the_designed_gate_and_its_file(tmp_path):
@@ -139,7 +143,9 @@ def test_a_chance_under_noise():
     [
         lambda m: m.run.terminal(lambda x, s: x.x, pe.Max()),
         lambda m: m.run.path(lambda t, x, u, s: x.x <= 1),
-        lambda m: m.add_component("on", pe.Stage(PUSHED, m.e, duration=1, initial=m.run, bounds={"x": (0, 1)})),
+        lambda m: m.add_component(
+            "on", pe.Stage(PUSHED, m.e, duration=1, initial=m.run, bounds={"x": (0, 1)})
+        ),
         lambda m: m.add_component("on", pe.Stage(PUSHED, m.e, duration=1, initial=m.run, final={"x": 1})),
     ],
 )

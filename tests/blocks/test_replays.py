@@ -83,7 +83,9 @@ def test_a_phase_needs_two_controls():
 
 @pytest.mark.parametrize("timed", [False, True])
 def test_the_stages_of_a_train_share_their_kernels(timed, monkeypatch):
-    system = pe.System(("x",), ("u",), lambda t, x, u, s: {"x": u.u - s.k * x.x + pyo.sin(t)}) if timed else DECAY
+    system = (
+        pe.System(("x",), ("u",), lambda t, x, u, s: {"x": u.u - s.k * x.x + pyo.sin(t)}) if timed else DECAY
+    )
 
     def train(count):
         m = pyo.ConcreteModel()
@@ -106,4 +108,4 @@ def test_an_echo_train_has_a_short_summary_and_page_and_is_exported_whole():
     assert solution.check.passed and len(str(solution).splitlines()) < 20
     assert solution.report("page.html").read_text("utf-8").count("<img") < 8
     written = pe.pulses.export(solution, "train.csv", "csv")
-    assert written.duration == pytest.approx(solution.waveform.duration / (2 * math.pi * 10e3))
+    assert written.duration == pytest.approx(8 * 160e-6)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from problems import effort, solve
+from problems import solve
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_ensemble as pe

@@ -35,7 +35,9 @@ def test_the_grid_is_chosen_unasked(count):
 def test_the_sampling_error_counts_against_the_tolerance():
     solution = solve(turning(20, pe.Sobol(64)), refine=False)
     finding = solution.check["height"]
-    assert not solution.check.passed and abs(finding.simulated - true_mean(solution)) <= finding.sampling_error
+    assert (
+        not solution.check.passed and abs(finding.simulated - true_mean(solution)) <= finding.sampling_error
+    )
     assert finding.error == pytest.approx(abs(finding.simulated - finding.nlp) + finding.sampling_error)
 
 

@@ -12,6 +12,7 @@ from pyomo_ensemble.blocks.arguments import Jump, Start
 from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.blocks.noise.moments import LinearDynamics, Moments
 from pyomo_ensemble.blocks.noise.paths import latest_end
+from pyomo_ensemble.blocks.noise.span import Span
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.stages import stages_of, with_ancestors
 from pyomo_ensemble.common.inputs import Namespace
@@ -27,6 +28,7 @@ from pyomo_ensemble.tracing.rules import Traced
 from pyomo_ensemble.tracing.walker import to_pyomo
 
 _HIGHEST_DEGREE = 4  # of a figure; a variance of a fidelity has that
+_MOST_SEARCHED = 64  # states, among which dense algebra looks for those that are never reached
 _MOST_MOMENTS = 3500  # with all the bath's values; past this, sample paths are quicker
 
 
@@ -140,26 +142,39 @@ def _without_noise(ensemble: Block) -> Block | None:
     return ensemble.component("without_noise")
 
 
+def _span_of(stage: StageParts) -> Span:
+    """It is whole unless the start is plain numbers, and the states simply go on from there."""
+    if stage.span is not None:
+        return stage.span
+    definition = stage.definition
+    scales = np.array([*map(scale_for, stage.grid.trial.state_sizes.tolist())])
+    starts = None
+    if stage.previous is None and not definition.initial.tape.reads:
+        starts = definition.initial.tape.evaluate([])[:, None]
+    elif stage.previous is not None and definition.jump is None:
+        starts = definition.from_previous(_span_of(stage.previous).basis)
+    if starts is None or len(scales) > _MOST_SEARCHED:
+        stage.span = Span.whole(scales)
+    else:
+        stage.span = Span.reached(starts, LinearDynamics.of(definition).terms, scales)
+    return stage.span
+
+
 def _hidden_stage(stage: StageParts, degree: int, levels: tuple[int, ...]) -> Block:
     name = f"mean_{degree}_{'_'.join(map(str, levels))}"
     if (known := stage.block.component(name)) is not None:
         return known
     definition = stage.definition
     arguments = definition.arguments
-    moments = Moments(
-        definition, degree, levels, tuple(map(scale_for, stage.grid.trial.state_sizes.tolist()))
-    )
+    moments = Moments(definition, degree, levels, _span_of(stage))
     if stage.previous is None:
         initial: Start = partial(_start, moments.start())
     else:
         previous = _hidden_stage(stage.previous, degree, levels)
         initial = previous
         before = previous._arguments.system.moments
-        is_same = (
-            before.definition.signature.states == definition.signature.states
-            and before.scales == moments.scales
-        )
-        if definition.jump is not None or not is_same:
+        is_same = before.definition.signature.states == definition.signature.states
+        if definition.jump is not None or not (is_same and before.span.matches(moments.span)):
             initial = Jump(previous, partial(_arrival, moments.arrival(before), moments.signature.states))
     is_shared = stage.basis is not None
     hidden = type(stage.block)(
@@ -185,5 +200,5 @@ def averaging_stage(stage: StageParts, traced: Traced) -> Block | None:
     for known in filter(None, map(averaged_in, stages_of(stage.block))):
         if known.moments.degree >= degree and min(np.subtract(known.moments.levels, levels)) >= 0:
             return _hidden_stage(stage, known.moments.degree, known.moments.levels)
-    products = max(math.comb(len(each.definition.signature.states) + degree, degree) for each in chain)
+    products = max(math.comb(len(_span_of(each).pivots) + degree, degree) for each in chain)
     return _hidden_stage(stage, degree, levels) if products * math.prod(levels) <= _MOST_MOMENTS else None

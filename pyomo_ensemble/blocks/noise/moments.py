@@ -15,6 +15,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from pyomo_ensemble.blocks.definition import Definition
+from pyomo_ensemble.blocks.noise.span import Entries, Span
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.parameters.distributions.noise import Bath
 from pyomo_ensemble.systems.matrix_system import MatrixSystem
@@ -22,8 +23,6 @@ from pyomo_ensemble.tracing.matrices import Matrices
 from pyomo_ensemble.tracing.polynomials import Monomial, Polynomial, expanded
 from pyomo_ensemble.tracing.rules import Signature, Traced
 from pyomo_ensemble.tracing.tape import Node, Tape, total
-
-Entries = list[tuple[int, int, float]]  # of a matrix: row, column and value; the column -1 is for a constant
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,9 @@ class LinearDynamics:
         by_step: dict[int | None, tuple[Operand, Entries]] = {None: (1.0, [])}
 
         def coefficients(inputs: list[Operand]) -> list[Operand]:
-            for row, rate in enumerate(expanded(traced.tape, inputs, traced.signature.span("x"))):
+            span = traced.signature.span("x")
+            states = [Polynomial({(n,): 1.0}) for n in range(len(span))]
+            for row, rate in enumerate(expanded(traced.tape, inputs, span, states)):
                 for monomial, value in rate.terms.items():
                     step = value.step if isinstance(value, Node) else None
                     entry = (row, monomial[0] if monomial else -1, float(value) if step is None else 1.0)
@@ -74,12 +75,12 @@ def _joined(first: Bath, second: Bath) -> Bath:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """`levels` are by noise. Each of the stage's states enters divided by its one of `scales`."""
+    """`levels` are by noise. The products are those of the coordinates of `span`."""
 
     definition: Definition
     degree: int
     levels: tuple[int, ...]
-    scales: tuple[float, ...]
+    span: Span
 
     @cached_property
     def _bath(self) -> Bath:
@@ -88,7 +89,7 @@ class Moments:
 
     @cached_property
     def _places(self) -> dict[Monomial, int]:
-        states = range(len(self.scales))
+        states = range(len(self.span.pivots))
         products = (itertools.combinations_with_replacement(states, n) for n in range(self.degree + 1))
         return {monomial: place for place, monomial in enumerate(itertools.chain(*products))}
 
@@ -98,15 +99,12 @@ class Moments:
         names = tuple(f"m{n}" for n in range(len(self._bath.weights) * len(self._places)))
         return Signature(own.controls, own.parameters[: -len(self.levels)], names)
 
-    def _size_of(self, monomial: Monomial) -> float:
-        return float(np.prod([self.scales[state] for state in monomial]))
-
     def _rule(
         self, traced: Traced, outputs: Callable[[list[list[Operand]], list[Operand]], list[Operand]]
     ) -> Traced:
         """`outputs` gets the inputs of a rule of the stage at each of the bath's values, and the moments."""
         states = self.signature.span("x")
-        unread = [0.0] * 2 * len(self.scales)
+        unread = [0.0] * 2 * len(self.span.basis)
 
         def compose(inputs: list[Operand]) -> list[Operand]:
             externals = inputs[self.signature.size :]
@@ -124,14 +122,20 @@ class Moments:
     def _read(self, polynomial: Polynomial, node: int, moments: list[Operand]) -> Operand:
         first = node * len(self._places)
         terms = polynomial.terms.items()
-        return total(value * self._size_of(key) * moments[first + self._places[key]] for key, value in terms)
+        return total(value * moments[first + self._places[key]] for key, value in terms)
 
     def _lifted(self, entries: Entries) -> Iterator[tuple[int, int, float]]:
         """The product rule."""
         by_row: dict[int, list[tuple[Monomial, float]]] = {}
+        coordinate_of = {state: number for number, state in enumerate(self.span.pivots)}
+        states = self.span.states()
+        scales = self.span.scales
         for row, column, value in entries:
-            factor: Monomial = () if column < 0 else (column,)
-            by_row.setdefault(row, []).append((factor, value * self._size_of(factor) / self.scales[row]))
+            if (own := coordinate_of.get(row)) is not None:
+                factors = (Polynomial.of(1.0) if column < 0 else states[column]).terms.items()
+                by_row.setdefault(own, []).extend(
+                    (key, value * weight / scales[own]) for key, weight in factors
+                )
         for monomial, place in self._places.items():
             for rank, state in enumerate(monomial):
                 for factor, value in by_row.get(state, ()):
@@ -180,9 +184,10 @@ class Moments:
         return self._rule(linear.coefficients, coefficients), matrices
 
     def _products(self, states: Sequence[Polynomial]) -> Iterator[Polynomial]:
+        pairs = zip(self.span.pivots, self.span.scales)
+        coordinates = [states[state].times(Polynomial.of(1 / scale)) for state, scale in pairs]
         for monomial in self._places:
-            scaling = Polynomial.of(1 / self._size_of(monomial))
-            yield reduce(Polynomial.times, (states[n] for n in monomial), scaling)
+            yield reduce(Polynomial.times, (coordinates[n] for n in monomial), Polynomial.of(1.0))
 
     def start(self) -> Traced:
         """Of a first stage. The noise is stationary from the beginning."""
@@ -205,7 +210,9 @@ class Moments:
             return [
                 before._read(product, node, earlier)
                 for node, inputs in enumerate(by_node)
-                for product in self._products(expanded(jump.tape, inputs, jump.signature.span("x")))
+                for product in self._products(
+                    expanded(jump.tape, inputs, jump.signature.span("x"), before.span.states())
+                )
             ]
 
         return before._rule(jump, moments)
@@ -215,7 +222,10 @@ class Moments:
         rule = traced.flattened()
 
         def mean(by_node: list[list[Operand]], moments: list[Operand]) -> list[Operand]:
-            polynomials = (expanded(rule.tape, inputs, rule.signature.span("x"))[0] for inputs in by_node)
+            polynomials = (
+                expanded(rule.tape, inputs, rule.signature.span("x"), self.span.states())[0]
+                for inputs in by_node
+            )
             roots = np.sqrt(self._bath.weights).tolist()
             return [
                 total(roots[node] * self._read(own, node, moments) for node, own in enumerate(polynomials))

@@ -73,16 +73,23 @@ def _conserved_weights(stage: StageParts) -> np.ndarray | None:
     return weights.round(12) if is_length else None
 
 
-def conserved_length(stage: StageParts) -> Length | None:
+def _conserved_length(stage: StageParts, before: Length | None) -> Length | None:
+    """`before` is that of the previous stage."""
     weights = _conserved_weights(stage) if stage.grid.trial.linear else None
     if weights is None:
         return None
     if stage.previous is not None:
-        before = conserved_length(stage.previous) if stage.definition.jump is None else None
-        return (
-            Length(weights, before.squares)
-            if before and np.allclose(stage.definition.from_previous(before.weights), weights)
-            else None
-        )
+        if before is None or stage.definition.jump is not None:
+            return None
+        is_same = np.allclose(stage.definition.from_previous(before.weights), weights)
+        return Length(weights, before.squares) if is_same else None
     squares = weights @ stage.definition.start_values(stage.grid.members.points, None) ** 2
     return Length(weights, squares) if stage.definition.start_is_constant and squares.all() else None
+
+
+def conserved_lengths(stages: Sequence[StageParts]) -> dict[StageParts | None, Length | None]:
+    """Each stage comes after the one that it follows."""
+    lengths: dict[StageParts | None, Length | None] = {}
+    for stage in stages:
+        lengths[stage] = _conserved_length(stage, lengths.get(stage.previous))
+    return lengths

@@ -15,6 +15,7 @@ from pyomo_ensemble.nlp.bulk import Bulk
 from pyomo_ensemble.nlp.graph import Graph, Space
 from pyomo_ensemble.nlp.problem import Problem
 from pyomo_ensemble.nlp.search.collocating import collocated_states
+from pyomo_ensemble.nlp.search.invariants import conserved_lengths
 from pyomo_ensemble.nlp.search.stepping import Stepping
 from pyomo_ensemble.nlp.search.sweeps import StageSweep, Sweeps, stepping_of
 from pyomo_ensemble.spectral.mesh import merge, split
@@ -28,7 +29,8 @@ class SearchProblem(Problem):
 
     def __init__(self, active: ActiveComponents, skipped: Sequence[Component], threads: int) -> None:
         graph = Graph(active, Space.SEARCH, skipped)
-        self.stages = [StageSweep(stage, graph) for stage in active.stages]
+        lengths = conserved_lengths(active.stages)
+        self.stages = [StageSweep(stage, graph, lengths[stage]) for stage in active.stages]
         super().__init__(graph)
         self.bulk = Bulk(graph.bulk)
         self.threads = threads

@@ -25,7 +25,7 @@ from pyomo_ensemble.native.lanes import (
 from pyomo_ensemble.native.rates import RatesSignature, matrix_arguments
 from pyomo_ensemble.nlp.graph import Graph
 from pyomo_ensemble.nlp.search import kernels
-from pyomo_ensemble.nlp.search.invariants import conserved_length
+from pyomo_ensemble.nlp.search.invariants import Length
 from pyomo_ensemble.nlp.search.kernels import RuleSignature, StepSignature
 from pyomo_ensemble.nlp.search.shared import SharedInputs
 from pyomo_ensemble.nlp.search.stepping import Stepping, stepping_for
@@ -39,10 +39,9 @@ Arguments = dict[str, KernelArgument]
 class StageSweep:
     """What of a stage stays the same however finely it is stepped."""
 
-    def __init__(self, stage: StageParts, graph: Graph) -> None:
+    def __init__(self, stage: StageParts, graph: Graph, length: Length | None) -> None:
         self.stage = stage
         self.rates = SharedInputs(stage, [(stage.definition.dynamics, True)], graph)
-        length = conserved_length(stage)
         self.readings = [
             (r, SharedInputs(stage, r.parts, graph, length)) for r in graph.outputs_of[stage].readings(stage)
         ]
@@ -65,13 +64,15 @@ def _reads_states(inputs: SharedInputs) -> bool:
 
 def is_constant_on_pieces(stage: StageParts) -> bool:
     degree = channel_curve(stage).degree if stage.basis is None else stage.basis.degree
-    return degree == 0 and not stage.definition.dynamics.reads("t")
+    return degree == 0 and not (stage.definition.dynamics.reads("t") or stage.grid.sampling.horizon)
 
 
 def stepping_of(stage: StageParts, level: int, read_times: np.ndarray) -> Stepping:
     knots = channel_curve(stage).edges if stage.basis is None else stage.basis.edges
     if stage.definition.dynamics.reads("t"):
         knots = resolving_edges(stage, knots, stage.grid.mesh.order + 2)
+    if stage.grid.sampling.horizon:  # paths of noise change all the time
+        knots = merge(knots, stage.grid.mesh.edges)
     is_exponential = stage.grid.trial.linear and is_constant_on_pieces(stage)
     return stepping_for(merge(knots, read_times), stage.grid.trial, level, is_exponential)
 

@@ -20,7 +20,7 @@ from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.tracing.tape import apply, total
 
 _LEVELS = (4, 6, 8, 12, 16, 24)  # few choices, so that a chain's figures share one hierarchy
-_CUT = 1e-7  # that a hierarchy may miss of a free decay
+_CUT = 1e-6  # that a hierarchy may miss of a free decay
 _MOST_MODES = 512  # a rule's cost grows with them
 _MOST_SWITCHES = 2000  # in a run, on average; no series of modes follows more
 _PLACED_SWITCHES = 14  # whose times get Sobol coordinates; later ones are merely random
