@@ -22,6 +22,7 @@ SUITES = {
     "classics": "classics.suite:suite",
     "verdicts": "verdicts.suite:suite",
     "mixed": "mixed.suite:suite",
+    "mixed_uncertainty": "mixed.uncertainty:suite",
     "releases": "releases:suite",
 }
 

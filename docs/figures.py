@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 import pyomo_ensemble as pe
-from pyomo_ensemble.report.controls import dense_samples
+from pyomo_ensemble.report.sphere import draw_sphere
 from pyomo_ensemble.report.style import new_figure, save_figure, tidy
-from pyomo_ensemble.report.trajectories import draw_sphere
 
 HERE = Path(__file__).parent
 
@@ -35,7 +34,8 @@ def solved(name: str, starts: int = 1) -> pe.Solution:
 
 def draw_controls(axes: Any, name: str, title: str) -> None:
     waveform = solved(name).waveform
-    axes.plot(*dense_samples(waveform), label=waveform.names)
+    times = np.linspace(0, waveform.duration, 2000)
+    axes.plot(times, waveform(times), label=waveform.names)
     axes.set(title=title, xlim=(0, waveform.duration))
     tidy(axes, "time", "control")
 
@@ -50,6 +50,10 @@ def inversion() -> Any:
     figure.colorbar(right.pcolormesh(omega, eps, final_z, shading="gouraud", vmin=-1), ax=right)
     right.set(title="Final Mz, simulated", xlabel="offset ω", ylabel="RF scale ε")
     return figure
+
+
+def plant() -> Any:
+    return solved("epidemic").plot_trajectories()
 
 
 def sequence() -> Any:
@@ -103,6 +107,6 @@ def convergence() -> Any:
 
 
 if __name__ == "__main__":
-    for draw in (inversion, sequence, time_varying, convergence):
+    for draw in (inversion, plant, sequence, time_varying, convergence):
         save_figure(draw(), HERE / "images" / f"{draw.__name__}.png")
     solved("inversion_20khz"), solved("inversion_20khz", 16)

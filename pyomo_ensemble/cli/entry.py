@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import logging
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,16 @@ from pyomo_ensemble.common.errors import EnsembleError
 from pyomo_ensemble.common.types import Model
 
 
+def _is_not_ours(record: logging.LogRecord) -> bool:
+    """Pyomo logs an error that passes through a component, and ours are printed once, at the end."""
+    return not isinstance(sys.exc_info()[1], EnsembleError)
+
+
 def run_command(arguments: argparse.Namespace, unknown: list[str]) -> None:
     if unknown:
         arguments.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     module, function = arguments.run.split(".")
+    logging.getLogger("pyomo.core").addFilter(_is_not_ours)
     try:
         status = getattr(importlib.import_module(f"pyomo_ensemble.cli.{module}"), function)(arguments)
     except (EnsembleError, OSError) as error:
@@ -30,6 +37,8 @@ def run_command(arguments: argparse.Namespace, unknown: list[str]) -> None:
         sys.exit(f"ERROR: {error.filename}: {error.strerror}." if named else f"ERROR: {error}")  # type: ignore[union-attr]
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        logging.getLogger("pyomo.core").removeFilter(_is_not_ours)
     sys.exit(status or 0)
 
 

@@ -34,7 +34,8 @@ def _pulse_arguments(parser: ArgumentParser, designing: bool) -> None:
         help="inversion, excitation (+z to +x), saturation, transfer, rotation or refocusing",
     )
     group.add_argument("--bandwidth", required=True, help="the full width, as 25kHz or 160ppm")
-    group.add_argument("--rf-max", required=designing, help="the peak RF, as 15.5kHz")
+    group.add_argument("--rf-max", required=designing, help="the peak RF, as 15.5kHz or 18uT")
+    group.add_argument("--nucleus", help="for RF in tesla, as 1H")
     group.add_argument("--duration", required=designing, help="as 125us")
     group.add_argument("--rf-spread", help="5%% means +/-5%% (default: 0%%)")
     group.add_argument(
@@ -115,6 +116,8 @@ def add_commands(root: ArgumentParser) -> None:
     export.add_argument("--stage", help="one stage (default: the chain, joined)")
     export.add_argument("--duration", help="gives a scale to a solution without units")
     export.add_argument("--rf-max", help="the same, by the peak RF")
+    export.add_argument("--nucleus", help="for --rf-max in tesla, as 1H")
+    export.add_argument("--angle", help="the flip angle that the header is for (default: the design's)")
     export.add_argument("--title")
     export.add_argument(
         "--channel",
@@ -141,7 +144,6 @@ def add_commands(root: ArgumentParser) -> None:
     profile.add_argument("--conjugate", action="store_true", help="negate the shapes' phases")
     profile.add_argument("--format", type=str.lower, help="for a file that does not show its own")
     profile.add_argument("--columns", metavar="x,y,dt", help="what the columns of a plain table hold")
-    profile.add_argument("--nucleus", help="for a field in tesla, as 1H")
     profile.add_argument("--pulse", type=int, metavar="NUMBER", help="one of a sequence's pulses")
     profile.add_argument("--plot", metavar="PNG", help="draw the profiles")
 

@@ -15,7 +15,7 @@ from pyomo_ensemble.common.tables import Rows
 from pyomo_ensemble.pulses import exporting, scoring
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.review import review
-from pyomo_ensemble.pulses.specification import Specification
+from pyomo_ensemble.pulses.specification import Specification, blaming_the_size
 from pyomo_ensemble.solution import load
 from pyomo_ensemble.solving.jobs import run_job, watch_for
 from pyomo_ensemble.solving.request import request_from
@@ -43,7 +43,9 @@ def design(arguments: argparse.Namespace) -> int:
     if not arguments.out:
         return 0
     watch = watch_for(request)
-    solution = run_job(specification.model(), arguments.solver, request, watch)
+    model = specification.model()
+    with blaming_the_size():
+        solution = run_job(model, arguments.solver, request, watch)
     if solution.check.points and not watch.interrupted:
         solution.notes += review(specification, solution)
     say(solution)
@@ -70,6 +72,8 @@ def export(arguments: argparse.Namespace) -> None:
             "conjugate",
             "dead_time",
             "ringdown",
+            "angle",
+            "nucleus",
         ]
     }
     settings["channels"] = {
@@ -97,9 +101,7 @@ def profile(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         refuse_to_replace(arguments.plot, arguments.force)
     settings = _stated(arguments) | {"number": arguments.pulse}
-    settings |= {
-        name: getattr(arguments, name) for name in ("stage", "conjugate", "format", "columns", "nucleus")
-    }
+    settings |= {name: getattr(arguments, name) for name in ("stage", "conjugate", "format", "columns")}
     profiles = {path: scoring.profile(path, **settings) for path in arguments.files}
     rows = Rows()
     for path, found in profiles.items():
@@ -114,8 +116,9 @@ def profile(arguments: argparse.Namespace) -> None:
         rows.append(row | _further_figures(found, arguments))
         say(f"Read {path} as {found.reading}.")
     say(rows)
+    rf_rms = lab.as_frequency(arguments.rf_rms, "--rf-rms", arguments.nucleus)
     for path, found in profiles.items():
-        if arguments.rf_rms and found.rms > 1.001 * lab.hertz(arguments.rf_rms):
+        if rf_rms and found.rms > 1.001 * lab.hertz(rf_rms):
             say(f"WARNING: {path} is over --rf-rms, with {with_prefix(found.rms, 'Hz', 4)}.")
     if arguments.plot:
         from pyomo_ensemble.report.profiles import comparison_figure

@@ -15,6 +15,10 @@ class ModelError(EnsembleError, ValueError):
     """A model or a setting is wrong."""
 
 
+class PastALimit(ModelError):
+    """A problem is larger than is taken."""
+
+
 class UndefinedError(ModelError):
     """A rule gives no number at the values that a solve starts from."""
 

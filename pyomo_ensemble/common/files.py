@@ -115,15 +115,14 @@ def _encoding_of(raw: bytes) -> str:
     return "latin-1"
 
 
+def as_text(cell: str) -> str:
+    """On one line, and so that no spreadsheet takes it for a formula."""
+    line = " ".join(cell.split())
+    return "'" + line if line.startswith(("=", "+", "-", "@")) else line
+
+
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
-    """CSV in which no text cell is a formula to a spreadsheet."""
-
-    def defused(cell: object) -> object:
-        if not isinstance(cell, str):
-            return cell
-        line = " ".join(cell.split())
-        return "'" + line if line.startswith(("=", "+", "-", "@")) else line
-
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([defused(cell) for cell in row] for row in rows)
+    cells = ([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows(cells)
     return buffer.getvalue()

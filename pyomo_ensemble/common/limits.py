@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.errors import PastALimit
 
 MOST_ORDER = 1_000  # of a mesh
 MOST_DEGREE = 100  # of a control
@@ -14,4 +14,4 @@ MOST_STARTS = 1_000_000
 
 def require_at_most(what: str, value: float | None, limit: int, remedy: str) -> None:
     if value is not None and value > limit:
-        raise ModelError(f"{what} is {value:,.0f}, and the limit is {limit:,}. {remedy}.")
+        raise PastALimit(f"{what} is {value:,.0f}, and the limit is {limit:,}. {remedy}.")

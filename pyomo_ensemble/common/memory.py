@@ -9,13 +9,13 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from pyomo_ensemble.common.errors import ModelError
+from pyomo_ensemble.common.errors import ModelError, PastALimit
 
 SETTING = "PYOMO_ENSEMBLE_MAX_GB"
 _USABLE = 0.75  # the rest is for the libraries, and for what the estimates leave out
 
 
-class TooLarge(ModelError):
+class TooLarge(PastALimit):
     """Too large for the memory."""
 
 

@@ -19,6 +19,8 @@ from pyomo_ensemble.common.files import PathLike
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _MISSING = re.compile(r"|nan|n/?a|[+-]?inf|#.*|-", re.IGNORECASE)
+_LABEL = re.compile(r"[\W_]*[^\W\d_]|\d{1,4}([-/.])\d\d?\1\d{1,4}\b|\d\d?:\d\d")  # a word, a date or a time
+UNNAMED = re.compile(r"unnamed: \d+", re.IGNORECASE)  # as pandas heads an index that it has read back
 _UNIT = re.compile(r"|-|%|°|ppm|a\.u\.|deg|rad|rad/s|[kmg]?hz|[mnpuµμ]?s|[muµμ]t", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # the line, and its cells
@@ -70,6 +72,7 @@ class Sheet:
             )
         line, header = rows[first - 1]
         used = _used_columns(rows[first - 1 :])
+        used = [n for n in used if not _is_an_index(header, rows[first:], n)] or used
         _require_headings(path, rows[first - 1], rows[first:], used)
         body = [
             (number, [cells[n] if n < len(cells) else "" for n in used]) for number, cells in rows[first:]
@@ -84,11 +87,13 @@ class Sheet:
             raise FileFormatError(unknown_name(where, "column", heading, self.keys))
         return self.keys.index(_key(heading))
 
+    def is_empty(self, column: int) -> bool:
+        return not any(row[column] for _, row in self.rows)
+
     def holds_labels(self, column: int) -> bool:
-        """Words throughout, and none that stands for a number or for a missing one."""
-        return not any(
-            re.search(r"\d", row[column]) or _MISSING.fullmatch(row[column]) for _, row in self.rows
-        )
+        """Words or dates, and no number. What only begins with one, as "0.93 Hz" does, is a faulty number."""
+        cells = [row[column] for _, row in self.rows if not _MISSING.fullmatch(row[column])]
+        return any(map(_LABEL.match, cells)) and not any(map(_NUMBER.fullmatch, cells))
 
     def numbers(self, columns: list[int], decimal: str | None) -> np.ndarray:
         """These columns by (row, column). A decimal mark that could be read two ways is refused."""
@@ -134,6 +139,16 @@ class Sheet:
 def _used_columns(rows: list[Row]) -> list[int]:
     width = max(len(cells) for _, cells in rows)
     return [n for n in range(width) if any(n < len(cells) and cells[n] for _, cells in rows)]
+
+
+def _is_an_index(header: list[str], body: list[Row], column: int) -> bool:
+    """As pandas and R write it: before the first heading, with whole numbers or labels."""
+    if column >= len(header) - 1 or not all(
+        not name or UNNAMED.fullmatch(name) for name in header[: column + 1]
+    ):
+        return False
+    cells = [row[column] if column < len(row) else "" for _, row in body]
+    return all(cell.isdecimal() or _LABEL.match(cell) or not cell for cell in cells)
 
 
 def _require_headings(path: PathLike, head: Row, body: list[Row], used: list[int]) -> None:

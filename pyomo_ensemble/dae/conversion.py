@@ -17,6 +17,7 @@ from pyomo_ensemble.common.errors import ModelError, unknown_name
 from pyomo_ensemble.common.files import say
 from pyomo_ensemble.common.types import Component, Expression, Model, Options, Variable
 from pyomo_ensemble.dae.carrying import at_the_end
+from pyomo_ensemble.dae.labels import unit_of, unit_of_time
 from pyomo_ensemble.dae.part import Entry
 from pyomo_ensemble.dae.places import Address, Named, as_tuple, entry_in, growing, home_for
 from pyomo_ensemble.dae.plan import Plan, value_to_start_from
@@ -151,7 +152,15 @@ class _Conversion:
                     raise ModelError(unknown_name(f"from_dae: {key}", "name", name, known))
         return found
 
+    def _units_of(self, staging: Staging) -> dict[str, str]:
+        roles = staging.problem.roles
+        names = [*roles.rates, *roles.controls, *(slot.name for slot in roles.algebraic)]
+        units = {staging.shown(name): unit_of(self.plan.source_of(Slot("now", name))) for name in names}
+        known = self.plan.units | units | {"time": unit_of_time(staging.clock.set)}
+        return {str(name): unit for name, unit in known.items() if unit}
+
     def _add_stage(self, staging: Staging, settings: Options) -> None:
+        staging.system.units = self._units_of(staging)
         blocks = self.plan.places(staging.clock.set).path[:-1] if len(self.stagings) > 1 else ()
         stage = self._add((*blocks, ("stage", ())), staging.make_stage(self.plan.ensemble, settings))
         read = {slot for s in staging.problem.roles.equations for slot in self.reader.read(s.sides)}

@@ -16,6 +16,7 @@ from pyomo_ensemble.common.types import Model, Options, Variable
 from pyomo_ensemble.dae.clocks import find_clocks
 from pyomo_ensemble.dae.copying import copied
 from pyomo_ensemble.dae.description import Description, set_aside_time_steps
+from pyomo_ensemble.dae.labels import unit_of
 from pyomo_ensemble.dae.members import Tallies, dependent_parameters
 from pyomo_ensemble.dae.parameters import mark_uncertain
 from pyomo_ensemble.dae.part import Part
@@ -77,6 +78,11 @@ class Plan:
         self.places = _places_in(copy, time)
         names, marks, self.notes = mark_uncertain(self.places, items[len(controls) :])
         self.distributions = dict(zip(names, (law for _, law in uncertain)))
+        self.units = {
+            name: unit_of(entries[0])
+            for item in items[len(controls) :]
+            for name, entries in self.places.entries("from_dae: an uncertain value", item).items()
+        }
         self.ensemble = _ensemble_of(self.distributions) if self.distributions else None
         self.shown: dict[str, str] = {}  # the names by which the user has listed the controls
         self.shared: set[str] = set()  # the variables without time that are listed too

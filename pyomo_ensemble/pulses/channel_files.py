@@ -16,14 +16,18 @@ from pyomo_ensemble.controls.channels import Channels
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses.formats import format_named
 from pyomo_ensemble.pulses.formats.text import Hints, Purpose, safe_title
-from pyomo_ensemble.pulses.sampling import step_means, steps_between
+from pyomo_ensemble.pulses.purpose import centre_of_rotation
+from pyomo_ensemble.pulses.sampling import step_means
 from pyomo_ensemble.pulses.shape import Shape
+
+_SET_BY_ANGLE = ("bruker", "varian", "siemens")  # whose consoles work out the power from the header
 
 
 @dataclass
 class Export:
     """What to set on the instrument (seconds and Hz, where known), and the file's simulated objective.
 
+    `angle` is the flip angle in degrees to ask a console for, where the format's header has one.
     With several channels, `peaks` has the peak of each one's file, and `peak` the largest.
     """
 
@@ -36,6 +40,7 @@ class Export:
     lines: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     peaks: dict[Path, float | None] = field(default_factory=dict)
+    angle: float | None = None
 
     def __str__(self) -> str:
         return "\n".join([*self.lines, *(f"WARNING: {warning}" for warning in self.warnings)])
@@ -59,6 +64,11 @@ def _settings(duration: float | None, peak: float | None, cycles: float) -> str:
         f"{with_prefix(peak, 'Hz')}, "
         f"at which a hard 90° pulse takes {with_prefix(0.25 / peak, 's', 5)}."
     )
+
+
+def _turns_over(degrees: float) -> bool:
+    """Whether so little is left in the plane that the pulse serves to invert or refocus."""
+    return math.cos(math.radians(degrees)) < -0.95
 
 
 def _path_and_title(path: Path, title: str | None, channel: str, channels: int) -> tuple[Path, str]:
@@ -118,10 +128,15 @@ class ChannelFiles:
             if result.duration and hertz
             else peak * self.waveform.duration / (2 * math.pi)
         )
-        self.texts[path] = module.write(shape, replace(purpose, cycles=cycles))
+        purpose = replace(purpose, cycles=cycles)
+        if self.format == "pulseq":
+            band = purpose.band if self.sign > 0 else (-purpose.band[1], -purpose.band[0])
+            purpose.centre = centre_of_rotation(shape, cycles, band, _turns_over(purpose.angle))
+        self.texts[path] = module.write(shape, purpose)
         written = module.read(path, self.texts[path], Hints())
         played = written.values * (written.peak / reference if reference and written.peak else peak)
-        curve = steps_between(np.column_stack([played.real, self.sign * played.imag]), 0, 1)
+        pieces = np.column_stack([played.real, self.sign * played.imag])
+        curve = Waveform.from_steps(pieces, written.widths).curve(("u", "v"))
         self.steps |= dict(zip(names, step_means(curve, result.points).T))
         result.lines += [
             f"Wrote {path}: {self.format}, {result.points} points.",
@@ -148,6 +163,12 @@ class ChannelFiles:
                 "The control is zero throughout, so there is no shape to write. Choose another --stage."
             )
         self.result.peak = self.reference and max(peak or 0.0 for peak in self.result.peaks.values())
+        if self.format in _SET_BY_ANGLE:
+            self.result.angle = purpose.angle
+            self.result.lines.append(
+                f"The header is for a flip angle of {purpose.angle:g}°. Ask the console for that, and it "
+                "sets that peak."
+            )
         self._add_other_controls(stretch)
 
     def _add_other_controls(self, stretch: float) -> None:

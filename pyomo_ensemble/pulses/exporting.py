@@ -212,19 +212,31 @@ def export(
     gradients: Mapping[str, lab.Quantity] | None = None,
     dead_time: lab.Quantity | None = None,
     ringdown: lab.Quantity | None = None,
+    angle: lab.Quantity | None = None,
+    nucleus: str | None = None,
 ) -> Export:
-    """Writes the chain of stages joined, or one `stage`, in equal steps, and simulates what it wrote.
+    """Writes a solution's control as a shape file in equal steps, and simulates what it wrote.
 
-    `duration` or `rf_max` gives a scale to a solution without units. `conjugate` negates the phases. Each RF
-    channel gets a file; `channels` pairs controls whose names do not. For Pulseq, `raster`, `dead_time` and
-    `ringdown` are the scanner's, and `gradients` says what 1 means for each such control, as "14.1 mT/m".
+    path: the file. With several RF channels, each gets its own, named after it.
+    format: "bruker", "varian", "siemens", "simpson", "pulseq" or "csv".
+    points, raster: the number of steps, or the length of one. For Pulseq, `raster` is the scanner's.
+    stage: one stage; by default the whole chain.
+    duration, rf_max: either gives a scale to a solution without units. `nucleus` is for `rf_max` in tesla.
+    title: for the header.
+    angle: the flip angle that the header is made for; by default the one that the objective asks for.
+    conjugate: negates the phases.
+    overwrite: replaces a file that exists.
+    channels: by name, each channel's controls along x and y, where their own names do not pair them.
+    gradients: for Pulseq, what a value of 1 is for each such control, as "14.1 mT/m".
+    dead_time, ringdown: for Pulseq, the scanner's.
     """
     format_named(format)
     refuse_to_replace(path, overwrite)
     waveform, stages = _exported_part(solution, stage)
     pairs = _channels(waveform, channels, gradients or ())
     scanner = _scanner(format, raster, dead_time, ringdown, gradients or ())
-    reference = _reference(solution, waveform, pairs, duration, rf_max)
+    degrees = None if angle is None else round(math.degrees(lab.positive(lab.radians, angle, "--angle")), 6)
+    reference = _reference(solution, waveform, pairs, duration, lab.as_frequency(rf_max, "--rf-max", nucleus))
     seconds = None if reference is None else waveform.duration / (2 * math.pi * reference)
     count, stretch = _count(waveform, format, seconds, points, raster)
     _require_writable(count, format)
@@ -239,7 +251,7 @@ def export(
         writer.add_table(result.path, waveform.names, stretch)
     else:
         writer.add_channels(
-            pairs, title or None, replace(purpose_of(solution, stages), scanner=scanner), stretch
+            pairs, title or None, replace(purpose_of(solution, stages, degrees), scanner=scanner), stretch
         )
     result.lines.append("Simulated from the file's own numbers:")
     _judge(solution, stages, writer.steps, stretch, result)

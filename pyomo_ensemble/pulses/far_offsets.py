@@ -22,8 +22,10 @@ def rf_scales(domain: Domain) -> np.ndarray:
     return np.unique(np.linspace(low, high, 3))
 
 
-def _kept(field: np.ndarray, lengths: np.ndarray, offsets: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Mz from +z, by offset, at the worst RF scale. Each step is an exact rotation of the spinor."""
+def spinors(
+    field: np.ndarray, lengths: np.ndarray, offsets: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their two parts from +z, by (RF scale, offset). Each step is an exact rotation."""
     up = np.ones((len(scales), len(offsets)), dtype=complex)
     down = np.zeros_like(up)
     for value, length in zip(field, lengths):
@@ -35,7 +37,12 @@ def _kept(field: np.ndarray, lengths: np.ndarray, offsets: np.ndarray, scales: n
         next_up = a * up - b.conj() * down
         down = b * up + a.conj() * down
         up = next_up
-    return (1 - 2 * np.abs(down) ** 2).min(axis=0)
+    return up, down
+
+
+def _kept(field: np.ndarray, lengths: np.ndarray, offsets: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Mz from +z, by offset, at the worst RF scale."""
+    return (1 - 2 * np.abs(spinors(field, lengths, offsets, scales)[1]) ** 2).min(axis=0)
 
 
 def worst_outside(

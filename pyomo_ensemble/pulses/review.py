@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import fields
 
 from pyomo_ensemble.common.prefixes import with_prefix
@@ -11,7 +12,7 @@ from pyomo_ensemble.pulses.scoring import Profile, profile
 from pyomo_ensemble.pulses.specification import Specification
 from pyomo_ensemble.solution import Solution
 
-_SOUND_MEAN = 0.99  # below it, few would use the pulse
+_SOUND_LOSS = 0.01  # of the mean quality, at 90° or more; with a larger one, few would use the pulse
 _BINDS = 0.98  # of a limit
 
 
@@ -53,8 +54,15 @@ def review(wanted: Specification, solution: Solution) -> list[str]:
             f"However far outside, Mz is at least {found.outside:.6f}, in the steps that export writes."
         )
     kept = min(1.0 if value is None else value for value in (found.outside, found.stop_bands))
-    if found.mean < _SOUND_MEAN or kept < SOUND_MZ:
+    turn = wanted._turn
+    is_small = 0 < turn < math.pi / 2
+    # A loss grows as the square of the angle that is missed, so each flip may miss the same share.
+    sound_loss = _SOUND_LOSS * (turn / (math.pi / 2)) ** 2 if is_small else _SOUND_LOSS
+    if 1 - found.mean > sound_loss or kept < SOUND_MZ:
         near = f"a mean of {found.mean:.4f}"
+        if is_small:
+            missed = math.degrees(math.acos(max(min(found.mean, 1), -1))) * (2 if wanted.is_rotation else 1)
+            near += f", which misses its {math.degrees(turn):.3g}° by {missed:.2g}°"
         if kept < 1:
             near += f", and Mz down to {kept:.4f} where it should stay"
         lines.append(

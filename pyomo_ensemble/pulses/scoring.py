@@ -196,6 +196,7 @@ def profile(
     `duration` and `rf_max` override what the file states. `rf_max` is a shape's peak, and a solution's
     amplitude limit. `format`, `columns` and `nucleus` are as for `read_shape`, and `number` is its `pulse`.
     """
+    rf_max = lab.as_frequency(rf_max, "--rf-max", nucleus)
     if not isinstance(pulse, Shape | Solution):
         if _is_solution_file(pulse):
             pulse = load(pulse)
@@ -220,7 +221,9 @@ def profile(
         own = pulse.waveform(lab.Units(f"{hertz!r} Hz"), duration, rf_max)
         waveform = _at_constant_gradient(pulse, own, bool(specification.get("t1") or specification.get("t2")))
         reading = _reading_of(pulse, hertz)
-    wanted = Specification(duration=f"{seconds!r} s", rf_max=f"{hertz!r} Hz", **specification)
+    wanted = Specification(
+        duration=f"{seconds!r} s", rf_max=f"{hertz!r} Hz", nucleus=nucleus, **specification
+    )
     played, delay = _play(wanted, waveform)
     quality = played.check["quality"]
     stops = _worst_of(played, ("stop_",))

@@ -63,7 +63,7 @@ class Shape:
         self, units: lab.Units, duration: lab.Quantity | None = None, rf_max: lab.Quantity | None = None
     ) -> Waveform:
         """The controls u and v in a model's units, for `guess=` or `control=`. Arguments beat the header."""
-        seconds, peak = self.scale(duration, rf_max)
+        seconds, peak = self.scale(duration, lab.as_frequency(rf_max, "The peak RF", units.nucleus))
         field_ = self.values * peak / units.reference_hz
         lengths = self.widths * 2 * np.pi * units.reference_hz * seconds
         return Waveform.from_steps(np.column_stack([field_.imag, field_.real]), lengths)

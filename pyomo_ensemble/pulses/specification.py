@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from pyomo_ensemble.common.errors import ModelError, unknown_name
+import numpy as np
+
+from pyomo_ensemble.common.errors import ModelError, PastALimit, unknown_name
 from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.common.types import Model
 from pyomo_ensemble.controls.waveform import Waveform
-from pyomo_ensemble.parameters.distributions.table import Table
+from pyomo_ensemble.parameters.distributions.saved_arrays import saved_arrays
+from pyomo_ensemble.parameters.distributions.table import LARGEST_FILE, Table
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.model_file import Pulse, model_file
 from pyomo_ensemble.systems.spins import Direction, direction
@@ -21,15 +25,52 @@ PHASES = ("fixed", "linear", "free")
 _ARGUMENTS_OF = {"transfer": ("start", "end"), "rotation": ("axis", "angle"), "refocusing": ("axis",)}
 
 
+def _is_a_bare_map(path: PathLike) -> bool:
+    """A NumPy array without names."""
+    found = saved_arrays(path, LARGEST_FILE)
+    if not isinstance(found, np.ndarray) or found.dtype.names:
+        return False
+    if found.ndim == 2 and 2 in found.shape:
+        raise ModelError(
+            f"--rf-table {path} has the shape {found.shape}, so it may be a map, or scales with their "
+            "weights. Name its arrays, as in np.savez(path, eps=scales, weight=weights)."
+        )
+    return True
+
+
+@contextlib.contextmanager
+def blaming_the_size() -> Iterator[None]:
+    """A specification has no segments or members, so the remedy is put in its own terms."""
+    try:
+        yield
+    except PastALimit as error:
+        raise type(error)(
+            f"{error} For a pulse, that means a smaller --bandwidth or --rf-spread, or a shorter --duration."
+        ) from None
+
+
 @dataclass(kw_only=True)
 class Specification:
-    """Quantities are strings with units, or Pint quantities.
+    """A pulse to design or to score. Quantities are strings with units, or Pint quantities.
 
-    `bandwidth` is the full width about `centre`, and `rf_spread="5%"` means ±5 %. A transfer takes `start`
-    to `end`, and a rotation turns by `angle` about `axis`. Spins in `stop_bands`, each (low, high), keep
-    their Mz. So do all spins beyond the full width `stop_outside`. `rf_table` is a CSV file of RF scales,
-    with weights if it has them, and `rf_rms` limits the power. An excitation tips by `flip`, and its `phase`
-    is "fixed" along x, "linear" in the offset, or "free".
+    target: "inversion", "excitation", "saturation", "transfer", "rotation" or "refocusing".
+    bandwidth, centre: the band's full width, and its middle. In ppm, they need the `spectrometer` frequency.
+    rf_max, rf_rms: limits on the RF's peak and its power. In tesla, they need the `nucleus`, such as "1H".
+    duration: of the pulse.
+    rf_spread: "5%" means ±5 %. Or give `rf_table`, a file of RF scales, with weights if it has them.
+    flip, phase: an excitation's angle, and its phase: "fixed" along x, "linear" in the offset, or "free".
+    start, end: of a transfer, such as "z" or "1,0,1".
+    axis, angle: of a rotation.
+    stop_bands: pairs of offsets, between which spins keep their Mz.
+    stop_outside: a full width, beyond which all spins keep their Mz.
+    t1, t2: relaxation times.
+    worst_case: raises the worst spin, and not the mean.
+    constant_amplitude: designs only the phase.
+    smooth_ends: ramps up from zero and down to it.
+
+    >>> wanted = Specification(target="inversion", bandwidth="2kHz", rf_max="10kHz", duration="100us")
+    >>> pe.solve(wanted.model(), options={"quiet": True}).check["quality"].worst > 0.999
+    True
     """
 
     target: str
@@ -54,12 +95,15 @@ class Specification:
     rf_rms: lab.Quantity | None = None
     flip: lab.Quantity | None = None
     phase: str | None = None
+    nucleus: str | None = None
 
     def __post_init__(self) -> None:
         """Refuses arguments that do not go together, and any quantity that cannot be read."""
         if self.target not in TARGETS:
             raise ModelError(unknown_name("A pulse", "target", self.target, TARGETS))
         self._require_arguments_of_target()
+        self.rf_max = lab.as_frequency(self.rf_max, "--rf-max", self.nucleus)
+        self.rf_rms = lab.as_frequency(self.rf_rms, "--rf-rms", self.nucleus)
         if self.phase not in (None, *PHASES):
             raise ModelError(unknown_name("A pulse", "phase", self.phase, PHASES))
         if self.target != "excitation" and (self.flip is not None or self.phase not in (None, "fixed")):
@@ -92,7 +136,7 @@ class Specification:
 
     @property
     def units(self) -> lab.Units:
-        return lab.Units(self.rf_max, self.spectrometer)
+        return lab.Units(self.rf_max, self.spectrometer, nucleus=self.nucleus)
 
     def _offset(self, given: lab.Quantity, flag: str) -> float:
         return lab.hertz(given, flag, self.spectrometer)
@@ -130,13 +174,15 @@ class Specification:
         if self.rf_table is not None:
             if self.rf_spread is not None:
                 raise ModelError("Give --rf-spread or --rf-table, not both.")
-            table = Table(self.rf_table)
+            names = ["eps"] if _is_a_bare_map(self.rf_table) else None
+            table = Table(self.rf_table, names)
             if len(table.names) != 1 or not 0.2 < table.rows.weights @ table.rows.points[:, 0] < 5:
                 raise ModelError(
                     f"{self.rf_table} must have one column of RF scales around 1, "
                     "and may have one named weight. For a map of offsets too, use --write-model and pe.Table."
                 )
-            return f"pe.Table({str(Path(self.rf_table).resolve())!r}, columns={dict(eps=table.headings[0])})"
+            columns = names or {"eps": table.headings[0]}
+            return f"pe.Table({str(Path(self.rf_table).resolve())!r}, columns={columns})"
         spread = 0.0 if self.rf_spread is None else lab.fraction(self.rf_spread, "--rf-spread")
         if not 0 <= spread < 1:
             raise ModelError(
@@ -158,6 +204,16 @@ class Specification:
         if self.target == "inversion":
             return direction("--to", "-z").tolist()
         return direction("--to", "x" if self.end is None else self.end).tolist()
+
+    @property
+    def _turn(self) -> float:
+        """The radians that the target lies from doing nothing."""
+        pulse = self._in_numbers()
+        if pulse.rotation is not None:
+            return abs(math.radians(pulse.rotation[1]))
+        if self.target == "saturation":
+            return math.pi / 2
+        return math.acos(max(min(sum(a * b for a, b in zip(pulse.start, pulse.end)), 1), -1))
 
     def _in_numbers(self) -> Pulse:
         bands = self._bands()
@@ -193,5 +249,7 @@ class Specification:
         """The Pyomo model, for `pe.solve`; or, with a waveform in `units`, one that only plays it."""
         # Running the text keeps the file and the model the same. It holds only numbers that were parsed here.
         names = {"shape": playing}
-        exec(self.source(playing is not None), names)
+        source = self.source(playing is not None)
+        with blaming_the_size():
+            exec(source, names)
         return names["model"]

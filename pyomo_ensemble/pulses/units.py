@@ -30,6 +30,7 @@ class PintQuantity(Protocol):
 Quantity = str | PintQuantity  # a number with its unit, as "25 kHz"
 _Numbers = TypeVar("_Numbers", float, np.ndarray)
 
+_Given = TypeVar("_Given", bound="Quantity | None")
 _AMOUNT = re.compile(
     r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\W\d]+(?:\s*/\s*[^\W\d]+)?|%|°)?\s*"
 )
@@ -93,6 +94,13 @@ def seconds(given: Quantity, what: str = "The time") -> float:
     return float(f"{quantity.m_as('s'):.15g}")
 
 
+def _tesla(quantity: pint.Quantity) -> float | None:
+    """None for what is no magnetic field. Pint keeps the gauss apart, as a unit of another system."""
+    if quantity.check("gauss"):
+        return 1e-4 * float(quantity.m_as("gauss"))
+    return float(quantity.m_as("T")) if quantity.check("T") else None
+
+
 def hertz(given: Quantity, what: str = "The frequency", spectrometer: Quantity | None = None) -> float:
     """Cycles per second. rad/s is divided by 2π, and ppm needs the `spectrometer` frequency."""
     quantity, roots = _parse(what, given, "25kHz")
@@ -100,6 +108,11 @@ def hertz(given: Quantity, what: str = "The frequency", spectrometer: Quantity |
         if spectrometer is None:
             raise ModelError(f"{what} is in ppm, which needs the nucleus's frequency: --spectrometer 600MHz.")
         return quantity.magnitude * 1e-6 * positive(hertz, spectrometer, "The spectrometer frequency")
+    if _tesla(quantity) is not None:
+        raise ModelError(
+            f"{what} is {given}, a magnetic field, whose effect depends on the nucleus. Give --nucleus, as "
+            f"1H for {GYROMAGNETIC['1H']:.4f} Hz in each µT; or give it in Hz."
+        )
     if roots not in ({"second": -1}, {"second": -1, "radian": 1}):
         raise _wrong(what, given, "a frequency", "25kHz")
     return float(f"{quantity.to_root_units().magnitude / (2 * math.pi if 'radian' in roots else 1):.15g}")
@@ -140,6 +153,15 @@ def hertz_per_tesla(nucleus: str) -> float:
     raise ModelError(f"--nucleus is {nucleus!r}. Give one of {', '.join(GYROMAGNETIC)}.")
 
 
+def as_frequency(given: _Given, what: str, nucleus: str | None) -> _Given | str:
+    """An RF amplitude in tesla becomes the nucleus's nutation frequency. Any other stays as it is."""
+    if given is None or nucleus is None:
+        return given
+    factor = hertz_per_tesla(nucleus)
+    tesla = _tesla(_parse(what, given, "25kHz")[0])
+    return given if tesla is None else f"{tesla * factor:.9g} Hz"
+
+
 def positive(convert: Callable[[Quantity, str], float], given: Quantity, what: str) -> float:
     value = convert(given, what)
     if value <= 0:
@@ -150,14 +172,29 @@ def positive(convert: Callable[[Quantity, str], float], given: Quantity, what: s
 class Units:
     """A model's units: a frequency of `reference` is 1, and time is 2π × reference × seconds.
 
-    Assign it to the model (`m.units = Units("10 kHz")`), and the solution remembers it. `Units("1 rad/s")`
-    is SI. `offsets` names the parameters that are frequencies, for labelling.
+    Assign it to the model (`m.units = Units("10 kHz")`), and the solution remembers it.
+
+    reference: the frequency that is 1. `Units("1 rad/s")` is SI.
+    spectrometer: the nucleus's frequency, for offsets in ppm.
+    offsets: the parameters that are frequencies, for labelling.
+    nucleus: such as "1H", for RF amplitudes in tesla.
+
+    >>> lab = Units("10 kHz", nucleus="1H")
+    >>> lab.frequency("2.5 kHz"), round(lab.frequency("18 uT"), 4), round(lab.time("50 us"), 4)
+    (0.25, 0.0766, 3.1416)
     """
 
     def __init__(
-        self, reference: Quantity, spectrometer: Quantity | None = None, offsets: tuple[str, ...] = ("omega",)
+        self,
+        reference: Quantity,
+        spectrometer: Quantity | None = None,
+        offsets: tuple[str, ...] = ("omega",),
+        *,
+        nucleus: str | None = None,
     ) -> None:
-        self._reference_hz = positive(hertz, reference, "The reference frequency")
+        what = "The reference frequency"
+        self._reference_hz = positive(hertz, as_frequency(reference, what, nucleus), what)
+        self.nucleus = nucleus
         self._spectrometer = spectrometer
         self._offsets = tuple(offsets)
 
@@ -166,7 +203,8 @@ class Units:
         return self._reference_hz
 
     def frequency(self, given: Quantity) -> float:
-        """An offset or an RF amplitude, from Hz, kHz, rad/s or ppm."""
+        """An offset or an RF amplitude, from Hz, kHz, rad/s, ppm or tesla."""
+        given = as_frequency(given, "The frequency", self.nucleus)
         return hertz(given, spectrometer=self._spectrometer) / self.reference_hz
 
     def time(self, given: Quantity) -> float:

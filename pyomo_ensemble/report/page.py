@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from pyomo_ensemble.common.files import PathLike, write_atomically
 from pyomo_ensemble.report.controls import controls_figure
+from pyomo_ensemble.report.members import findings_of
 from pyomo_ensemble.report.profiles import profile_figure
 from pyomo_ensemble.report.style import rendered, time_axis
 from pyomo_ensemble.report.trajectories import trajectories_figure
 from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.simulation.records import StageRecord
 
+_MOST_ATTEMPTS = 15  # that are shown without a click
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem;
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dee4 }
 .scroll { overflow-x: auto; overflow-wrap: normal }
+.small { font-size: 0.85rem } .small td, .small th { padding-right: 0.8rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 0.8rem 0 }
 th, td { padding: 0.25rem 1.4rem 0.25rem 0; border-bottom: 1px solid #e6eaee; text-align: left }
 """
@@ -72,6 +76,39 @@ def _settings(solution: Design) -> str:
     return table + variables + _paragraphs([str(solution.solver), *solution.notes])
 
 
+def _history(solution: Design) -> str:
+    """A row for each attempt. A long table is folded away."""
+
+    def cells(row: Mapping[str, Any]) -> list[object]:
+        verdict = {True: "passed", False: "failed", None: "not in full"}[row.get("passed")]
+        return [
+            *(
+                row.get(key, "")
+                for key in ("attempt", "tried", "why", "method", "segments", "members", "iterations")
+            ),
+            row["ending"],
+            "" if row["simulated"] is None else f"{row['simulated']:.8g}",
+            verdict + ", delivered" * bool(row.get("delivered")),
+        ]
+
+    rows = [["" if cell is None else cell for cell in cells(row)] for row in solution.history]
+    headings = [
+        "attempt",
+        "tried",
+        "why",
+        "method",
+        "segments",
+        "members",
+        "iterations",
+        "ending",
+        "simulated",
+        "check",
+    ]
+    opened = " open" * (len(rows) <= _MOST_ATTEMPTS)
+    summary = f"{len(rows)} {'attempt' if len(rows) == 1 else 'attempts'}"
+    return f'<details{opened} class="small"><summary>{summary}</summary>{_table(headings, rows)}</details>'
+
+
 def notebook_html(solution: Design) -> str:
     controls = _image(controls_figure(solution), "The controls")
     return f"<div>{_check(solution)}{controls}{_settings(solution)}</div>"
@@ -95,8 +132,7 @@ def write_report(solution: Design, path: PathLike) -> Path:
     ]
     for stage in _pictured(solution):
         parts.append(f"<h2>Result of stage “{escape(stage.name)}”</h2>")
-        names = [r.name for r in solution._records if stage.name in (r.name, r.averages)]
-        own = [f for f in solution.check.findings if f.stage in names and f.simulated is not None]
+        own = [finding for finding in findings_of(solution, [stage]) if finding.simulated is not None]
         parts.append(
             _paragraphs(
                 f"{f.label}: {f.kind} {f.simulated:.6g}; {f.remark(solution.units)}".rstrip("; ") for f in own
@@ -110,6 +146,7 @@ def write_report(solution: Design, path: PathLike) -> Path:
         parts.append(
             _image(trajectories_figure(solution, chain[-1].name), f"States up to the end of {chain[-1].name}")
         )
+    parts += ["<h2>How the solve went</h2>", _history(solution)] if solution.history else []
     parts += ["<h2>Settings</h2>", _settings(solution)]
     head = (
         '<meta charset="utf-8"><meta name="generator" content="pyomo_ensemble">'

@@ -2,195 +2,262 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from pyomo_ensemble.parameters.domain import Domain
-from pyomo_ensemble.report.style import new_figure, parameter_axis, plain, tidy
+from pyomo_ensemble.report.interest import MOST_PANELS
+from pyomo_ensemble.report.members import centre_of, conditions_of, member_at, stage_named
+from pyomo_ensemble.report.outcomes import Outcome, end_states_at, figures_at
+from pyomo_ensemble.report.panels import add_key, finish, fit_range, name_panels
+from pyomo_ensemble.report.style import (
+    LIMIT,
+    TYPICAL,
+    WORST,
+    Axis,
+    new_figure,
+    parameter_axis,
+    plain,
+    shortened,
+    tidy,
+)
 from pyomo_ensemble.results.design import Design
-from pyomo_ensemble.simulation.records import MeasureRecord, StageRecord
-from pyomo_ensemble.simulation.simulator import Simulator
+from pyomo_ensemble.simulation.records import StageRecord
 
-_MOST_PANELS = 6  # in one figure, so that it fits a page
+_MOST_MAPS = 6  # in one figure, so that it fits a page
 _MOST_DOTS = 20_000  # in a scatter plot; more only overlap, and are slow to draw
+_MOST_LISTED = 24  # end states of one system
+_MANY_STATES = 40  # past which members are dear, and are drawn more sparsely
+_WIDTH = 9  # inches
 
 
-def centre_of(domain: Domain) -> np.ndarray:
-    centre = domain.box.mean(axis=1)
-    for axis, low, high in list(domain.bands.values())[::-1]:
-        centre[axis] = (low + high) / 2
-    return centre
-
-
-def stage_named(solution: Design, name: str | None) -> tuple[list[StageRecord], StageRecord]:
-    """The chain up to a stage, and the stage; by default the last of the first chain."""
-    chain = solution._chain(name) if name else solution._chains()[0]
-    chain = chain[: [stage.name for stage in chain].index(name) + 1] if name else chain
-    return chain, chain[-1]
-
-
-def _results(
-    chain: list[StageRecord], points: np.ndarray
-) -> tuple[dict[MeasureRecord, np.ndarray], np.ndarray]:
-    """The last stage's measures that differ among members, NaN outside their bands; and its end states."""
-    stage = chain[-1]
-    simulator = Simulator(chain, 1e-7)
-    run = simulator.run(points, {})[stage]
-    measures = {
-        m: np.where(
-            stage.domain.in_band(points, m.band), simulator.measure_values(stage, m, points, run), np.nan
-        )
-        for m in stage.measures
-        if stage.reads_members(m.tape)
-    }
-    return measures, run.end
-
-
-def _across(domain: Domain, axis: int, count: int) -> np.ndarray:
-    low, high = domain.box[axis]
-    return np.linspace(low, high, count)
+def _across(stage: StageRecord, axis: int, count: int) -> np.ndarray:
+    is_dear = len(stage.states) > _MANY_STATES
+    low, high = stage.domain.box[axis]
+    return np.linspace(low, high, max(count // 4, 15) | 1 if is_dear else count)
 
 
 def _line(stage: StageRecord, axis: int, count: int = 401) -> np.ndarray:
-    points = np.tile(centre_of(stage.domain), (count, 1))
-    points[:, axis] = _across(stage.domain, axis, count)
+    values = _across(stage, axis, count)
+    points = np.tile(centre_of(stage.domain), (len(values), 1))
+    points[:, axis] = values
     return points
+
+
+def _outcomes(
+    solution: Design, chain: list[StageRecord], points: np.ndarray
+) -> tuple[list[Outcome], list[Outcome]]:
+    """The figures, and the end states; if those are many, first the ones in which members differ most."""
+    states = end_states_at(solution, chain, points)
+    if len(states) > MOST_PANELS // 2:
+        states.sort(key=lambda outcome: (len(outcome.curves) == 1, -outcome.spread))
+    return figures_at(solution, chain, points), states
+
+
+def _scale(solution: Design, stage: StageRecord, axis: int) -> Axis:
+    return parameter_axis(solution, stage.domain.names[axis], stage.domain.box[axis])
+
+
+def _worst_place(stage: StageRecord, outcome: Outcome) -> np.ndarray | None:
+    finding = outcome.finding
+    return (
+        member_at(stage, finding) if finding is not None and finding.place and finding.best is None else None
+    )
+
+
+def _panels(figure: Figure, count: int, columns: int) -> list[Axes]:
+    return [figure.add_subplot(-(-count // columns), columns, number + 1) for number in range(count)]
+
+
+def _draw_curves(
+    axes: Axes, stage: StageRecord, axis: int, across: np.ndarray, scale: Axis, outcome: Outcome
+) -> None:
+    for label, values in outcome.curves.items():
+        axes.plot(across * scale.factor, values, label=label or None, color=None if label else TYPICAL)
+    fit_range(axes)
+    if len(outcome.curves) > 1:
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+    if outcome.is_margin:
+        axes.axhline(0, color=LIMIT, linestyle="--", label="limit")
+    if (place := _worst_place(stage, outcome)) is not None and outcome.finding is not None:
+        value = outcome.finding.margin if outcome.is_margin else outcome.finding.worst
+        axes.plot(place[axis] * scale.factor, value, "X", color=WORST, label="worst member", clip_on=False)
+    for _, low, high in stage.domain.bands.values():
+        axes.axvspan(low * scale.factor, high * scale.factor, color="0.93", zorder=0)
 
 
 def _curves(solution: Design, chain: list[StageRecord], axis: int) -> Figure:
     stage = chain[-1]
     points = _line(stage, axis)
-    scale = parameter_axis(solution, stage.domain.names[axis], stage.domain.box[axis])
-    measures, end = _results(chain, points)
-    shown = list(measures.items())[:_MOST_PANELS]
-    figure = new_figure(9 if shown else 6, max(3.2, 1.5 * len(shown)))
-    grid = figure.add_gridspec(len(shown) or 1, 1 + bool(shown))
-    across = points[:, axis] * scale.factor
-    states = figure.add_subplot(grid[:, 0])
-    for name, values in list(zip(stage.states, end))[:10]:
-        states.plot(across, values, label=plain(name))
-    states.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(end), 5), frameon=False)
-    for _, low, high in stage.domain.bands.values():
-        states.axvspan(low * scale.factor, high * scale.factor, color="0.93", zorder=0)
-    tidy(states, scale.title, "end state")
-    for row, (measure, values) in enumerate(shown):
-        axes = figure.add_subplot(grid[row, 1])
-        axes.plot(across, values, color="0.15")
-        tidy(axes, scale.title if row == len(shown) - 1 else "", plain(measure.label))
+    scale = _scale(solution, stage, axis)
+    figures, states = _outcomes(solution, chain, points)
+    together = [outcome for outcome in states if len(outcome.curves) > 1]
+    alone = [replace(outcome, name=f"{outcome.name} at the end") for outcome in states[len(together) :]]
+    shown = [*together, *figures, *alone][:MOST_PANELS]
+    columns = min(len(shown), 2)
+    figure = new_figure(_WIDTH if columns > 1 else 6, 1.4 + 1.8 * -(-len(shown) // columns))
+    panels = _panels(figure, len(shown), columns)
+    for axes, outcome in zip(panels, shown):
+        _draw_curves(axes, stage, axis, points[:, axis], scale, outcome)
+    shared = name_panels([(axes, own.name, own.unit) for axes, own in zip(panels, shown)], _WIDTH / 2 - 0.7)
+    for number, axes in enumerate(panels):
+        finish(axes, scale.title if number >= len(panels) - columns else "")
+    add_key(figure, [f"Names are within {shared}." * bool(shared), conditions_of(chain)])
     return figure
+
+
+def _one_by_one(states: list[Outcome]) -> list[Outcome]:
+    """A map has room for one curve."""
+    return [
+        Outcome(f"{label} in {own.name}" if label else f"{own.name} at the end", {"": values}, own.unit)
+        for own in states
+        for label, values in own.curves.items()
+    ]
+
+
+def _fields(solution: Design, chain: list[StageRecord], points: np.ndarray) -> list[Outcome]:
+    """The figures; or the end states, where there are none."""
+    figures = figures_at(solution, chain, points)
+    return (figures or _one_by_one(_outcomes(solution, chain, points)[1]))[:_MOST_MAPS]
+
+
+def _map_figure(
+    solution: Design,
+    chain: list[StageRecord],
+    axes_of_parameters: Sequence[int],
+    fields: list[Outcome],
+    draw: Callable[[Axes, np.ndarray], ScalarMappable],
+) -> tuple[Figure, list[str]]:
+    """A panel for each field, which `draw` fills in; with the remarks for its key."""
+    stage = chain[-1]
+    x, y = (_scale(solution, stage, axis) for axis in axes_of_parameters)
+    columns = min(len(fields), 2)
+    figure = new_figure(_WIDTH + 0.5 if columns > 1 else 7, 0.9 + 3 * -(-len(fields) // columns))
+    shared, names = shortened([field.name for field in fields])
+    for axes, field, name in zip(_panels(figure, len(fields), columns), fields, names):
+        bar = figure.colorbar(draw(axes, field.curves[""]), ax=axes, label=field.unit)
+        bar.formatter.set_useOffset(False)
+        axes.set(xlabel=x.title, ylabel=y.title)
+        axes.set_title(plain(name, 40), loc="left", fontsize="medium")
+        if (place := _worst_place(stage, field)) is not None:
+            spot = place[list(axes_of_parameters)] * [x.factor, y.factor]
+            axes.plot(
+                *spot,
+                "X",
+                color=WORST,
+                markeredgecolor="white",
+                markersize=9,
+                label="worst member",
+                clip_on=False,
+            )
+    return figure, [f"Names are within {shared}." * bool(shared), conditions_of(chain)]
+
+
+def _two_that_matter(solution: Design, chain: list[StageRecord]) -> list[int]:
+    """An offset goes across."""
+    stage = chain[-1]
+    varying = stage.domain.varying
+    if len(varying) > 2:
+        lines = [_line(stage, axis, 15) for axis in varying]
+        values = np.array([field.curves[""] for field in _fields(solution, chain, np.vstack(lines))])
+        moves = np.ptp(np.nan_to_num(values).reshape(len(values), len(varying), -1), axis=2)
+        effects = (moves / (moves.max(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+        varying = [varying[n] for n in np.argsort(effects)[-2:]]
+    return sorted(varying, key=lambda axis: stage.domain.names[axis] != "omega")
 
 
 def _maps(solution: Design, chain: list[StageRecord]) -> Figure:
     """Over the two parameters that matter most, with the others at their centres."""
     stage = chain[-1]
-    domain = chain[-1].domain
-
-    def effect(axis: int) -> float:
-        measures, end = _results(chain, _line(stage, axis, 15))
-        return float(
-            np.nan_to_num(np.ptp(list(measures.values()) or end / stage.sizes[:, None], axis=1)).max()
-        )
-
-    across, up = sorted(
-        sorted(domain.varying, key=effect)[-2:] if len(domain.varying) > 2 else domain.varying,
-        key=lambda a: domain.names[a] != "omega",
-    )
-    columns = _across(domain, across, 161)
-    rows = _across(domain, up, 41)
+    domain = stage.domain
+    across, up = _two_that_matter(solution, chain)
+    columns = _across(stage, across, 161)
+    rows = _across(stage, up, 41)
     points = np.tile(centre_of(domain), (len(rows), len(columns), 1))
     points[..., across] = columns
     points[..., up] = rows[:, None]
-    measures, end = _results(chain, points.reshape(-1, len(domain.names)))
-    fields = list(
-        ({m.label: values for m, values in measures.items()} or dict(zip(stage.states, end))).items()
-    )[:_MOST_PANELS]
-    figure = new_figure(7.5, 0.3 + 3 * len(fields))
-    x, y = (parameter_axis(solution, domain.names[axis], domain.box[axis]) for axis in (across, up))
-    held = [
-        parameter_axis(solution, domain.names[a], domain.box[a]).say(centre_of(domain)[a])
-        for a in domain.varying
-        if a not in (across, up)
-    ]
-    for axes, (name, values) in zip(figure.subplots(len(fields), 1, squeeze=False)[:, 0], fields):
-        mesh = axes.pcolormesh(
-            columns * x.factor,
-            rows * y.factor,
-            values.reshape(len(rows), -1),
-            shading="gouraud",
-            rasterized=True,
+    factors = np.array([_scale(solution, stage, axis).factor for axis in (across, up)])
+    is_listed = not (domain.intervals[across] and domain.intervals[up])
+    has_dots = is_listed and stage.samples.size <= 3000 and len(domain.varying) == 2
+
+    def draw(axes: Axes, values: np.ndarray) -> ScalarMappable:
+        if has_dots:
+            spots = stage.samples.points[:, [across, up]] * factors
+            axes.plot(*spots.T, ".", color="0.1", markersize=2, label="values that were checked")
+        grid = values.reshape(len(rows), -1)
+        return axes.pcolormesh(
+            columns * factors[0], rows * factors[1], grid, shading="gouraud", rasterized=True
         )
-        figure.colorbar(mesh, ax=axes, label=plain(name)).formatter.set_useOffset(False)
-        axes.set(xlabel=x.title, ylabel=y.title)
-        axes.set_title("at " + ", ".join(held) if held else "", fontsize="medium")
-        if (
-            not (domain.intervals[across] and domain.intervals[up])
-            and stage.samples.size <= 3000
-            and len(domain.varying) == 2
-        ):
-            spots = stage.samples.points
-            axes.set_title("dots mark the values that were checked", fontsize="medium")
-            axes.plot(spots[:, across] * x.factor, spots[:, up] * y.factor, ".", color="0.1", markersize=2)
+
+    fields = _fields(solution, chain, points.reshape(-1, len(domain.names)))
+    figure, remarks = _map_figure(solution, chain, (across, up), fields, draw)
+    held = [
+        _scale(solution, stage, a).say(centre_of(domain)[a]) for a in domain.varying if a not in (across, up)
+    ]
+    others = ", ".join(held) if len(held) <= 3 else f"the centres of {len(held)} other parameters"
+    add_key(figure, [f"At {others}. The worst member is the worst over those too." * bool(held), *remarks])
     return figure
 
 
 def _member_map(solution: Design, chain: list[StageRecord]) -> Figure:
     """A table's rows, each where it lies: parameters that vary together have no grid between them."""
     stage = chain[-1]
-    domain = chain[-1].domain
+    domain = stage.domain
     points = stage.samples.points[:: -(-stage.samples.size // _MOST_DOTS)]
     places = [domain.names.index(name) for name in ("x", "y", "z") if name in domain.names]
-    across, up = list(dict.fromkeys([*(axis for axis in places if axis in domain.varying), *domain.varying]))[
-        :2
-    ]
-    measures, end = _results(chain, points)
-    fields = list(
-        ({m.label: values for m, values in measures.items()} | dict(zip(stage.states, end))).items()
-    )[:4]
-    x, y = (parameter_axis(solution, domain.names[axis], domain.box[axis]) for axis in (across, up))
-    rows = -(-len(fields) // 2)
-    columns = min(len(fields), 2)
-    figure = new_figure(4.6 * columns, 3.7 * rows)
-    for number, (name, values) in enumerate(fields, 1):
-        axes = figure.add_subplot(rows, columns, number)
-        dots = axes.scatter(
-            points[:, across] * x.factor,
-            points[:, up] * y.factor,
-            np.clip(3e4 / len(points), 2, 60),
-            values,
-            marker="s",
-            linewidths=0,
-            rasterized=True,
+    shown = list(dict.fromkeys([*(axis for axis in places if axis in domain.varying), *domain.varying]))[:2]
+    spots = points[:, shown] * [_scale(solution, stage, axis).factor for axis in shown]
+
+    def draw(axes: Axes, values: np.ndarray) -> ScalarMappable:
+        axes.set_aspect("equal" if set(shown) <= set(places) else "auto")
+        size = np.clip(3e4 / len(points), 2, 60)
+        return axes.scatter(*spots.T, size, values, marker="s", linewidths=0, rasterized=True)
+
+    figures, states = _outcomes(solution, chain, points)
+    figure, remarks = _map_figure(solution, chain, shown, [*figures, *_one_by_one(states)][:4], draw)
+    add_key(figure, remarks)
+    return figure
+
+
+def _end_of_one_system(solution: Design, chain: list[StageRecord]) -> Figure:
+    """Bars for what shares a scale, and a list of the rest."""
+    states = end_states_at(solution, chain, centre_of(chain[-1].domain)[None])
+    together = [outcome for outcome in states if len(outcome.curves) > 1]
+    alone = states[len(together) :][:_MOST_LISTED]
+    heights = [0.7 + 0.25 * len(own.curves) for own in together] + [0.5 + 0.25 * len(alone)] * bool(alone)
+    figure = new_figure(7, 0.4 + sum(heights))
+    panels = figure.subplots(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    for axes, outcome in zip(panels, together):
+        axes.bar_label(
+            axes.barh([*outcome.curves], np.ravel([*outcome.curves.values()])), fmt="%.5g", padding=3
         )
-        figure.colorbar(dots, ax=axes, label=plain(name)).formatter.set_useOffset(False)
-        axes.set(xlabel=x.title, ylabel=y.title, aspect="equal" if {across, up} <= set(places) else "auto")
+        axes.set_title(outcome.name, loc="left", fontsize="medium")
+        axes.invert_yaxis()
+        axes.margins(x=0.2)
+    shared, names = shortened([outcome.name for outcome in alone])
+    for row, (name, outcome) in enumerate(zip(names, alone)):
+        panels[-1].text(0.72, row, plain(name, 60), ha="right", va="center", fontsize="small")
+        panels[-1].text(
+            0.75, row, f"{outcome.curves[''][0]:.6g} {outcome.unit}", va="center", fontsize="small"
+        )
+    if alone:
+        panels[-1].set(ylim=(len(alone) - 0.5, -0.5), title="end state")
+        panels[-1].set_axis_off()
+    add_key(figure, [f"Names are within {shared}." * bool(shared), conditions_of(chain)])
     return figure
 
 
 def profile_figure(solution: Design, name: str | None = None) -> Figure:
     chain, stage = stage_named(solution, name)
-    if len(stage.domain.varying) > 1 and not any(
-        stage.domain.intervals[axis] for axis in stage.domain.varying
-    ):
-        return _member_map(solution, chain)
-    if len(stage.domain.varying) > 1:
-        return _maps(solution, chain)
-    if stage.domain.varying:
-        return _curves(solution, chain, stage.domain.varying[0])
-    figure = new_figure(6, 1 + 0.3 * len(stage.states))
-    axes = figure.subplots()
-    axes.bar_label(
-        axes.barh(
-            [plain(state) for state in stage.states], _results(chain, stage.members.points[:1])[1][:, 0]
-        ),
-        fmt="%.5g",
-        padding=3,
-    )
-    axes.invert_yaxis()
-    axes.margins(x=0.2)
-    axes.set_xlabel("end state")
-    return figure
+    varying = stage.domain.varying
+    if len(varying) > 1:
+        is_listed = not any(stage.domain.intervals[axis] for axis in varying)
+        return _member_map(solution, chain) if is_listed else _maps(solution, chain)
+    return _curves(solution, chain, varying[0]) if varying else _end_of_one_system(solution, chain)
 
 
 def comparison_figure(played: Mapping[str, Design]) -> Figure:
@@ -202,7 +269,9 @@ def comparison_figure(played: Mapping[str, Design]) -> Figure:
         axis = stage.domain.names.index("omega")
         points = _line(stage, axis)
         scale = parameter_axis(solution, "omega", stage.domain.box[axis])
-        quality = np.fmax.reduce(list(_results(chain, points)[0].values()))
+        quality = np.fmax.reduce(
+            [own.curves[""] for own in figures_at(solution, chain, points) if not own.is_margin]
+        )
         whole.plot(points[:, axis] * scale.factor, quality, label=plain(name))
         close.plot(points[:, axis] * scale.factor, np.maximum(1 - quality, 1e-8))
     tidy(whole, y="quality")

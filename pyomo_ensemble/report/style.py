@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import io
 import math
+import os
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +20,12 @@ from pyomo_ensemble.common.files import PathLike, write_atomically
 from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.simulation.records import StageRecord
+
+LONG_NAME = 14  # letters; a longer one does not fit beside a small panel
+TYPICAL = "#1f3b57"
+WORST = "#cf222e"
+LIMIT = "#9a6700"
+ENVELOPE = "#9ecae1"
 
 
 class Picture(Figure):
@@ -45,17 +54,34 @@ def save_figure(figure: Figure, path: PathLike) -> Path:
     return write_atomically(path, rendered(figure, format))
 
 
-def plain(name: str) -> str:
-    """A user's name, which Matplotlib must neither typeset as mathematics nor hide from a legend."""
-    return ("\u200b" if name.startswith("_") else "") + " ".join(name.split())[:80].replace("$", r"\$")
+def plain(name: str, width: int = 60) -> str:
+    """A user's name, which Matplotlib must neither typeset as mathematics nor hide from a legend.
+
+    Past `width` it is broken into two lines, and past those it loses its middle.
+    """
+    text = " ".join(name.split())
+    if len(text) > 2 * width:
+        text = f"{text[: width // 2]}…{text[width // 2 + 1 - 2 * width :]}"
+    if len(text) > width:
+        joints = [n for n in range(len(text) - width, width + 1) if text[n - 1] in " ._"]
+        cut = max(joints, default=width)
+        text = f"{text[:cut]}\n{text[cut:]}"
+    return ("\u200b" if name.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def shortened(names: Sequence[str]) -> tuple[str, list[str]]:
+    """The path that a flowsheet's long names share, and what is left of each. Other names stay whole."""
+    long = [name for name in names if len(name) > LONG_NAME and "." in name]
+    shared = re.sub(r"[^.]*$", "", os.path.commonprefix(long)) if len(long) > 1 else ""
+    return shared.rstrip("."), [name.removeprefix(shared) for name in names]
 
 
 def tidy(axes: Axes, x: str = "", y: str = "") -> None:
     axes.set(xlabel=x, ylabel=y)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.ticklabel_format(useOffset=False)
-    axes.locator_params(axis="x", nbins=7)
+    axes.ticklabel_format(useOffset=False, scilimits=(-5, 7))
+    axes.locator_params(axis="x", nbins=6)
 
 
 @dataclass
@@ -77,11 +103,19 @@ def _prefixed(label: str, factor: float, size: float, unit: str) -> Axis:
     return Axis(label, float(number) / (size or 1.0), prefixed)
 
 
+def unit_of(solution: Design, name: str) -> str:
+    """As a system states it, for the name or for its whole vector."""
+    for stage in solution._shown:
+        units = stage.settings.get("units", {})
+        if unit := units.get(name, units.get(name.partition("[")[0])):
+            return plain(unit)
+    return ""
+
+
 def time_axis(solution: Design, duration: float) -> Axis:
-    units = solution.units
-    return (
-        _prefixed("time", 1 / (2 * math.pi * units["reference_hz"]), duration, "s") if units else Axis("time")
-    )
+    if not solution.units:
+        return Axis("time", unit=unit_of(solution, "time"))
+    return _prefixed("time", 1 / (2 * math.pi * solution.units["reference_hz"]), duration, "s")
 
 
 def frequency_axis(solution: Design, label: str, size: float) -> Axis:
@@ -93,11 +127,14 @@ def parameter_axis(solution: Design, name: str, box: np.ndarray) -> Axis:
         return frequency_axis(
             solution, "offset" if name == "omega" else plain(name), float(np.abs(box).max())
         )
+    if unit := unit_of(solution, name):
+        return Axis(plain(name, 40), unit=unit)
     if name in ("x", "y", "z"):
         return Axis(f"position {name}" if solution.units else name)
-    return Axis("RF scale" if solution.units and name == "eps" else plain(name))
+    return Axis("RF scale" if solution.units and name == "eps" else plain(name, 40))
 
 
+_LETTERS_ACROSS = 55  # of small type, over one panel
 _MOST_JOINTS = 10  # stages; the lines and names of more would hide the curves
 
 
@@ -106,8 +143,15 @@ def mark_joints(axes: Axes, chain: list[StageRecord], time: Axis, named: bool) -
         return
     for stage in chain[1:]:
         axes.axvline(stage.start_time * time.factor, color="0.5", linewidth=0.8, linestyle=":")
+    whole = sum(stage.duration for stage in chain)
     for stage in chain if named and len(chain) > 1 else []:
         middle = (stage.start_time + stage.duration / 2) * time.factor
         axes.text(
-            middle, 1.02, plain(stage.name), transform=axes.get_xaxis_transform(), ha="center", color="0.3"
+            middle,
+            1.02,
+            plain(stage.name, max(round(_LETTERS_ACROSS * stage.duration / whole), 4)),
+            transform=axes.get_xaxis_transform(),
+            ha="center",
+            color="0.3",
+            fontsize="small",
         )

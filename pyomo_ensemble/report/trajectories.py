@@ -1,121 +1,172 @@
-"""A few members' states over time, and spins on the Bloch sphere."""
+"""The members' states over time: their envelope, the worst one, and the limits. Spins also get a sphere."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.gridspec import GridSpec
 
-from pyomo_ensemble.report.profiles import centre_of, stage_named
-from pyomo_ensemble.report.style import mark_joints, new_figure, parameter_axis, plain, tidy, time_axis
+from pyomo_ensemble.report import members
+from pyomo_ensemble.report.interest import MOST_PANELS, by_interest
+from pyomo_ensemble.report.panels import add_key, draw_bounds, finish, name_panels
+from pyomo_ensemble.report.playing import Played, Series, play
+from pyomo_ensemble.report.populations import populations
+from pyomo_ensemble.report.sphere import draw_sphere, spin_paths
+from pyomo_ensemble.report.style import (
+    ENVELOPE,
+    LIMIT,
+    LONG_NAME,
+    TYPICAL,
+    WORST,
+    mark_joints,
+    new_figure,
+    parameter_axis,
+    plain,
+    time_axis,
+    unit_of,
+)
 from pyomo_ensemble.results.design import Design
+from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import StageRecord
 
-_MOST_STATES = 8
+_MOST_IN_A_COLUMN = 4
+_MOST_NAMED = 3  # parameters of the worst member, in the legend
+_MOST_LIMITS = 12  # whose tightest members are simulated
 
 
-def _members(solution: Design, stage: StageRecord) -> tuple[np.ndarray, list[str]]:
-    """Five along the first parameter, and both ends of the second."""
+@dataclass
+class Cast:
+    """The first point is the typical member. `tightest` has each limit's member, by its label."""
+
+    points: np.ndarray
+    worst: int | None
+    worst_label: str
+    tightest: dict[str, tuple[int, Finding]]
+
+
+def _worst_label(solution: Design, stage: StageRecord, finding: Finding) -> str:
     domain = stage.domain
-    points = []
-    labels = []
-    if len(domain.varying) > 2 and not any(domain.intervals[axis] for axis in domain.varying):
-        rows = np.unique(np.linspace(0, stage.samples.size - 1, 5).astype(int))  # of a table
-        return stage.samples.points[rows], [f"member {row + 1}" for row in rows]
-    varying = sorted(domain.varying, key=lambda axis: domain.names[axis] != "omega")
-    for axis, count in zip(varying, (5 if len(varying) == 1 else 3, 2)):
-        spans = domain.intervals[axis] if len(domain.intervals[axis]) > 1 else [domain.box[axis]]
-        for value in np.unique(
-            [np.linspace(low, high, count if len(spans) == 1 else 2) for low, high in spans]
-        ):
-            points.append(centre_of(domain))
-            points[-1][axis] = value
-            labels.append(parameter_axis(solution, domain.names[axis], domain.box[axis]).say(value))
-    return np.array(points or [centre_of(domain)]), labels
+    place = [
+        parameter_axis(solution, name, domain.box[domain.names.index(name)]).say(value)
+        for name, value in finding.place.items()
+    ]
+    where = ": " + ", ".join(place) if len(place) <= _MOST_NAMED else ""
+    return f"worst member for {plain(finding.label, 30)}{where}"
 
 
-def _spin_paths(states: dict[str, np.ndarray]) -> np.ndarray | None:
-    """By (axis, time, member). A rotation is shown by where it takes +z."""
-    if {"Mx", "My", "Mz"} <= set(states):
-        return np.array([states["Mx"], states["My"], states["Mz"]])
-    if {"q0", "qx", "qy", "qz"} <= set(states):
-        w, x, y, z = (states[name] for name in ("q0", "qx", "qy", "qz"))
-        return np.array([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x**2 + y**2)])
-    return None
+def _cast(solution: Design, chain: list[StageRecord]) -> Cast:
+    stage = chain[-1]
+    worst = members.worst_finding(solution, chain)
+    limits = [f for f in members.findings_of(solution, chain) if f.kind == "constraint" and f.place]
+    limits = sorted(limits, key=lambda finding: (finding.margin or 0.0) / finding.allowed)[:_MOST_LIMITS]
+    named = [members.member_at(stage, finding) for finding in (*limits, *filter(None, [worst]))]
+    return Cast(
+        np.vstack([members.typical_member(stage), *named, members.crowd(stage)]),
+        None if worst is None else len(named),
+        "" if worst is None else _worst_label(solution, stage, worst),
+        {finding.label: (number, finding) for number, finding in enumerate(limits, 1)},
+    )
 
 
-def draw_sphere(axes: Axes, paths: np.ndarray, colours: Sequence[str] | np.ndarray) -> None:
-    around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, np.pi, 37))
-    surface = np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
-    axes.plot_wireframe(*surface, rstride=6, cstride=6, color="0.85", linewidth=0.5)
-    for name, tip in zip("xyz", np.eye(3)):
-        reach = 1.45 if name == "x" else 1.15  # x points at the viewer
-        axes.plot(*np.outer(tip, [-1, reach]), color="0.5", linewidth=0.7)
-        axes.text(*(reach + 0.1) * tip, name, ha="center", va="center")
-    for member, colour in enumerate(colours):
-        axes.plot(*paths[:, :, member], color=colour, linewidth=1.1)
-        axes.plot(*paths[:, -1:, member], "o", color=colour, markersize=5)
-    axes.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
-    axes.set_box_aspect((1, 1, 1), zoom=1.25)
-    axes.view_init(18, 35)
-    axes.set_axis_off()
+def _draw_envelope(axes: Axes, times: np.ndarray, values: np.ndarray, colour: str, label: str | None) -> None:
+    low, high = (extreme.reduce(values, axis=1) for extreme in (np.fmin, np.fmax))
+    if (high > low).any():
+        axes.fill_between(
+            times, low, high, color=colour, alpha=0.45 if label else 0.2, linewidth=0, label=label
+        )
 
 
-def _times(chain: list[StageRecord], end: float) -> np.ndarray:
-    """Even ones, and every node."""
-    edges = np.concatenate([s.start_time + s.duration * s.mesh.nodes for s in chain])
-    return np.unique(np.append(np.linspace(chain[0].start_time, end, 600), edges))
+def _draw_series(axes: Axes, played: Played, factor: float, series: Series, cast: Cast) -> None:
+    times = played.times * factor
+    _draw_envelope(axes, times, series.values, ENVELOPE, "all members")
+    is_alone = len(np.unique(cast.points, axis=0)) == 1
+    axes.plot(
+        times, series.values[:, 0], color=TYPICAL, linewidth=1.2, label=None if is_alone else "typical member"
+    )
+    if cast.worst is not None:
+        axes.plot(times, series.values[:, cast.worst], color=WORST, linewidth=1.2, label=cast.worst_label)
+    draw_bounds(axes, times, series.bounds)
+    for bound in series.bounds:
+        member, finding = cast.tightest.get(bound.limit.label, (0, None))
+        if finding is not None and finding.time is not None and bound.limit.on_path:
+            row = np.abs(played.times - finding.time).argmin()
+            value = series.values[row, member]
+            if np.isclose(
+                bound.side * (bound.values[row] - value), finding.margin or 0.0, 0.05, 100 * finding.allowed
+            ):
+                axes.plot(
+                    times[row], value, "o", color=LIMIT, fillstyle="none", label="where a limit is tightest"
+                )
 
 
-def _most_moving(states: dict[str, np.ndarray]) -> list[str]:
-    """In the system's order."""
-    by_range = sorted(states, key=lambda state: -np.ptp(np.nan_to_num(states[state])))
-    return sorted(by_range[:_MOST_STATES], key=list(states).index)
+def _draw_populations(axes: Axes, times: np.ndarray, levels: dict[str, np.ndarray], cast: Cast) -> None:
+    for number, (level, values) in enumerate(levels.items()):
+        _draw_envelope(axes, times, values, f"C{number}", None)
+        axes.plot(times, values[:, 0], color=f"C{number}", linewidth=1.3, label=level)
+        if cast.worst is not None:
+            axes.plot(times, values[:, cast.worst], ":", color=f"C{number}", linewidth=1.3)
+    axes.legend(
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        fontsize="small",
+        ncols=1 + len(levels) // 6,
+    )
 
 
-def _colours(stage: StageRecord, count: int) -> Sequence[str] | np.ndarray:
-    """Members along one parameter have an order, which a colour map shows."""
-    if len(stage.domain.varying) == 1:
-        return colormaps["viridis"](np.linspace(0, 0.85, count))
-    return [f"C{n}" for n in range(count)]
+def _draw_spins(axes: Axes, paths: np.ndarray, cast: Cast) -> None:
+    shown = {0: TYPICAL} | ({} if cast.worst is None else {cast.worst: WORST})
+    draw_sphere(axes, paths[..., list(shown)], list(shown.values()))
+    axes.plot(*paths[:, -1], ".", color=ENVELOPE, markersize=4, zorder=1)
 
 
-def _layout(rows: int, has_sphere: bool) -> tuple[Figure, GridSpec]:
-    figure = new_figure(9.5 if has_sphere else 8, max(3.0, 1.2 + 1.15 * rows))
-    widths = [1.3, 1] if has_sphere else [1]
-    return figure, figure.add_gridspec(rows, len(widths), width_ratios=widths)
+def _grid(figure: Figure, count: int, columns: int, has_sphere: bool) -> list[Axes]:
+    """The sphere comes last."""
+    rows = -(-count // columns)
+    grid = figure.add_gridspec(rows, columns + has_sphere, width_ratios=[1.3] * columns + [1] * has_sphere)
+    panels = [figure.add_subplot(grid[divmod(number, columns)]) for number in range(count)]
+    return panels + [figure.add_subplot(grid[:, -1], projection="3d") for _ in range(has_sphere)]
 
 
 def trajectories_figure(solution: Design, name: str | None = None) -> Figure:
-    """A few members' most changing states over time, beside the Bloch sphere for spins."""
-    chain, stage = stage_named(solution, name)
-    (points, labels) = _members(solution, stage)
-    end = stage.start_time + stage.duration
-    times = _times(chain, end)
-    states = solution.simulate(times[:, None], stage=stage.name, **dict(zip(stage.domain.names, points.T)))
-    states = {name: values for name, values in states.items() if np.ndim(values) == 2}  # not whole vectors
-    moving = _most_moving(states)
-    spins = _spin_paths(states)
-    time = time_axis(solution, end)
-    colours = _colours(stage, len(points))
-    figure, grid = _layout(len(moving), has_sphere=spins is not None)
-    for row, state in enumerate(moving):
-        axes = figure.add_subplot(grid[row, 0])
-        for member, colour in enumerate(colours):
-            label = labels[member] if labels and row == 0 else None
-            axes.plot(times * time.factor, states[state][:, member], color=colour, linewidth=1.2, label=label)
-        tidy(axes, time.title if state == moving[-1] else "", plain(state))
-        axes.set_xlim(times[0] * time.factor, end * time.factor)
-        axes.tick_params(labelbottom=state == moving[-1])
-        mark_joints(axes, chain, time, row == 0)
+    chain, stage = members.stage_named(solution, name)
+    cast = _cast(solution, chain)
+    played = play(chain, cast.points)
+    states = {name: series.values for name, series in played.states.items()}
+    levels = populations(stage, states)
+    candidates = [s for s in (*played.states.values(), *played.of_states.values()) if s.bounds or not levels]
+    room = MOST_PANELS - len(levels)
+    shown = candidates if len(candidates) <= room else by_interest(chain, candidates)[:room]
+    spins = spin_paths(states)
+    count = len(levels) + len(shown)
+    columns = 2 if count > _MOST_IN_A_COLUMN and spins is None else 1
+    is_tall = levels or any(len(series.name) > LONG_NAME for series in shown)
+    width = 8 if columns == 1 and spins is None else 9.5
+    figure = new_figure(width, max(3.2, 1.5 + (1.6 if is_tall else 1.25) * -(-count // columns)))
+    panels = _grid(figure, count, columns, spins is not None)
+    time = time_axis(solution, played.times[-1])
+    for axes, own in zip(panels, levels.values()):
+        _draw_populations(axes, played.times * time.factor, own, cast)
+    for axes, series in zip(panels[len(levels) :], shown):
+        _draw_series(axes, played, time.factor, series, cast)
+    names = [*levels, *(series.name for series in shown)]
+    inches = width / (columns + 0.8 * (spins is not None)) - 0.7
+    shared = name_panels([(axes, name, unit_of(solution, name)) for axes, name in zip(panels, names)], inches)
+    for number, axes in enumerate(panels[:count]):
+        finish(axes, time.title if number >= count - columns else "")
+        axes.set_xlim(*played.times[[0, -1]] * time.factor)
+        mark_joints(axes, chain, time, number < columns and not axes.get_title(loc="left"))
     if spins is not None:
-        draw_sphere(figure.add_subplot(grid[:, 1], projection="3d"), spins, colours)
-    if labels:
-        figure.legend(loc="outside lower center", ncols=min(len(labels), 5), frameon=False, fontsize="small")
-    if len(moving) < len(states):
-        figure.suptitle(f"The {len(moving)} of {len(states)} states that move most", fontsize="medium")
+        _draw_spins(panels[-1], spins, cast)
+    dotted = levels and cast.worst is not None
+    remarks = [
+        f"{len(shown)} of {len(candidates)} quantities: first those that are limited or costed."
+        * (len(shown) < len(candidates)),
+        f"Names are within {shared}." * bool(shared),
+        f"Shaded: all members. Dotted: the {cast.worst_label}." * bool(dotted),
+        members.conditions_of(chain),
+    ]
+    add_key(figure, remarks)
     return figure

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,10 +18,14 @@ from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.dae.loading import load_into
 from pyomo_ensemble.parameters.domain import Domain, broadcast_points
 from pyomo_ensemble.results.findings import MOST_ALIKE, Check, pattern_of, time_in
+from pyomo_ensemble.results.frames import long_frame
 from pyomo_ensemble.results.outcome import Outcome
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.simulation.replay import replay
 from pyomo_ensemble.tracing.tape import Tape
+
+if TYPE_CHECKING:  # pandas is slow to import, so it loads on use
+    from pandas import DataFrame
 
 
 def _warn_of_missing_noise(domain: Domain, given: Container[str]) -> None:
@@ -127,11 +131,13 @@ class Design:
     def simulate(
         self, times: ArrayLike | None = None, /, *, stage: str | None = None, **parameters: ArrayLike
     ) -> dict[str, np.ndarray]:
-        """Each state by integration, at `times` and parameter values, which are broadcast together.
+        """Each state and algebraic variable by name, from integrating the control.
 
-        Without `times`, at the end. With `stage`, the chain ends with that stage. Algebraic variables
-        come too; a state is NaN in a stage that lacks it. It warns where a table is left, or a plant is too
-        unstable to replay.
+        times: by default the end. They are broadcast with the parameters.
+        stage: ends the chain with that stage. A state is NaN in a stage that lacks it.
+        parameters: a value or an array for each that varies.
+
+        It warns where a table is left, or a plant is too unstable to replay.
         """
         chain = self._chain_up_to(stage)
         _warn_of_missing_noise(chain[0].domain, parameters)
@@ -163,6 +169,30 @@ class Design:
                 states[name][owner == n] = path[wanted[record][1], member.ravel()[owner == n]]
             _warn_of_gaps(record, {name: values[owner == n] for name, values in states.items()})
         return with_vectors({name: values.reshape(times.shape)[()] for name, values in states.items()})
+
+    def to_frame(self, times: ArrayLike, *, stage: str | None = None, **parameters: ArrayLike) -> DataFrame:
+        """A long pandas frame: a row for each time and member, with `time`, parameters, controls and states.
+
+        times: at which to simulate.
+        stage: ends the chain with that stage.
+        parameters: a value or an array for each that varies. They are broadcast against each other.
+        """
+        chain = self._chain_up_to(stage)
+        domain = chain[0].domain
+        instants = np.ravel(times)
+        points, _ = broadcast_points("to_frame", domain, parameters, 0.0)
+        members = {name: values for name, values in zip(domain.names, points.T) if name in parameters}
+        states = self.simulate(instants[:, None], stage=chain[-1].name, **members)
+        waveform = Waveform(
+            [Part(r.name, r.controls, r.duration, r.curve) for r in chain], chain[0].start_time
+        )
+        columns = [
+            ("time", instants.astype(float)[:, None]),
+            *((name, values) for name, values in zip(domain.names, points.T) if "~" not in name),
+            *zip(waveform.names, waveform(instants).T[..., None]),
+            *((name, values) for name, values in states.items() if np.ndim(values) == 2),
+        ]
+        return long_frame(columns, (len(instants), len(points)))
 
     def load_into(self, model: Model, /, **parameters: float) -> None:
         """Writes one member into the Pyomo.DAE model that went into `from_dae`, at the model's own times.

@@ -13,6 +13,7 @@ LabUnits = Json | None  # as a solution holds them
 
 _MOST_SAMPLES = 8  # unnamed values at single times that a summary lists one by one
 _SAMPLES = "values at single times"
+_MOST_NAMED = 8  # parameters of a worst member, in a summary
 MOST_ALIKE = 5  # stages, or findings of theirs, that a summary lists one by one
 
 
@@ -30,7 +31,11 @@ def _parameter_in(units: LabUnits, name: str, value: float) -> str:
 
 @dataclass
 class Finding:
-    """One figure of the check. `error` is the NLP's gap to simulation, or how far a limit is broken."""
+    """One figure of the check. `error` is the NLP's gap to simulation, or how far a limit is broken.
+
+    A limit's `margin` is the limit less the worst value, or the reverse for a lower limit, in its own units.
+    It is negative when broken. `place` and `time` say where a limit is tightest, or a measure is worst.
+    """
 
     label: str
     kind: str  # "objective", "constraint", or the name of a measure
@@ -46,14 +51,22 @@ class Finding:
     sampling_error: float | None = None  # of `simulated` or of `share`, where a sample gave that
     share: float | None = None  # of the members that keep a chance constraint
     probability: float | None = None  # the share that it asks for
+    margin: float | None = None
 
     @property
     def passed(self) -> bool:
         return self.error <= self.allowed
 
+    def is_tighter_than(self, other: Finding) -> bool:
+        """Among the parts of one limit: the most broken, or else the one with the least margin."""
+        if self.error or other.error or self.margin is None or other.margin is None:
+            return not self.error / self.allowed <= other.error / other.allowed
+        return self.margin < other.margin
+
     def remark(self, units: LabUnits = None) -> str:
         place = [] if self.time is None else [f"t = {time_in(units, self.time)}"]
-        place += [_parameter_in(units, name, value) for name, value in self.place.items()]
+        place += [_parameter_in(units, name, value) for name, value in self.place.items()][:_MOST_NAMED]
+        place += [f"and {len(self.place) - _MOST_NAMED} more"] if len(self.place) > _MOST_NAMED else []
         where = f" at {', '.join(place)}" if place else ""
         if self.share is not None:
             error = f" ± {100 * self.sampling_error:.2g}" if self.sampling_error else ""
@@ -63,8 +76,10 @@ class Finding:
             if not self.passed:
                 return f"BROKEN by {self.error:.3g}{where}"
             if self.error > 1e-3 * self.allowed:
-                return f"holds to within {self.error:.1e}"
-            return "holds"
+                return f"holds to within {self.error:.1e}{where}"
+            if self.margin is None:
+                return "holds"
+            return f"holds, margin {self.margin if self.margin > 1e-3 * self.allowed else 0:.3g}{where}"
         parts = [] if self.passed else [f"GAP {self.error:.2g}"]
         if self.sampling_error:
             parts.append(f"sampled to ±{self.sampling_error:.1e}")
@@ -95,8 +110,9 @@ def _folded(findings: list[Finding]) -> dict[str, list[Finding]]:
 
 def _remark_on(group: list[Finding]) -> str:
     values = [finding.simulated for finding in group if finding.simulated is not None]
+    margins = [finding.margin for finding in group if finding.margin is not None]
     if not values:
-        return "hold"
+        return f"hold, least margin {max(min(margins), 0.0):.3g}" if margins else "hold"
     return "agree" if ".at_" in group[0].label else f"agree; from {min(values):.6g} to {max(values):.6g}"
 
 
@@ -152,9 +168,10 @@ class Check:
 
     def summary(self, units: LabUnits = None) -> str:
         rows = [("", "NLP", "simulated", ""), *self.rows(units)] if self.findings else []
-        width = max((len(row[0]) for row in rows), default=0)
-        table = [
-            f"  {label:<{width}} {nlp:>14} {simulated:>14}  {remark}".rstrip()
-            for label, nlp, simulated, remark in rows
+        width = max((len(label) for label, _, simulated, _ in rows if simulated), default=0)
+        figures = [
+            f"{label:<{width}} {nlp:>14} {simulated:>14}".rstrip() for label, nlp, simulated, _ in rows
         ]
+        # A limit has no figures, so its long name may take their room.
+        table = [f"  {own:<{width + 30}}  {row[3]}".rstrip() for own, row in zip(figures, rows)]
         return "\n".join([self.verdict, *table, *self.causes])

@@ -147,6 +147,8 @@ def _settings(data: object) -> Json:
         {"segments", "order", "control"} <= set(settings) and _typed(settings["members"], int),
         "settings are missing",
     )
+    _names([*_typed(settings.get("units", {}), dict).values()])
+    _array("the mixing", settings.get("mixing", [[]]), -1, -1)
     return settings
 
 
@@ -264,7 +266,7 @@ def _check_from_data(data: Json) -> Check:
             stage=_typed(f["stage"], str, None),
             place={name: float(value) for name, value in f["place"].items()},
             **{key: _number(f[key]) for key in ("nlp", "simulated", "worst", "best", "time")},
-            **{key: _number(f.get(key)) for key in ("sampling_error", "share", "probability")},
+            **{key: _number(f.get(key)) for key in ("sampling_error", "share", "probability", "margin")},
         )
         for f in data["findings"]
     ]

@@ -42,6 +42,8 @@ def _unmixed(record: StageRecord, before: StageRecord | None) -> StageRecord:
         measures=[replace(measure, tape=tape(measure.tape)) for measure in record.measures],
         limits=[replace(limit, tape=tape(limit.tape)) for limit in record.limits],
     )
+    assert domain.mixing is not None
+    restated.settings = record.settings | {"mixing": domain.mixing.tolist()}
     restated.samples = rule(record.samples)
     return restated
 

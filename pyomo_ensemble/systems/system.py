@@ -11,14 +11,18 @@ from pyomo_ensemble.systems.promises import Promise
 
 
 class System:
-    """An ODE with named states and controls.
+    """Differential equations with named states and controls.
 
-    `dynamics(t, x, u, s)` returns each state's rate by name, written with Pyomo's operators and
-    functions. `x`, `u` and `s` give states, controls and the member's parameters by attribute, and
-    `t` runs from the start of the first stage. Sizes by name, as in `states={"c": 5, "T": 1}`, make vectors.
+    states, controls: their names. Sizes by name, as in `{"c": 5, "T": 1}`, make vectors.
+    dynamics: `dynamics(t, x, u, s)` returns each state's rate by name, written with Pyomo's operators and
+        functions. `x`, `u` and `s` give states, controls and the member's parameters by attribute, and `t`
+        runs from the start of the first stage.
+    algebraic: variables that each member has beside its states, and that rules read as `x.name`.
+    equations: `equations(t, x, u, s)` returns one equality for each of those. They must determine them.
+    units: labels for the pictures, by the name of a state, control or parameter, or by "time".
 
-    Each member has its own `algebraic` variables, which rules read as `x.name`. `equations(t, x, u, s)`
-    returns one equality for each, and they must determine them (index 1).
+    >>> System(["level"], ["feed"], lambda t, x, u, s: {"level": u.feed - s.leak * x.level})
+    System(states=('level',), controls=('feed',))
     """
 
     promises: tuple[Promise, ...] = ()  # of a ready system, which the check holds it to
@@ -30,12 +34,19 @@ class System:
         dynamics: Callable[..., Mapping[str, Expression]],
         algebraic: Iterable[str] = (),
         equations: UserRule | None = None,
+        *,
+        units: Mapping[str, object] | None = None,
     ) -> None:
         self.states = inputs.entries("System: states", states)
         self.controls = inputs.entries("System: controls", controls)
         self.algebraic = inputs.entries("System: algebraic", algebraic)
         self.dynamics = dynamics
         self.equations = equations
+        if not isinstance(units, Mapping | None):
+            raise ModelError(
+                f"System: units is {units!r}. Give them by name, as in {{'T': 'K', 'time': 's'}}."
+            )
+        self.units = {str(name): str(unit) for name, unit in (units or {}).items()}
         if bool(self.algebraic) != callable(equations):
             raise ModelError("System: algebraic variables and equations(t, x, u, s) go together. Give both.")
         if twice := set(self.algebraic) & {*self.states, *self.controls}:

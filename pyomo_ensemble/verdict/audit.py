@@ -166,7 +166,7 @@ class _Auditor:
             for quantity, finding in found.items()
         }
         states = self._states_of if is_simulated else lambda stage: stage.states.read()
-        return Statements(self.active, Simulated(values, sizes, states), self.tolerance)
+        return Statements(self.active, Simulated(values, sizes, states, found), self.tolerance)
 
     def _model_findings(self, statements: Statements, ledger: Ledger) -> list[Finding]:
         """The objective, the model's other constraints, and the promises on each control."""
@@ -266,7 +266,7 @@ class _Auditor:
             causes.doubts += judged.causes
             for finding in judged.findings:
                 worst = limits.setdefault(finding.label, finding)
-                if not finding.error / finding.allowed <= worst.error / worst.allowed:
+                if finding.is_tighter_than(worst):
                     limits[finding.label] = finding
         # No refinement would mend a fault in tracing or converting, so a rough check does not look for one.
         is_full = self.thoroughness.is_full

@@ -131,6 +131,7 @@ def judge_chance(
     finding.share = count.share(allowed, 1.0)
     finding.sampling_error = count.error(allowed, 1.0)
     finding.probability = probability
+    finding.margin = 0.0 - count.quantile(np.ones(len(limits)), probability + error)
     blame = Blame(stage.name, finding.label, not finding.passed)
     if (smoothing := _moved(rows, count, probability + error, allowed)) is not None:
         blame.smoothings = {rows.number: smoothing}

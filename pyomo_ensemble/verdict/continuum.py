@@ -328,9 +328,13 @@ class Continuum:
             point = np.zeros((1, 0))
             sample.add_limit(stage, limit, point, None)
             excess = float(np.nan_to_num(sample.values[limit][0], nan=np.inf))
-        if limit.on_path and excess > 1e-3 * allowed:
+        is_shown = self.is_full and not limit.is_range
+        if limit.on_path and (is_shown or excess > 1e-3 * allowed):
             excess, finding.time = self._close_look(limit, point)
+        elif is_shown:
+            finding.time = stage.start_time + limit.time * stage.duration
         finding.error = max(excess, 0.0)
+        finding.margin = 0.0 - excess
         aim = MARGIN * allowed
         if excess <= aim or limit.is_range:
             return finding, None
@@ -345,7 +349,11 @@ class Continuum:
         aim = MARGIN * finding.allowed
         at_members = max(by_cell.max(), 0.0)
         blame = Blame(stage.name, limit.label, not finding.passed)
-        if finding.time is not None and (not self.domain.varying or limit not in self.peaks):
+        if (
+            limit.on_path
+            and finding.time is not None
+            and (not self.domain.varying or limit not in self.peaks)
+        ):
             # The close look may have found more than the samples did.
             fraction = (finding.time - stage.start_time) / stage.duration
             cell = max(int(np.searchsorted(stage.dense_times[:, 0], fraction)) - 1, 0)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_ensemble.blocks.deferred.lazy import LazyRows
 from pyomo_ensemble.blocks.parts import StageParts
 from pyomo_ensemble.blocks.rows.hardware import slope_hull
 from pyomo_ensemble.common.types import Component
@@ -50,8 +51,8 @@ def _excused(stage: StageParts, names: tuple[str, ...], times: np.ndarray) -> np
     return is_excused
 
 
-def _steepest(stage: StageParts, record: StageRecord, names: tuple[str, ...]) -> float:
-    """Within the pieces; and from middle to middle, where the control jumps."""
+def _steepest(stage: StageParts, record: StageRecord, names: tuple[str, ...]) -> tuple[float, float]:
+    """The slope and its time: within the pieces, and from middle to middle where the control jumps."""
     curve = record.curve
     columns = [record.controls.index(name) for name in names]
     widths = np.diff(curve.edges)
@@ -61,20 +62,25 @@ def _steepest(stage: StageParts, record: StageRecord, names: tuple[str, ...]) ->
     middles = times.mean(axis=1, keepdims=True)
     ends = curve(times[:, [0, -1]], middles)[..., columns]
     jumps = np.linalg.norm(ends[1:, 0] - ends[:-1, 1], axis=-1) / np.diff(middles[:, 0])
-    steepest = jumps[~_excused(stage, names, curve.edges[1:-1])].max(initial=0.0)
+    slopes = [np.zeros(1), jumps]
+    at = [np.zeros(1), curve.edges[1:-1]]
     if curve.degree:
-        slopes = np.linalg.norm(curve.derivative()(times, middles)[..., columns], axis=-1)
-        steepest = max(steepest, slopes[~_excused(stage, names, times)].max(initial=0.0))
-    return float(steepest) / record.duration
+        slopes.append(np.linalg.norm(curve.derivative()(times, middles)[..., columns], axis=-1).ravel())
+        at.append(times.ravel())
+    instants = np.concatenate(at)
+    counted = np.where(_excused(stage, names, instants), 0.0, np.concatenate(slopes))
+    time = record.start_time + record.duration * instants[counted.argmax()]
+    return float(counted.max()) / record.duration, float(time)
 
 
 def _slew_findings(stage: StageParts, record: StageRecord, tolerance: float) -> list[Finding]:
     findings = []
     for names, given in stage.definition.arguments.slew.items():
         limit = pyo.value(given)
-        excess = max(_steepest(stage, record, names) - limit, 0.0)
+        slope, time = _steepest(stage, record, names)
         label = f"{record.name}: slew of {', '.join(names)}"
-        findings.append(Finding(label, "constraint", excess, tolerance * limit, stage=record.name))
+        finding = Finding(label, "constraint", max(slope - limit, 0.0), tolerance * limit, stage=record.name)
+        findings.append(replace(finding, time=time, margin=limit - slope))
     return findings
 
 
@@ -84,9 +90,26 @@ def _end_finding(record: StageRecord, argument: str, tolerance: float) -> Findin
     gaps = np.append(first, last) if argument == "zero_ends" else last - first
     peak = np.abs(record.curve(record.dense_times.ravel())).max(initial=0.0)
     error = float(np.abs(gaps).max(initial=0.0))
+    allowed = tolerance * (peak or 1.0)
     return Finding(
-        f"{record.name}: {argument}", "constraint", error, tolerance * (peak or 1.0), stage=record.name
+        f"{record.name}: {argument}", "constraint", error, allowed, stage=record.name, margin=0.0 - error
     )
+
+
+def _restate_margins(stage: StageParts, by_rows: dict[str, Finding], slews: list[Finding]) -> None:
+    """A stage's own rows are scaled. Their margins are put in the arguments' units, or left out."""
+    for rows in stage.block.component_objects(pyo.Constraint, descend_into=False):
+        finding = by_rows.get(rows.name)
+        if finding is None or finding.margin is None:
+            continue
+        if rows.local_name == "energy_limit":
+            finding.margin *= pyo.value(stage.definition.arguments.energy)
+        elif rows.local_name == "slew_limit" and slews:
+            tightest = min(slews, key=lambda slew: slew.margin or 0.0)
+            finding.margin = tightest.margin
+            finding.time = tightest.time
+        elif isinstance(rows, LazyRows):
+            finding.margin = None
 
 
 def control_findings(
@@ -95,12 +118,14 @@ def control_findings(
     """Those that no rows have given already. `by_rows` are the constraints' findings, by name."""
     arguments = stage.definition.arguments
     findings = []
+    slews = []
     if not is_withdrawn(stage, "slew_limit"):
         slews = [
             ledger.answer(f, argument_key(stage, "slew")) for f in _slew_findings(stage, record, tolerance)
         ]
         has_said_all = stage.basis is not None and not record.curve.degree
         findings += [finding for finding in slews if not (has_said_all and finding.passed)]
+    _restate_margins(stage, by_rows, slews)
     for argument, component in _ROWS.items():
         rows = stage.block.component(component)
         key = argument_key(stage, argument)

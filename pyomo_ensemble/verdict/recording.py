@@ -60,7 +60,7 @@ def _settings(stage: StageParts) -> Json:
         "parameter_orders": dict(grid.sampling.orders),
         "control": control,
         "amplitude": None if amplitude is None else float(pyo.value(amplitude)),
-    }
+    } | ({"units": dict(arguments.system.units)} if arguments.system.units else {})
 
 
 class Recording:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Simulated:
     measures: dict[Quantity | None, float]
     sizes: dict[Quantity, float]
     states: Callable[[StageParts], np.ndarray]  # by (state, node, member)
+    findings: Mapping[Quantity, Finding]
 
 
 def measure_in(node: Expression) -> Quantity | None:
@@ -105,17 +107,41 @@ class Statements:
         return Finding(objective.name, "objective", abs(value - nlp), self.tolerance * size, nlp, value), size
 
     def _worst_of(self, label: str, rows: Iterable[BoundedRow]) -> Finding:
-        worst = Finding(label, "constraint", 0.0, self.tolerance)
+        worst = Finding(label, "constraint", 0.0, self.tolerance, margin=math.inf)
+        tightest = None
         for lower, body, upper in rows:
             value = self.value(body)
             for bound, sign in ((lower, -1), (upper, 1)):
-                if bound is not None and not (excess := sign * (value - bound)) <= 0:
-                    allowed = self.tolerance * abs(bound)
-                    if not excess <= 1e-3 * allowed:  # sizing a row takes another walk
-                        allowed = allowed_excess(self.tolerance, abs(bound), self.span(body), lower == upper)
-                    if not excess / allowed <= worst.error / worst.allowed and not np.isnan(worst.error):
-                        worst = Finding(label, "constraint", excess, allowed)
-        return worst
+                if bound is None or np.isnan(worst.error):
+                    continue
+                excess = sign * (value - bound)
+                allowed = self.tolerance * abs(bound)
+                if not excess <= 1e-3 * allowed:  # sizing a row takes another walk
+                    allowed = allowed_excess(self.tolerance, abs(bound), self.span(body), lower == upper)
+                error = 0.0 if excess <= 0 else excess
+                own = Finding(label, "constraint", error, allowed or self.tolerance, margin=0.0 - excess)
+                if own.is_tighter_than(worst):
+                    worst = own
+                    tightest = body
+        return replace(worst, margin=None) if tightest is None else self._located(worst, tightest)
+
+    def _located(self, finding: Finding, body: Expression) -> Finding:
+        """A constraint on one worst case is tightest where that is."""
+        read: dict[Quantity, None] = {}
+
+        def named(node: Expression) -> float | None:
+            if (quantity := measure_in(node)) is not None:
+                read[quantity] = None
+            return self.simulated.measures.get(quantity)
+
+        if any(quantity.measure.is_extreme for quantity in self.simulated.findings):
+            Evaluation(lambda node: self._leaf(node)[0], named)(body)
+        extremes = [quantity for quantity in read if quantity.measure.is_extreme]
+        return (
+            replace(finding, place=self.simulated.findings[extremes[0]].place)
+            if len(extremes) == 1
+            else finding
+        )
 
     def rows_finding(self, component: Component) -> Finding:
         """Of the worst of its active rows."""

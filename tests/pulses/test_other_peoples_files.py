@@ -41,7 +41,7 @@ def test_a_file_that_says_what_it_holds(name, text, duration, peak):
     "text, flag, how, values",
     [
         ("1e4 0 2.5e-5\n0 5e3 2.5e-5\n", "--columns x,y,dt", {"columns": "x,y,dt"}, [1, 0.5j]),
-        ("0 1 1 0.2\n90 0.5 1 0.9\n", "FID-A", {"columns": "phase,amplitude,step,gradient"}, [1, 0.5j]),
+        ("1 0 1 0.2\n0.5 90 1 0.9\n", "FID-A", {"columns": "amplitude,phase,step,gradient"}, [1, 0.5j]),
         ("0.0 1.0\n12.5 0.5\n", "--columns time,amplitude", {"columns": "time,amplitude"}, [1, 0.5]),
         ("1000 0\n500 90\n", "--format simpson", {"format": "simpson"}, [1, 0.5j]),
         ("0.2\n0.1\n", "--columns amplitude", {"columns": "amplitude"}, [1, 0.5]),

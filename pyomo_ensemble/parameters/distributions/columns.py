@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import ModelError, unknown_name
+from pyomo_ensemble.common.sheets import UNNAMED
 
 WEIGHTS = ("weight", "weights")
 Columns: TypeAlias = Sequence[str] | Mapping[str, str] | None
+
+Arrays: TypeAlias = Mapping[str, ArrayLike] | np.ndarray
 
 
 class Loaded(NamedTuple):
@@ -47,9 +50,9 @@ def _is_number(cell: object) -> bool:
         return False
 
 
-def _columns_of(data: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
-    if getattr(getattr(data, "dtype", None), "names", None):
-        return {name: data[name] for name in data.dtype.names}  # type: ignore[attr-defined]
+def _columns_of(data: Arrays) -> dict[str, ArrayLike]:
+    if isinstance(data, np.ndarray):
+        return {name: data[name] for name in data.dtype.names or ()}
     if not hasattr(data, "items"):
         raise ModelError(
             f"Table was given a {type(data).__name__}. Give a file's path, a frame, or arrays by name, as in "
@@ -64,11 +67,32 @@ def _holds_labels(given: ArrayLike, numbers: np.ndarray | None) -> bool:
     return numbers is None and not any(map(_is_number, np.asarray(given, dtype=object).flat))
 
 
-def from_memory(data: Mapping[str, ArrayLike], columns: Columns, weight: str | None) -> Loaded:
-    given = _columns_of(data)
+def notes_on_empty(headings: Sequence[str]) -> tuple[str, ...]:
+    """A ready system takes a default for a parameter that is missing, so this must not pass in silence."""
+    return tuple(f"Table: the column {heading!r} is empty, and is left out." for heading in headings)
+
+
+def _named(array: np.ndarray, columns: Columns) -> dict[str, ArrayLike]:
+    """A plain array is one parameter's map, or has a parameter in each column."""
+    names = [] if columns is None or isinstance(columns, Mapping) else [*by_heading(columns)]
+    if len(names) == 1:
+        return {names[0]: array}
+    if array.ndim < 2 or len(names) != array.shape[-1]:
+        raise ModelError(
+            f"Table: a NumPy array of the shape {array.shape} does not name its parameters. Give "
+            "columns=['eps'] for a map of one, or a name for each entry along its last axis."
+        )
+    return dict(zip(names, np.moveaxis(array, -1, 0)))
+
+
+def from_memory(data: Arrays, columns: Columns, weight: str | None) -> Loaded:
+    is_plain = isinstance(data, np.ndarray) and not data.dtype.names
+    given = _named(np.asanyarray(data), columns) if is_plain else _columns_of(data)
     arrays = {heading: _numbers(heading, values) for heading, values in given.items()}
     weights = [weight] if weight else [heading for heading in given if heading.lower() in WEIGHTS][:1]
-    usable = (h for h in given if h not in weights and not _holds_labels(given[h], arrays[h]))
+    empty = [h for h, array in arrays.items() if array is not None and array.size and np.isnan(array).all()]
+    passed_over = [*weights, *empty, *filter(UNNAMED.fullmatch, given)]
+    usable = (h for h in given if h not in passed_over and not _holds_labels(given[h], arrays[h]))
     headings = {heading: heading for heading in usable} if columns is None else by_heading(columns)
     if not headings:
         raise ModelError("Table has no column of numbers. Give one for each parameter.")
@@ -91,5 +115,6 @@ def from_memory(data: Mapping[str, ArrayLike], columns: Columns, weight: str | N
     if len(values) and not len(kept):
         raise ModelError("Table: every row has a NaN. Check the mask, or leave an empty column out.")
     note = f"Table: {len(values) - len(kept):,} of {len(values):,} rows have a NaN, and are left out."
-    notes = (note,) if len(kept) < len(values) else ()
+    notes: tuple[str, ...] = (note,) if len(kept) < len(values) else ()
+    notes += notes_on_empty(empty if columns is None else [])
     return Loaded(headings, kept[:, : len(headings)], kept[:, -1] if weights else None, notes)

@@ -7,14 +7,22 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pyomo_ensemble.common import inputs
 from pyomo_ensemble.common.errors import FileFormatError, ModelError
 from pyomo_ensemble.common.files import PathLike, text_and_encoding
 from pyomo_ensemble.common.sheets import Sheet
-from pyomo_ensemble.parameters.distributions.columns import WEIGHTS, Columns, Loaded, by_heading, from_memory
+from pyomo_ensemble.parameters.distributions.columns import (
+    WEIGHTS,
+    Arrays,
+    Columns,
+    Loaded,
+    by_heading,
+    from_memory,
+    notes_on_empty,
+)
 from pyomo_ensemble.parameters.distributions.samples import Samples
+from pyomo_ensemble.parameters.distributions.saved_arrays import saved_arrays
 
 LARGEST_FILE = 256 * 2**20
 _TOTAL = re.compile(
@@ -62,9 +70,12 @@ def _with_rfprof_headings(path: PathLike, text: str) -> str:
     return "\n".join(all_lines)
 
 
-def _sheet(path: PathLike, text: str) -> Sheet:
-    """Without any row of totals."""
-    sheet = Sheet.parse(path, _with_rfprof_headings(path, text))
+def _sheet(path: PathLike, text: str, columns: Columns) -> Sheet:
+    """Without any row of totals. Bare numbers, as NumPy saves them, take the names of the `columns`."""
+    headed = _with_rfprof_headings(path, text)
+    is_bare = not re.search(r"[^\s\d.,;eE+-]", headed[:100_000])
+    is_named = is_bare and columns is not None and not isinstance(columns, Mapping)
+    sheet = Sheet.parse(path, headed, [*by_heading(columns or ())] if is_named else ())
     sheet.rows = [row for row in sheet.rows if not any(map(_TOTAL.fullmatch, row[1]))] or sheet.rows
     return sheet
 
@@ -96,7 +107,11 @@ def _weight_columns(sheet: Sheet, weight: str | None) -> list[int]:
 
 def _named_after_headings(sheet: Sheet, weights: list[int]) -> dict[str, str]:
     """Each heading by its parameter's name, without the weights and any labels."""
-    headings = [h for n, h in enumerate(sheet.keys) if not (n in weights or sheet.holds_labels(n))]
+    headings = [
+        h
+        for n, h in enumerate(sheet.keys)
+        if not (n in weights or sheet.holds_labels(n) or sheet.is_empty(n))
+    ]
     columns = {re.sub(r"\W+", "_", heading).strip("_"): heading for heading in headings}
     if len(columns) < len(headings) or not columns or not all(map(str.isidentifier, columns)):
         raise FileFormatError(
@@ -124,7 +139,7 @@ def _from_file(
     if decimal not in (None, ".", ","):
         raise ModelError(f"Table: decimal is {decimal!r}. Give '.' or ','.")
     text, found = text_and_encoding(path, LARGEST_FILE, encoding)
-    sheet = _sheet(path, text)
+    sheet = _sheet(path, text, columns)
     if encoding is None and not found.startswith("utf"):
         _require_legible(sheet, columns)
     weights = _weight_columns(sheet, weight)
@@ -133,13 +148,17 @@ def _from_file(
     _require_no_summary(sheet, values)
     if weights:
         _require_usable_weights(sheet, values[:, -1])
-    return Loaded(headings, values[:, : len(headings)], values[:, -1] if weights else None)
+    empty = [heading for n, heading in enumerate(sheet.keys) if columns is None and sheet.is_empty(n)]
+    return Loaded(
+        headings, values[:, : len(headings)], values[:, -1] if weights else None, notes_on_empty(empty)
+    )
 
 
 class Table(Samples):
     """Parameters that vary together, one in each column, with an optional `weight` column.
 
-    path: a CSV file, a frame, or arrays of one shape by name. From memory, rows with a NaN are left out.
+    path: a CSV file, NumPy's .npy or .npz, a frame, or arrays of one shape by name. In all but a CSV file,
+        rows with a NaN are left out.
     columns: the names to use, or each parameter's heading. Left out, columns of labels are passed over, and
         a file's headings give the names in lower case. In a file, headings match in any letter case.
     weight: the heading of the weights.
@@ -153,7 +172,7 @@ class Table(Samples):
 
     def __init__(
         self,
-        path: PathLike | Mapping[str, ArrayLike],
+        path: PathLike | Arrays,
         columns: Sequence[str] | Mapping[str, str] | None = None,
         *,
         weight: str | None = None,
@@ -162,10 +181,12 @@ class Table(Samples):
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> None:
-        if isinstance(path, str | bytes | os.PathLike):
-            loaded = _from_file(path, columns, weight, decimal, encoding)
-        else:
+        if not isinstance(path, str | bytes | os.PathLike):
             loaded = from_memory(path, columns, weight)
+        elif (arrays := saved_arrays(path, LARGEST_FILE)) is not None:
+            loaded = from_memory(arrays, columns, weight)
+        else:
+            loaded = _from_file(path, columns, weight, decimal, encoding)
         self.names = inputs.names("Table: columns", loaded.headings)
         self.headings = tuple(loaded.headings.values())
         self.notes = loaded.notes

@@ -52,12 +52,13 @@ _READINGS = {
         "--format varian (phase, amplitude and duration)",
         "--columns x,y,dt",
         "--columns amplitude,phase,dt",
+        "--columns amplitude,phase,step (FID-A)",
         "--columns time,amplitude,phase",
         "--columns time,x,y",
     ],
     4: [
         "--format varian (with a gate)",
-        "--columns phase,amplitude,step,gradient (FID-A)",
+        "--columns amplitude,phase,step,gradient (FID-A)",
         "--columns x,y,frequency_hz,dt",
     ],
 }

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 import time
+from collections.abc import Mapping
 
 import numpy as np
 
 from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.pulses.formats import text as common
+from pyomo_ensemble.pulses.formats.headings import HERTZ, SECONDS
 from pyomo_ensemble.pulses.shape import Shape
 
 _MODES = {
@@ -49,10 +51,39 @@ def _records_and_rows(
     return header, line_of, rows
 
 
+def _without_a_second_table(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """TopSpin 3.7 writes one after ##END, with no header of its own. The first is the shape."""
+    keys = [record[1].upper() if (record := _RECORD.match(words)) else "" for _, words in lines]
+    if "XYPOINTS" not in keys or "END" not in keys[(first := keys.index("XYPOINTS")) :]:
+        return lines
+    after = keys.index("END", first) + 1
+    return lines[:after] if "XYPOINTS" in keys[after:] and "TITLE" not in keys[after:] else lines
+
+
+def _stated(pattern: str, text: str, factors: Mapping[str, float]) -> float | None:
+    """The positive number after the pattern, by its unit."""
+    found = re.search(rf"{pattern}\s*({common.NUMBER})\s*(\w*)", text, re.I)
+    if found is None or found[2].lower() not in factors or float(found[1]) <= 0:
+        return None
+    return float(f"{float(found[1]) * factors[found[2].lower()]:.12g}")
+
+
+def _stated_scale(header: Mapping[str, str]) -> tuple[float | None, float | None]:
+    """Seconds and Hz, as TopSpin, WaveMaker or our own files state them."""
+    wavemaker = header.get("$SHAPE_USER_DEF", "")
+    duration = _stated("^", header.get("$SHAPE_LENGTH", ""), {"": 1e-6})
+    peak = _stated(r"Peak RF \[Hz\]", header.get("$SHAPE_PARAMETERS", ""), {"": 1.0})
+    return (
+        duration or _stated(r"\bTp\s*=", wavemaker, SECONDS),
+        peak or _stated(r"\bg?B1max\s*=", wavemaker, HERTZ),
+    )
+
+
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     """The shape, with the duration and the peak where the header states them."""
     lines = common.content(text, r"\$\$|^\s*#(?!#)")
-    header, line_of, rows = _records_and_rows(path, lines)
+    kept = _without_a_second_table(lines)
+    header, line_of, rows = _records_and_rows(path, kept)
     if "XYPOINTS" not in header:
         raise common.fault(
             path, lines[-1][0], "the file ends with no ##XYPOINTS. It is cut off, or is not a shape."
@@ -65,19 +96,16 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
         raise common.fault(
             path, lines[-1][0], "the file ends with no ##END, so it is cut off. Copy it again."
         )
-    length = re.fullmatch(common.NUMBER, header.get("$SHAPE_LENGTH", ""))
-    duration = float(length[0]) * 1e-6 if length and float(length[0]) > 0 else None
-    # Our own files state the peak here.
-    peak = re.search(rf"Peak RF \[Hz\] ({common.NUMBER})", header.get("$SHAPE_PARAMETERS", ""), re.I)
+    duration, peak = _stated_scale(header)
     return common.shape_from(
         path,
         amplitudes,
         np.radians(degrees),
         duration=duration,
-        peak=float(peak[1]) if peak else None,
+        peak=peak,
         title=header.get("TITLE", ""),
         header=header,
-        reading="amplitude and phase in degrees",
+        reading="amplitude and phase in degrees" + ", from the first of its tables" * (kept is not lines),
     )
 
 

@@ -1,16 +1,12 @@
-"""Pulseq sequences, through pypulseq."""
+"""One RF pulse of a Pulseq sequence. It is written through pypulseq."""
 
 from __future__ import annotations
 
-import contextlib
-import io
 import math
 import re
 import tempfile
-import warnings
+from dataclasses import dataclass
 from pathlib import Path
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,192 +14,112 @@ from pyomo_ensemble.common.errors import FileFormatError
 from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.pulses.formats import text as common
+from pyomo_ensemble.pulses.formats.sequences import Event, Sequence
 from pyomo_ensemble.pulses.shape import Shape
-
-if TYPE_CHECKING:
-    import pypulseq
 
 RASTER = 1e-6  # seconds; Pulseq's usual one for RF
 GRADIENT_RASTER = 10e-6  # seconds; Pulseq's usual one for gradients
 _RAMP_SLEW = 100.0  # T/m/s, at which gradients rise before the pulse and fall after it
-_MOST_SAMPLES = 2_000_000  # of a shape, which a few bytes of run lengths could make fill the memory
 _MOST_LISTED = 40  # pulses in an error message, so that it fits a screen
-_BLOCK_EVENTS = 7  # the duration, RF, three gradients, ADC and extensions
-_DEFINITIONS = (
-    "AdcRasterTime",
-    "BlockDurationRaster",
-    "GradientRasterTime",
-    "RadiofrequencyRasterTime",
-    "Name",
-)
+_MOST_EQUAL_STEPS = 100_000  # past this, a run of equal samples is one step
+_MOST_DELAYS = 20_000  # that are tried, to find one of whole microseconds
+_MICROSECOND = 1e-6
+_OVERSAMPLED = -1  # in place of a time shape: two samples in each raster
 
 
 def recognises(path: PathLike, text: str) -> bool:
     return bool(re.search(r"^[ \t]*\[(VERSION|BLOCKS)\]|^# Pulseq", text, re.I | re.M))
 
 
-class _Rf(Protocol):
-    """What is read of pypulseq's RF event, in seconds, Hz and radians."""
+@dataclass
+class _Steps:
+    """Edges in seconds from the pulse's start, and the field in Hz."""
 
-    t: np.ndarray
-    signal: np.ndarray
-    shape_dur: float
-    delay: float
-    freq_offset: float
-    freq_ppm: float
-    phase_offset: float
-    phase_ppm: float
-    use: str
+    edges: np.ndarray
+    field: np.ndarray
 
 
-class _Block(Protocol):
-    """Of pypulseq. A gradient's attributes depend on its `type`."""
-
-    rf: _Rf
-    gx: SimpleNamespace | None
-    gy: SimpleNamespace | None
-    gz: SimpleNamespace | None
-
-
-class _PackedShape(NamedTuple):
-    line: int  # that states the count
-    stated: float
-    values: list[float]
-
-
-def _tidied(path: PathLike, text: str) -> str:
-    """The text as pypulseq needs it, which stumbles on stray blank lines, and loops at a cut-off end."""
-    lines = []
-    section = ""
-    shapes: list[_PackedShape] = []
-    for line, words in common.content(text, "#"):
-        first, *rest = words.split()
-        if first.startswith("["):
-            section = first.upper()
-            lines += ["", section]
-        elif section == "[SHAPES]" and first.lower() in ("shape_id", "num_samples"):
-            value = common.number(path, line, " ".join(rest))
-            if first.lower() == "shape_id":
-                lines.append("")
-            else:
-                shapes.append(_PackedShape(line, value, []))
-            lines.append(words.lower())
-        elif section == "[EXTENSIONS]":
-            _require_no_shim(path, line, words)
-        elif section != "[SIGNATURE]":
-            values = _numbers_in(path, line, section, words)
-            if section == "[SHAPES]" and shapes:
-                shapes[-1].values.extend(values)
-            lines.append(_tidied_row(section, words))
-    _require_whole(path, text, shapes)
-    return "\n".join(line for line in lines if line not in ("[SIGNATURE]", "[EXTENSIONS]")) + "\n\n"
-
-
-def _numbers_in(path: PathLike, line: int, section: str, words: str) -> list[float]:
-    """Of the cells that must be numbers in this section."""
-    cells = words.split()
-    numeric = {"[SHAPES]": cells, "[BLOCKS]": cells, "[RF]": cells[:7]}.get(section, [])
-    return [common.number(path, line, cell) for cell in numeric]
-
-
-def _tidied_row(section: str, words: str) -> str:
-    first, *rest = words.split()
-    if section == "[DEFINITIONS]":
-        key = next((key for key in _DEFINITIONS if key.lower() == first.lower()), first)
-        return " ".join([key, *rest])
-    if section == "[BLOCKS]" and len(rest) == _BLOCK_EVENTS:
-        rest[-1] = "0"  # labels and triggers do not change a pulse
-    return " ".join([first, *rest]).lower()
-
-
-def _require_no_shim(path: PathLike, line: int, words: str) -> None:
-    if words.split()[0].lower() == "extension" and "SHIM" in words.upper():
-        raise common.fault(
-            path,
-            line,
-            "the sequence shims its RF for several coils, which is not applied. Save the pulse "
-            "without the shim.",
-        )
-
-
-def _require_whole(path: PathLike, text: str, shapes: list[_PackedShape]) -> None:
-    if not shapes:
-        raise common.fault(
-            path, len(text.split("\n")), "the file ends with no RF shape. It is cut off, or has no pulse."
-        )
-    for line, stated, values in shapes:
-        if stated > _MOST_SAMPLES:
-            raise common.fault(
-                path, line, f"{stated:g} samples are more than the limit of {_MOST_SAMPLES:,}."
+def _require_no_shim(sequence: Sequence) -> None:
+    for line, cells in sequence.sections.get("[EXTENSIONS]", ()):
+        if cells[0].lower() == "extension" and "SHIM" in " ".join(cells).upper():
+            raise sequence.fault(
+                line,
+                "the sequence shims its RF for several coils, which is not applied. Save the pulse "
+                "without the shim.",
             )
-        common.require_count(
-            path, line, stated, len(values) if len(values) == stated else _unpacked(values), "num_samples"
+
+
+def _field(sequence: Sequence, rf: Event, samples: np.ndarray | None) -> np.ndarray:
+    magnitudes, phases = (sequence.shape(rf, column, samples is None) for column in ("magnitudes", "phases"))
+    if magnitudes.size != phases.size:
+        raise sequence.fault(rf.line, "this pulse's two shapes differ in length. The file is damaged.")
+    return rf["amplitude"] * magnitudes.at(samples) * np.exp(2j * np.pi * phases.at(samples))
+
+
+def _steps_on_the_raster(sequence: Sequence, rf: Event, raster: float, merges: bool) -> _Steps:
+    shapes = [sequence.shape(rf, column, is_unpacked=False) for column in ("magnitudes", "phases")]
+    count = shapes[0].size
+    if merges or count > _MOST_EQUAL_STEPS:
+        starts = np.unique(np.concatenate([[0], *(shape.changes() for shape in shapes)])).astype(int)
+    else:
+        starts = np.arange(count)
+    return _Steps(raster * np.append(starts, count), _field(sequence, rf, starts))
+
+
+def _steps(sequence: Sequence, rf: Event, merges: bool) -> _Steps:
+    """If it `merges`, equal samples on the raster are one step."""
+    raster = sequence.raster("RadiofrequencyRasterTime", RASTER)
+    if not rf["times"]:
+        return _steps_on_the_raster(sequence, rf, raster, merges)
+    times = raster * sequence.shape(rf, "times").at()
+    field = _field(sequence, rf, None)
+    if len(times) != len(field) or (np.diff(times) < 0).any() or not times[-1] > 0:
+        raise sequence.fault(
+            rf.line,
+            "this pulse's times do not run forward with its samples, as when it holds several coils. Save "
+            "one coil's pulse.",
         )
-
-
-def _unpacked(values: list[float]) -> int:
-    """The count of samples, where a repeated value is followed by its number of further repeats."""
-    count = 0
-    n = 0
-    while n < len(values):
-        if n + 2 < len(values) and values[n] == values[n + 1]:
-            count += 2 + int(values[n + 2])
-            n += 3
-        else:
-            count += 1
-            n += 1
-    return count
-
-
-def _blocks_with_rf(path: PathLike, text: str) -> tuple[pypulseq.Sequence, list[_Block]]:
-    """The sequence, and a block for each way in which it plays RF."""
-    import pypulseq
-
-    tidied = _tidied(path, text)
-    sequence = pypulseq.Sequence()
-    with (
-        # pypulseq leaves a damaged file open, which Windows then cannot delete.
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
-        warnings.catch_warnings(),
-        contextlib.redirect_stdout(io.StringIO()),
-    ):
-        warnings.simplefilter("ignore")
-        Path(folder, "pulse.seq").write_text(tidied.encode("ascii", "replace").decode())
-        try:
-            sequence.read(str(Path(folder, "pulse.seq")))
-            firsts: dict[int, int] = {}
-            for number, events in sequence.block_events.items():
-                firsts.setdefault(events[1], number)
-            return sequence, [sequence.get_block(number) for event, number in firsts.items() if event]
-        except Exception as error:
-            raise common.fault(
-                path,
-                len(text.split("\n")),
-                f"pypulseq cannot read the sequence ({error!r}). It is cut off or damaged.",
-            ) from None
-
-
-def _steps(rf: _Rf, raster: float) -> tuple[np.ndarray, np.ndarray]:
-    """The middles of equal steps, and the field in Hz."""
-    if rf.t[0] != 0 and np.allclose(np.diff(rf.t), 2 * rf.t[0], rtol=1e-6, atol=0):
-        return rf.t, rf.signal
+    if times[0] != 0 and np.allclose(np.diff(times), 2 * times[0], rtol=1e-6, atol=0):
+        return _Steps(2 * times[0] * np.arange(len(times) + 1), field)
     # Corner points, as of a block pulse, with straight lines between them.
-    count = int(np.clip(round(rf.shape_dur / raster), 1, 100_000))
-    middles = (np.arange(count) + 0.5) * rf.shape_dur / count
-    return middles, np.interp(middles, rf.t, rf.signal)
+    rasters = math.ceil(times[-1] / raster - 1e-6)
+    is_one_step = not np.diff(field).any() and (merges or rasters > _MOST_EQUAL_STEPS)
+    count = 1 if is_one_step else min(rasters, max(_MOST_EQUAL_STEPS, len(times)))
+    edges = np.linspace(0, rasters * raster, count + 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    return _Steps(edges, np.interp(middles, times, field) * (middles > times[0] - raster))
 
 
-def _gradient(block: _Block, times: np.ndarray) -> np.ndarray | None:
+def _corners(sequence: Sequence, gradient: Event) -> tuple[np.ndarray, np.ndarray]:
+    """In seconds from the block's start, with the gradient there."""
+    delay = _MICROSECOND * gradient["delay"]
+    if "rise" in gradient.values:
+        times = _MICROSECOND * np.cumsum([0, gradient["rise"], gradient["flat"], gradient["fall"]])
+        return delay + times, gradient["amplitude"] * np.array([0, 1, 1, 0])
+    raster = sequence.raster("GradientRasterTime", GRADIENT_RASTER)
+    values = gradient["amplitude"] * sequence.shape(gradient, "shape").at()
+    if gradient["times"] > 0:
+        times = sequence.shape(gradient, "times").at()
+        if len(times) != len(values):
+            raise sequence.fault(gradient.line, "this gradient's two shapes differ in length. It is damaged.")
+        return delay + raster * times, values
+    spacing = 0.5 if gradient["times"] == _OVERSAMPLED else 1.0
+    times = 0.5 + spacing * np.arange(len(values))
+    ends = gradient.values.get("first", values[0]), gradient.values.get("last", values[-1])
+    return delay + raster * np.hstack([0, times, times[-1] + 0.5]), np.hstack([ends[0], values, ends[1]])
+
+
+def _gradients_of(sequence: Sequence, block: Event) -> list[tuple[np.ndarray, np.ndarray]]:
+    known = sequence.events("[GRADIENTS]") | sequence.events("[TRAP]")
+    played = [block[axis] for axis in ("gx", "gy", "gz") if block[axis]]
+    if any(number not in known for number in played):
+        raise sequence.fault(block.line, "this block plays a gradient that is missing. The file is damaged.")
+    return [_corners(sequence, known[number]) for number in played]
+
+
+def _gradient(corners: list[tuple[np.ndarray, np.ndarray]], times: np.ndarray) -> np.ndarray | None:
     """At these times of the block, along its one direction; None if it is constant, NaN if it turns."""
-    rows = []
-    for event in filter(None, (block.gx, block.gy, block.gz)):
-        if event.type == "trap":
-            corners = np.cumsum([0, event.rise_time, event.flat_time, event.fall_time])
-            values = event.amplitude * np.array([0, 1, 1, 0])
-        else:
-            corners = np.hstack([0, event.tt, event.shape_dur])
-            values = np.hstack([event.first, event.waveform, event.last])
-        rows.append(np.interp(times - event.delay, corners, values, 0, 0))
+    rows = [np.interp(times, *own, 0, 0) for own in corners]
     if not rows or np.ptp(rows, axis=1).max() <= 1e-6 * np.abs(rows).max():
         return None
     _, sizes, directions = np.linalg.svd(np.array(rows), full_matrices=False)
@@ -212,63 +128,84 @@ def _gradient(block: _Block, times: np.ndarray) -> np.ndarray | None:
     return directions[0] * np.sign(directions[0].sum() or 1.0)
 
 
-def _describe(rf: _Rf) -> str:
-    offsets = [
-        f"{value:+g} {unit}" for value, unit in ((rf.freq_offset, "Hz"), (rf.freq_ppm, "ppm")) if value
-    ]
+def _cut_at(steps: _Steps, times: np.ndarray) -> _Steps:
+    """With further edges, so that no long step hides a change of the gradient."""
+    edges = np.union1d(steps.edges, times[(times > 0) & (times < steps.edges[-1])])
+    edges = edges[np.diff(edges, prepend=-np.inf) > 1e-6 * np.diff(steps.edges).min()]
+    return _Steps(edges, steps.field[np.searchsorted(steps.edges, (edges[1:] + edges[:-1]) / 2) - 1])
+
+
+def _describe(sequence: Sequence, rf: Event) -> str:
+    steps = _steps(sequence, rf, merges=True)
+    offsets = ((rf["frequency"], "Hz"), (rf["frequency_ppm"], "ppm"))
     parts = [
-        with_prefix(rf.shape_dur, "s"),
-        f"peak {with_prefix(np.abs(rf.signal).max(), 'Hz', 4)}",
-        *offsets,
+        with_prefix(steps.edges[-1], "s"),
+        f"peak {with_prefix(np.abs(steps.field).max(), 'Hz', 4)}",
+        *(f"{value:+g} {unit}" for value, unit in offsets if value),
+        rf.use,
     ]
-    if rf.use != "undefined":
-        parts.append(rf.use)
-    return ", ".join(parts)
+    return ", ".join(filter(None, parts))
 
 
-def _chosen(path: PathLike, blocks: list[_Block], number: int | None) -> tuple[_Block, str]:
-    """The pulse's first block, and words on it. Pulses that differ only in their phase are one."""
-    groups: dict[tuple[object, ...], list[_Block]] = {}
-    for block in blocks:
-        rf = block.rf
-        groups.setdefault((rf.signal.tobytes(), rf.t.tobytes(), rf.freq_offset, rf.freq_ppm), []).append(
-            block
-        )
-    pulses = list(groups.values())
+def _pulses(sequence: Sequence) -> list[list[tuple[Event, Event]]]:
+    """Each one's RF events with their first blocks. Events that differ only in their phase are one pulse."""
+    events = sequence.events("[RF]")
+    groups: dict[tuple[object, ...], list[tuple[Event, Event]]] = {}
+    for block in sequence.first_blocks():
+        if (rf := events.get(block["rf"])) is None:
+            raise sequence.fault(block.line, "this block plays RF that is missing. The file is damaged.")
+        columns = ["magnitudes", "phases", *["times"] * bool(rf["times"])]
+        shapes = (id(sequence.shape(rf, column, is_unpacked=False)) for column in columns)
+        key = (*shapes, rf["amplitude"], rf["frequency"], rf["frequency_ppm"])
+        groups.setdefault(key, []).append((rf, block))
+    return list(groups.values())
+
+
+def _chosen(sequence: Sequence, number: int | None) -> tuple[Event, Event, str]:
+    """The pulse's RF event, its first block, and words on it."""
+    pulses = _pulses(sequence)
     if not pulses:
-        raise FileFormatError(f"{path} plays no RF pulse.")
+        raise FileFormatError(f"{sequence.path} plays no RF pulse.")
     if number not in range(1, len(pulses) + 1) and (number is not None or len(pulses) > 1):
         listed = "".join(
-            f"\n  {n}: {_describe(same[0].rf)}" for n, same in enumerate(pulses[:_MOST_LISTED], 1)
+            f"\n  {n}: {_describe(sequence, same[0][0])}" for n, same in enumerate(pulses[:_MOST_LISTED], 1)
         )
-        raise FileFormatError(f"{path} has {len(pulses)} different RF pulses. Pick one with --pulse:{listed}")
+        raise FileFormatError(
+            f"{sequence.path} has {len(pulses)} different RF pulses. Pick one with --pulse:{listed}"
+        )
     same = pulses[(number or 1) - 1]
+    rf, block = same[0]
     phases = f", at the first of its {len(same)} phases" if len(same) > 1 else ""
-    return same[0], f"pulse {number or 1} of {len(pulses)} ({_describe(same[0].rf)}){phases}"
+    return rf, block, f"pulse {number or 1} of {len(pulses)} ({_describe(sequence, rf)}){phases}"
 
 
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
-    sequence, blocks = _blocks_with_rf(path, text)
-    block, reading = _chosen(path, blocks, hints.pulse)
-    rf = block.rf
+    sequence = Sequence.parse(path, text)
+    _require_no_shim(sequence)
+    rf, block, reading = _chosen(sequence, hints.pulse)
     megahertz = 1e-6 * (hints.spectrometer or 0.0)
-    if (rf.freq_ppm or rf.phase_ppm) and not megahertz:
+    if (rf["frequency_ppm"] or rf["phase_ppm"]) and not megahertz:
         raise FileFormatError(
             f"{path} gives its pulse's offset or phase in ppm, which needs the nucleus's frequency. "
             "Give --spectrometer, as 123.2MHz."
         )
-    middles, values = _steps(rf, sequence.rf_raster_time)
+    offset = rf["frequency"] + rf["frequency_ppm"] * megahertz
+    delay = _MICROSECOND * rf["delay"]
+    corners = _gradients_of(sequence, block)
+    steps = _steps(sequence, rf, merges=False)
+    if corners and steps.edges[-1] > _MOST_EQUAL_STEPS * sequence.raster("RadiofrequencyRasterTime", RASTER):
+        steps = _cut_at(steps, np.concatenate([times for times, _ in corners]) - delay)
     shape = common.shape_from(
         path,
-        np.abs(values),
-        np.angle(values) + rf.phase_offset + rf.phase_ppm * megahertz,
-        title=str(sequence.get_definition("Name")),
-        duration=float(f"{2 * middles[0] * len(middles):.12g}"),
-        peak=float(np.abs(values).max()),
-        gradient=_gradient(block, rf.delay + middles),
+        np.abs(steps.field),
+        np.angle(steps.field) + rf["phase"] + rf["phase_ppm"] * megahertz,
+        np.diff(steps.edges),
+        title=sequence.name,
+        duration=float(f"{steps.edges[-1]:.12g}"),
+        peak=float(np.abs(steps.field).max()),
+        gradient=_gradient(corners, delay + (steps.edges[1:] + steps.edges[:-1]) / 2),
         reading=reading,
     )
-    offset = rf.freq_offset + rf.freq_ppm * megahertz
     return common.off_resonance(path, shape, offset) if offset else shape
 
 
@@ -278,7 +215,7 @@ def _on_raster(seconds: float, raster: float) -> float:
 
 def _writable_delay(least: float, raster: float) -> float:
     """A whole number of rasters; and of microseconds too if that can be, as readers assume."""
-    delays = _on_raster(least, raster) + raster * np.arange(_MOST_SAMPLES // 100)
+    delays = _on_raster(least, raster) + raster * np.arange(_MOST_DELAYS)
     return float(delays[np.argmax(np.abs(delays / RASTER - np.round(delays / RASTER)) < 5e-7)])
 
 
@@ -308,6 +245,7 @@ def write(shape: Shape, purpose: common.Purpose) -> str:
             np.repeat(shape.values, repeats) * shape.peak,
             math.radians(purpose.angle),
             delay=max(delay, scanner.dead_time),  # which rounding may put just below
+            center=round(purpose.centre * duration / raster) * raster,
             no_signal_scaling=True,
             system=system,
             use={"rotation": "other"}.get(purpose.kind, purpose.kind),

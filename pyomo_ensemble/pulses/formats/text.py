@@ -16,8 +16,19 @@ from pyomo_ensemble.pulses.shape import Shape
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 _NUMBER = re.compile(NUMBER)
+# Letters that do not fall apart into a plain one and an accent.
+_SPELT = str.maketrans(
+    dict(
+        zip(
+            "µμßøØæÆœŒłŁđĐı°",
+            ["u", "u", "ss", "o", "O", "ae", "AE", "oe", "OE", "l", "L", "d", "D", "i", "deg"],
+            strict=True,
+        )
+    )
+)
 _LARGEST_TURN = 0.02  # radians within a step, where an offset turns the phase
-_MOST_STEPS = 200_000  # into which an offset may split a shape, to bound its simulation
+_COARSEST_TURN = 0.1  # the same for a very long pulse; such steps lose 0.04 % of the amplitude
+_MOST_STEPS = 2_000_000  # into which an offset may split a shape, to bound its memory
 
 
 @dataclass
@@ -46,9 +57,14 @@ class Purpose:
 
     kind: str = "excitation"  # or inversion, refocusing or rotation
     angle: float = 90.0
-    bandwidth_factor: float = 0.0  # the design's full width times the duration
+    band: tuple[float, float] = (0.0, 0.0)  # the design's offsets in Hz, times the duration
+    centre: float = 0.5  # the share of the duration at which an instant pulse would give the same phases
     cycles: float | None = None  # the duration times the peak in Hz, which is known even without units
     scanner: Scanner = field(default_factory=Scanner)
+
+    @property
+    def bandwidth_factor(self) -> float:
+        return self.band[1] - self.band[0]
 
     def integral(self, shape: Shape) -> float:
         """What a console must divide by, to get the peak from the flip angle and the duration.
@@ -61,7 +77,8 @@ class Purpose:
 
 def safe_title(title: str) -> str:
     """One line of ASCII, with nothing that starts a comment, a key or a formula."""
-    plain = unicodedata.normalize("NFKD", title.replace("µ", "u")).encode("ascii", "replace").decode()
+    apart = unicodedata.normalize("NFKD", title.translate(_SPELT))
+    plain = "".join(letter for letter in apart if not unicodedata.combining(letter))
     return (
         " ".join(re.sub(r"[^A-Za-z0-9 ._()+-]+", " ", plain).split()).lstrip("+-( ")[:64].strip() or "pulse"
     )
@@ -167,12 +184,13 @@ def shape_from(
 def off_resonance(path: PathLike, shape: Shape, hertz: np.ndarray | float) -> Shape:
     """With the phase turning at each step's frequency, in steps short enough to follow it."""
     turns = 2 * np.pi * hertz * shape.widths * (shape.duration or 0.0)
-    parts = np.ceil(np.abs(turns) / _LARGEST_TURN).clip(1, _MOST_STEPS).astype(int)
-    if parts.sum() > max(_MOST_STEPS, len(parts)):
+    largest = max(_LARGEST_TURN, np.abs(turns).sum() / _MOST_STEPS)
+    if largest > _COARSEST_TURN:
         raise FileFormatError(
             f"{path}: its frequency turns the phase {np.abs(turns).sum() / 2 / np.pi:.3g} times, which "
             "is too fast to follow. Give the frequency as an offset from the carrier."
         )
+    parts = np.ceil(np.abs(turns) / largest).clip(1).astype(int)
     turns = np.repeat(turns / parts, parts)
     values = np.repeat(shape.values, parts) * np.exp(1j * (np.cumsum(turns) - turns / 2))
     gradient = None if shape.gradient is None else np.repeat(shape.gradient, parts)

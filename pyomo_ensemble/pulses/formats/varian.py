@@ -12,6 +12,7 @@ from pyomo_ensemble.pulses.formats import text as common
 from pyomo_ensemble.pulses.shape import Shape
 
 _FULL_SCALE = 1023
+_INVERTING = (135, 225)  # degrees, between which VnmrJ takes the slice gradient from INVERTWIDTH
 _HEADER = re.compile(
     r"^\s*#\s*(Pbox\s|(STEPS|INTEGRAL|EXCITEWIDTH|INVERTWIDTH)\s+[-\d.]|B1max\s*=)", re.I | re.M
 )
@@ -87,7 +88,7 @@ def _require_sound_rows(
             path,
             rows[row][0],
             f"the fourth number, {gates[row]:g}, is no gate. If it is FID-A's gradient, give --columns "
-            "phase,amplitude,step,gradient.",
+            "amplitude,phase,step,gradient.",
         )
     negative = np.flatnonzero(widths < 0)
     if negative.size:
@@ -137,13 +138,15 @@ def write(shape: Shape, purpose: common.Purpose) -> str:
     lines = [f"# Title: {shape.title}"]
     if shape.duration and shape.peak:
         lines += [f"# pulse length = {shape.duration * 1e3:.9g} ms", f"# B1max = {shape.peak / 1e3:.9g} kHz"]
-    excites = purpose.kind in ("excitation", "rotation")
+    low, high = _INVERTING
+    excites = not low < purpose.angle < high
+    inverts = low <= purpose.angle <= high
     width = purpose.bandwidth_factor or -1
     lines += [
         "# TYPE selective",
         "# MODULATION amplitude",  # under any other, VnmrJ does not take the power from INTEGRAL
         f"# EXCITEWIDTH {width if excites else -1:.6g}",
-        f"# INVERTWIDTH {-1 if excites else width:.6g}",
+        f"# INVERTWIDTH {width if inverts else -1:.6g}",
         f"# INTEGRAL {purpose.integral(shape):.7f}",
         f"# STEPS {len(shape.values)}",
         "# phase, amplitude, duration",
