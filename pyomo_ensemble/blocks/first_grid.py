@@ -129,3 +129,17 @@ def fit_members_to_a_chance(stage: StageParts) -> None:
         orders = {name: max(order, least) for name, order in present.orders.items()}
         sampling = replace(present, orders=orders | population.given)
     regrid(stages_of(model, None), Change(samplings={ensemble.name: sampling}))
+
+
+def avoid_negative_weights(stage: StageParts) -> None:
+    """A sparse grid that the user did not ask for gives way to Sobol points."""
+    population = stage.definition.population
+    ensemble = stage.definition.arguments.ensemble
+    model = root_of(stage.block)
+    if (
+        population.rule.weights.min() < 0
+        and population.grid is None
+        and ensemble not in Pins(model).ensembles
+    ):
+        sampling = replace(population.sampling, is_sampled=True)
+        regrid(stages_of(model, None), Change(samplings={ensemble.name: sampling}))

@@ -26,7 +26,7 @@ from pyomo_ensemble.blocks.assembly import assemble
 from pyomo_ensemble.blocks.chances import ChanceRows, checked_probability
 from pyomo_ensemble.blocks.ensemble import Ensemble
 from pyomo_ensemble.blocks.evaluation import has_known_start, rule_values, states_of_others
-from pyomo_ensemble.blocks.first_grid import fit_members_to_a_chance
+from pyomo_ensemble.blocks.first_grid import avoid_negative_weights, fit_members_to_a_chance
 from pyomo_ensemble.blocks.noise.averaging import averaging_stage
 from pyomo_ensemble.blocks.noise.paths import cover_with_paths
 from pyomo_ensemble.blocks.noise.reach import feels_noise, worst_case_refusal
@@ -41,6 +41,7 @@ from pyomo_ensemble.common.memory import out_of_memory
 from pyomo_ensemble.common.types import Component, Expression, UserRule
 from pyomo_ensemble.controls.spline import Spline
 from pyomo_ensemble.measures.base import Measure
+from pyomo_ensemble.measures.cvar import CVaR
 from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.measures.variance import Variance
 from pyomo_ensemble.parameters.domain import broadcast_points, interpolation_over
@@ -151,6 +152,8 @@ class Stage(ScalarBlock):
             if (exact := _over_noise(stage, traced, arguments, measure, (kind, band, time))) is not None:
                 return exact
             cover_with_paths(stage)
+        if isinstance(measure, CVaR):
+            avoid_negative_weights(stage)
         return Quantity(stage, traced, kind, measure, band, time).value
 
     def terminal(self, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None) -> Expression:
@@ -278,7 +281,11 @@ def _over_noise(
     mean, *square_mean = (
         hidden._measure(kind, system.rule_for(own), arguments, Mean(), band, time) for own in rules
     )
-    return square_mean[0] - mean**2 if square_mean else mean
+    if not square_mean:
+        return mean
+    variance = square_mean[0] - mean**2
+    system.variances.append((variance, mean, square_mean[0]))
+    return variance
 
 
 def _enough_members(stage: StageParts) -> tuple[Rule, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -33,6 +34,7 @@ from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.measures.mean import Mean
 from pyomo_ensemble.parameters.distributions.correlated import Correlated
 from pyomo_ensemble.parameters.distributions.noise import Noise
+from pyomo_ensemble.parameters.distributions.table import Table
 from pyomo_ensemble.tracing.tape import total
 
 _ROWS_OF_A_FAMILY = 5  # of the entries at the model's own times, which the check evaluates
@@ -54,9 +56,8 @@ def _by_component(statements: Iterable[Statement]) -> dict[Address, list[Stateme
     return {path: list(group.values()) for path, group in groups.items()}
 
 
-Uncertain: TypeAlias = (
-    Mapping[Named, object] | Correlated | Iterable[tuple[Named, object] | Correlated] | None
-)
+Several: TypeAlias = Mapping[Named, object] | Correlated | Table
+Uncertain: TypeAlias = Several | Iterable[tuple[Named, object] | Several] | None
 
 
 class _Conversion:
@@ -252,26 +253,40 @@ class _Conversion:
         )
 
 
+def _stated_in(uncertain: Uncertain) -> Iterator[tuple[Named, object]]:
+    if isinstance(uncertain, Correlated | Table):
+        yield uncertain.names, uncertain
+    elif hasattr(uncertain, "items"):
+        yield from uncertain.items()  # type: ignore[union-attr]
+    elif isinstance(uncertain, Iterable) and not isinstance(uncertain, str):
+        for entry in uncertain:
+            is_pair = isinstance(entry, tuple | list) and len(entry) == 2
+            yield from [entry] if is_pair else _stated_in(entry)  # type: ignore[misc, arg-type, list-item]
+    elif uncertain is not None:
+        raise ModelError(
+            f"from_dae: uncertain has {uncertain!r}. Give distributions by name, a Correlated or a Table, "
+            "or a list of those."
+        )
+
+
 def _pairs_in(uncertain: Uncertain) -> list[tuple[Named, object]]:
-    """Each value with its distribution. Each of a `Correlated` has all of it, in its order."""
-    if isinstance(uncertain, Mapping) or hasattr(uncertain, "items"):
-        uncertain = list(uncertain.items())  # type: ignore[union-attr]
+    """Each value with its distribution. Each of a `Correlated` or a `Table` has all of it, in its order."""
     pairs: list[tuple[Named, object]] = []
-    for entry in [uncertain] if isinstance(uncertain, Correlated) else uncertain or ():
-        items, law = (entry.names, entry) if isinstance(entry, Correlated) else entry
+    for items, law in _stated_in(uncertain):
         if isinstance(law, Noise):
             raise ModelError(
                 "from_dae takes no noise. Write the dynamics as a System, and give it an Ensemble."
             )
-        if not isinstance(law, Correlated):
+        if not isinstance(law, Correlated | Table):
             pairs.append((items, law))
             continue
         named = items if isinstance(items, tuple | list) else (items,)
         if len(named) != len(law.names):
             raise ModelError(
-                f"from_dae: a Correlated has {len(law.names)} values. Pass it alone, or in a list."
+                f"from_dae: a {type(law).__name__} has {len(law.names)} values. Pass it alone, or in a list."
             )
-        pairs += [(item, law) for item in named]
+        own = copy.copy(law)  # one table may serve two names, each by itself
+        pairs += [(item, own) for item in named]
     return pairs
 
 
@@ -287,11 +302,28 @@ def from_dae(
 ) -> pyo.ConcreteModel:
     """A new model, ready for `solve`, from a Pyomo.DAE model, discretised or not, which is left untouched.
 
-    `controls` lists variables over time, and `uncertain` gives a distribution for each of some Params or
-    fixed Vars; both by name or as objects. A `Correlated` stands alone there, or among the pairs of a list.
-    The objective becomes its `measure`, and constraints hold for
-    every member. `time` names the time among several continuous sets, where that is in doubt. It prints what
-    it has read, unless `quiet`. Other keywords go to the stage, which is the new model's `stage`.
+    controls: variables over time, by name or as objects.
+    uncertain: a distribution for each of some Params or fixed Vars, by name or as objects; a `Correlated` or
+        a `Table` whose names are theirs; or a list of those.
+    measure: what the objective becomes over the members. Constraints hold for every member.
+    time: the time among several continuous sets, where that is in doubt.
+    quiet: leaves out the summary of what was read.
+    settings: go to the stage, which is the new model's `stage`.
+
+    >>> from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+    >>> m = pyo.ConcreteModel()
+    >>> m.t = ContinuousSet(bounds=(0, 1))
+    >>> m.gain = pyo.Param(initialize=1, mutable=True)
+    >>> m.x, m.u = pyo.Var(m.t), pyo.Var(m.t)
+    >>> m.dx = DerivativeVar(m.x)
+    >>> m.x[0].fix(0)
+    >>> m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.gain * m.u[t])
+    >>> m.reach = pyo.Constraint(expr=m.x[1] >= 1)
+    >>> m.effort = Integral(m.t, rule=lambda m, t: m.u[t] ** 2)
+    >>> m.cost = pyo.Objective(expr=m.effort)
+    >>> robust = from_dae(m, ["u"], {"gain": pe.Uniform(0.5, 2)}, quiet=True)
+    >>> round(pe.solve(robust, options={"quiet": True}).objective, 3)
+    4.0
     """
     if taken := {"duration", "initial", "system", "ensemble"}.intersection(settings):
         raise ModelError(f"from_dae takes {taken.pop()} from the model. Leave that keyword out.")

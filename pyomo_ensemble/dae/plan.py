@@ -27,6 +27,7 @@ from pyomo_ensemble.dae.rules import sides_of_entry
 from pyomo_ensemble.dae.slacks import Costs
 from pyomo_ensemble.dae.structure import Roles
 from pyomo_ensemble.parameters.distributions.correlated import Correlated
+from pyomo_ensemble.parameters.distributions.table import Table
 from pyomo_ensemble.tracing.tape import Tape
 
 _UNDERSTOOD = (ContinuousSet, DerivativeVar, Integral)
@@ -56,11 +57,14 @@ def _places_in(model: Model, time: Named | None) -> Places:
 
 
 def _ensemble_of(distributions: Mapping[Any, Any]) -> Ensemble:
-    groups = dict.fromkeys(law for law in distributions.values() if isinstance(law, Correlated))
-    joint = [group.renamed([name for name, law in distributions.items() if law is group]) for group in groups]
-    return Ensemble(
-        *joint, **{name: law for name, law in distributions.items() if not isinstance(law, Correlated)}
+    """A joint distribution is this conversion's own copy, and takes the names of the model's values."""
+    joint = list(
+        {id(law): law for law in distributions.values() if isinstance(law, Correlated | Table)}.values()
     )
+    for group in joint:
+        group.names = tuple(name for name, law in distributions.items() if law is group)
+    single = {name: law for name, law in distributions.items() if not isinstance(law, Correlated | Table)}
+    return Ensemble(*joint, **single)
 
 
 class Plan:

@@ -17,6 +17,7 @@ from pyomo_ensemble.simulation.simulator import Simulator
 
 _SPINS = (("Mx", "My", "Mz"), ("q0", "qx", "qy", "qz"))
 _MOST_LIMITS = 3
+_NEAR = 0.5  # of the largest margin: how far the least one lies below it
 _ALIKE = 1e-6  # of a value: members that differ by less are alike
 
 
@@ -41,6 +42,11 @@ class Outcome:
         return float(np.nan_to_num(gaps).max() / (np.abs(np.nan_to_num(values)).max() or 1.0))
 
 
+def _is_telling(margin: Outcome) -> bool:
+    """Members must differ in it. A flowsheet bounds every variable, so a bound must also come near."""
+    return margin.spread > (_NEAR if "bounds on " in margin.name else _ALIKE)
+
+
 def figures_at(solution: Design, chain: list[StageRecord], points: np.ndarray) -> list[Outcome]:
     """The last stage's measures, NaN outside their bands; then the margins of its tightest limits."""
     stage = chain[-1]
@@ -63,7 +69,7 @@ def figures_at(solution: Design, chain: list[StageRecord], points: np.ndarray) -
         Outcome(f"margin of {label}", {"": own}, finding=findings[label]) for label, own in margins.items()
     ]
     limits.sort(key=lambda own: np.nanmin(own.curves[""], initial=np.inf) / own.finding.allowed)  # type: ignore[union-attr]
-    return measures + [limit for limit in limits if limit.spread > _ALIKE][:_MOST_LIMITS]
+    return measures + [limit for limit in limits if _is_telling(limit)][:_MOST_LIMITS]
 
 
 def end_states_at(solution: Design, chain: list[StageRecord], points: np.ndarray) -> list[Outcome]:

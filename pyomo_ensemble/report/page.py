@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
@@ -31,11 +32,16 @@ th, td { padding: 0.25rem 1.4rem 0.25rem 0; border-bottom: 1px solid #e6eaee; te
 """
 
 
+def _breakable(text: str) -> str:
+    """As HTML, in which a long path may be broken at its dots."""
+    return re.sub(r"\S{40,}", lambda word: word[0].replace(".", ".<wbr>"), escape(text))
+
+
 def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def row(tag: str, cells: Sequence[object]) -> str:
         return (
             "<tr>"
-            + "".join(f'<{tag} style="text-align: left">{escape(str(cell))}</{tag}>' for cell in cells)
+            + "".join(f'<{tag} style="text-align: left">{_breakable(str(cell))}</{tag}>' for cell in cells)
             + "</tr>"
         )
 
@@ -56,9 +62,12 @@ def _check(solution: Design) -> str:
     check = solution.check
     colours = "#116329; background: #dafbe1" if check.passed else "#a40e26; background: #ffebe9"
     verdict = f'<p style="color: {colours}; padding: 0.6em 1em; font-weight: 600">{escape(check.verdict)}</p>'
-    return (
-        verdict + _paragraphs(check.causes) + _table(("", "NLP", "simulated", ""), check.rows(solution.units))
-    )
+    rows = check.rows(solution.units)
+    figures = [row for row in rows if row[2]]
+    limits = [(label, remark) for label, _, simulated, remark in rows if not simulated]
+    tables = _table(("", "NLP", "simulated", ""), figures) * bool(figures)
+    tables += _table(("limit", "and where it is tightest"), limits) * bool(limits)
+    return verdict + _paragraphs(check.causes) + tables
 
 
 def _settings(solution: Design) -> str:
@@ -115,9 +124,11 @@ def notebook_html(solution: Design) -> str:
 
 
 def _pictured(solution: Design) -> list[StageRecord]:
-    """Of a long train, only the stages that are unlike the others, and the last."""
+    """Of a long train, only the last stage, and those with figures that are unlike the others."""
     ends = [chain[-1] for chain in solution._chains()]
-    firsts = [group[0] for group in solution._alike() if len(group) == 1]
+    groups = solution._alike()
+    is_short = len(groups) == len(solution._shown)
+    firsts = [group[0] for group in groups if len(group) == 1 and (is_short or group[0].measures)]
     return [stage for stage in solution._shown if stage in ends or stage in firsts]
 
 

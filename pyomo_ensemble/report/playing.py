@@ -129,7 +129,8 @@ class _Player:
             for name, values in zip(stage.states + stage.algebraic, [*path, *stage.algebra.evaluate(inputs)]):
                 self.series(self.played.states, name, values)
         for limit in stage.limits:
-            if not limit.is_range and stage.reads_members(limit.tape) == (path is not None):
+            is_wanted = stage.reads_members(limit.tape) == (path is not None)
+            if is_wanted and not limit.is_range and not self._is_given(limit.tape):
                 sides = np.broadcast_to(limit.tape.evaluate(inputs), (2, len(fractions), len(self.points)))
                 self.add_limit(limit, sides, fractions)
 

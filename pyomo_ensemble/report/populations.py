@@ -1,4 +1,4 @@
-"""The populations of a ready quantum system's levels, from its real states."""
+"""The populations of a quantum system's levels. Its real states are known by the ready systems' names."""
 
 from __future__ import annotations
 
@@ -25,7 +25,8 @@ def _by_start(
     found: dict[str | None, dict[str, np.ndarray]] = defaultdict(dict)
     kets = [*filter(None, map(_KET.fullmatch, names))]
     densities = [*filter(None, map(_DENSITY.fullmatch, names))]
-    if len(kets) == len(names):
+    is_paired = {"im" + name[2:] for name in names} | {"re" + name[2:] for name in names} == set(names)
+    if len(kets) == len(names) and is_paired:
         for part in kets:
             levels = found[part["start"]]
             levels[part["level"]] = levels.get(part["level"], 0.0) + states[part[0]] ** 2
@@ -41,7 +42,7 @@ def _by_start(
 def populations(stage: StageRecord, states: Mapping[str, np.ndarray]) -> Populations:
     """Empty for any other system."""
     panels = {}
-    for start, levels in _by_start(stage.states, states).items() if stage.matrices is not None else ():
+    for start, levels in _by_start(stage.states, states).items():
         fullest = sorted(levels, key=lambda level: -np.abs(np.nan_to_num(levels[level])).max())[:_MOST_LEVELS]
         name = "populations" if start is None else f"populations from {start}"
         panels[name] = {f"|{level}⟩": levels[level] for level in sorted(fullest, key=int)}

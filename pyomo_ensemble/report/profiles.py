@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from pyomo_ensemble.report.interest import MOST_PANELS
+from pyomo_ensemble.report.interest import MOST_PANELS, by_interest
 from pyomo_ensemble.report.members import centre_of, conditions_of, member_at, stage_named
 from pyomo_ensemble.report.outcomes import Outcome, end_states_at, figures_at
 from pyomo_ensemble.report.panels import add_key, finish, fit_range, name_panels
+from pyomo_ensemble.report.playing import play
 from pyomo_ensemble.report.style import (
     LIMIT,
     TYPICAL,
@@ -32,6 +33,7 @@ _MOST_MAPS = 6  # in one figure, so that it fits a page
 _MOST_DOTS = 20_000  # in a scatter plot; more only overlap, and are slow to draw
 _MOST_LISTED = 24  # end states of one system
 _MANY_STATES = 40  # past which members are dear, and are drawn more sparsely
+_PILOTS = 5  # members whose paths show which states matter
 _WIDTH = 9  # inches
 
 
@@ -51,10 +53,12 @@ def _line(stage: StageRecord, axis: int, count: int = 401) -> np.ndarray:
 def _outcomes(
     solution: Design, chain: list[StageRecord], points: np.ndarray
 ) -> tuple[list[Outcome], list[Outcome]]:
-    """The figures, and the end states; if those are many, first the ones in which members differ most."""
+    """The figures, and the end states; if those are many, first the ones that are limited or costed."""
     states = end_states_at(solution, chain, points)
     if len(states) > MOST_PANELS // 2:
-        states.sort(key=lambda outcome: (len(outcome.curves) == 1, -outcome.spread))
+        played = play(chain, points[np.linspace(0, len(points) - 1, _PILOTS).astype(int)])
+        order = [series.name for series in by_interest(chain, [*played.states.values()])]
+        states.sort(key=lambda own: order.index(own.name) if own.name in order else -1)
     return figures_at(solution, chain, points), states
 
 
@@ -113,7 +117,9 @@ def _curves(solution: Design, chain: list[StageRecord], axis: int) -> Figure:
 def _one_by_one(states: list[Outcome]) -> list[Outcome]:
     """A map has room for one curve."""
     return [
-        Outcome(f"{label} in {own.name}" if label else f"{own.name} at the end", {"": values}, own.unit)
+        Outcome(
+            f"{label or own.name} at the end{own.name.partition('populations')[2]}", {"": values}, own.unit
+        )
         for own in states
         for label, values in own.curves.items()
     ]

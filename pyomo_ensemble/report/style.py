@@ -22,6 +22,7 @@ from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.simulation.records import StageRecord
 
 LONG_NAME = 14  # letters; a longer one does not fit beside a small panel
+_JOINT = re.compile(r"\.(?=[^\W\d])")  # of a path, and not of a number
 TYPICAL = "#1f3b57"
 WORST = "#cf222e"
 LIMIT = "#9a6700"
@@ -64,16 +65,24 @@ def plain(name: str, width: int = 60) -> str:
         text = f"{text[: width // 2]}…{text[width // 2 + 1 - 2 * width :]}"
     if len(text) > width:
         joints = [n for n in range(len(text) - width, width + 1) if text[n - 1] in " ._"]
-        cut = max(joints, default=width)
+        cut = max(joints, key=lambda n: (text[n - 1] != "_", n), default=width)
         text = f"{text[:cut]}\n{text[cut:]}"
     return ("\u200b" if name.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def shortened(names: Sequence[str]) -> tuple[str, list[str]]:
     """The path that a flowsheet's long names share, and what is left of each. Other names stay whole."""
-    long = [name for name in names if len(name) > LONG_NAME and "." in name]
-    shared = re.sub(r"[^.]*$", "", os.path.commonprefix(long)) if len(long) > 1 else ""
-    return shared.rstrip("."), [name.removeprefix(shared) for name in names]
+    paths = [word for name in names for word in name.split() if len(word) > LONG_NAME and _JOINT.search(word)]
+    start = os.path.commonprefix(paths) if len(paths) > 1 else ""
+    cut = (
+        max((joint.end() for joint in _JOINT.finditer(paths[0]) if joint.end() <= len(start)), default=0)
+        if start
+        else 0
+    )
+    shared = start[:cut]
+    return shared.rstrip("."), [
+        " ".join(word.removeprefix(shared) for word in name.split()) for name in names
+    ]
 
 
 def tidy(axes: Axes, x: str = "", y: str = "") -> None:

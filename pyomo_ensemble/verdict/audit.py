@@ -33,7 +33,9 @@ from pyomo_ensemble.verdict.causes import (
 )
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
 from pyomo_ensemble.verdict.cubature import AIM, Cubature, Doubt
+from pyomo_ensemble.verdict.fast_noise import fast_noise_cause
 from pyomo_ensemble.verdict.hardware import control_findings
+from pyomo_ensemble.verdict.hierarchy import with_variances
 from pyomo_ensemble.verdict.ledger import Ledger, key_of, unanswered_cause
 from pyomo_ensemble.verdict.original import original_cause, original_findings
 from pyomo_ensemble.verdict.own_statements import constraint_findings, judged_by_rows, variable_findings
@@ -92,8 +94,8 @@ class _Auditor:
         self.tolerance = tolerance
         self.threads = threads
         self.thoroughness = thoroughness
-        labels = measure_labels(active.model)
-        self.recordings = [Recording(active, stage, labels) for stage in active.stages]
+        self._labels = measure_labels(active.model)
+        self.recordings = [Recording(active, stage, self._labels) for stage in active.stages]
         self.records = {recording.stage: recording.record for recording in self.recordings}
         covered = {key for r in self.recordings for keys in r.answers.values() for key in keys}
         self._by_rows = judged_by_rows(active, covered)
@@ -216,6 +218,8 @@ class _Auditor:
         unsure = doubt.error > finding.allowed and (doubt.in_tail or not members_fail)
         if doubt.is_random and not finding.passed:  # more members for the design would not bring it within
             unsure |= doubt.error > finding.allowed / 2 and finding.error < 2 * doubt.error
+        if not finding.passed and math.inf > doubt.unheard > max(finding.allowed, doubt.error) / 2:
+            return fast_noise_cause(finding.label, self.continuum_of(quantity).population)
         return doubt_cause(finding, doubt, self.tolerance) if unsure else None
 
     def _judge_measures(self, ledger: Ledger) -> dict[Quantity, Finding]:
@@ -247,7 +251,12 @@ class _Auditor:
             overlooked=[solver_cause(f.label) for f in missed if f.label in left_broken and not f.passed],
         )
         causes.doubts += [table_cause(finding.label) for finding in tables]
-        return [*found.values()], [*general, *variable_findings(statements, ledger), *tables], blames, causes
+        return (
+            with_variances(found, self._labels),
+            [*general, *variable_findings(statements, ledger), *tables],
+            blames,
+            causes,
+        )
 
     def _of_the_originals(self, findings: list[Finding]) -> Iterator[Finding]:
         """Of the models that `from_dae` has converted."""

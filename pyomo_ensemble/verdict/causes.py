@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from pyomo_ensemble.blocks.active import ActiveComponents
+from pyomo_ensemble.blocks.definition import Definition
 from pyomo_ensemble.blocks.noise.averaging import averaged_in
 from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.results.outcome import Ending, Outcome
@@ -52,12 +53,24 @@ def _solver_ending(outcome: Outcome, keeps_limits: bool) -> str:
     return f"The solver did not converge: it {outcome.message}. {remedy}."
 
 
+def _hierarchy_cause(definition: Definition) -> str:
+    """For the stage whose means over noise a hidden one carries."""
+    gaussian = [name for name, noise in definition.population.noises.items() if noise.is_gaussian]
+    remedies = [*(f"raise the order of {name!r}" for name in gaussian), "raise the stage's segments or order"]
+    return (
+        f"The mean over the noise is too coarse in Stage {definition.block.name!r}; {'; or '.join(remedies)}."
+    )
+
+
 def gap_causes(active: ActiveComponents, blames: list[Blame]) -> list[str]:
     causes = []
     stages = {stage.block.name: stage for stage in active.stages}
     for blame in (blame for blame in blames if blame.failed):
         stage = stages[blame.stage]
-        if blame.time_excess:
+        system = averaged_in(stage)
+        if blame.time_excess and system is not None:
+            causes.append(_hierarchy_cause(system.moments.definition))
+        elif blame.time_excess:
             remedy = "Raise segments or order"
             if stage.definition.arguments.relaxed:
                 remedy += ", or tighten Relaxed"
@@ -68,11 +81,6 @@ def gap_causes(active: ActiveComponents, blames: list[Blame]) -> list[str]:
                 )
             mesh = f"segments={stage.grid.mesh.segments}, order={stage.grid.mesh.order}"
             causes.append(f"Time is too coarse in {stage.where} ({mesh}). {remedy}.")
-        if blame.time_excess and (system := averaged_in(stage)) is not None:
-            noises = system.moments.definition.population.noises.items()
-            causes += [
-                f"If that does not help, raise the order of {name!r}." for name, n in noises if n.is_gaussian
-            ]
         population = stage.definition.population
         is_sampled = population.is_sampled(stage.grid.sampling)
         if blame.parameters and is_sampled:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,9 +17,14 @@ from pyomo_ensemble.simulation.records import LimitRecord
 from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.quadrature import Rule, tensor
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
+from pyomo_ensemble.verdict.fast_noise import fast_noise_cause
 from pyomo_ensemble.verdict.scrambling import sampling_error, scrambles
 
 _SURE = 0.01  # of the smaller of the two shares: an error in it that costs a design next to nothing
+_DEAR = 3.0  # times that, for paths of noise, each of which costs as much as a hundred members
+_FAR_OFF = 5.0  # errors below the probability, at which a larger sample would tell nothing new
+_ACCURACY = 1e-2  # of the tolerance, for the integrator: a count needs only each member's side of the limit
+_FAINT = 0.25  # of the members' spread: from noise that no path holds, so little is allowed for by adding it
 _UNSEEN = 3.0  # members that a sample may just have missed, where it has met none
 _MOST_LISTED = 200_000  # combinations of listed values, up to which all are counted
 _LEAST_SPREAD = 10.0  # times a limit's allowed excess; a steeper step would only hold up the solver
@@ -65,10 +71,14 @@ class _Count:
 def _counts(continuum: Continuum, limits: list[LimitRecord]) -> Iterator[_Count]:
     """Ever larger ones. A member that gives no number breaks the relation."""
     population = continuum.population
+    simulator = copy.copy(continuum.simulator)
+    simulator.accuracy = max(simulator.accuracy, _ACCURACY * min(continuum.tolerance, _ACCURACY**2))
 
     def count_on(rule: Rule, is_exact: bool) -> _Count:
-        values = continuum.simulator.sample(rule.points).values
+        values = simulator.sample(rule.points).values
         excesses = np.nan_to_num([values[limit] for limit in limits], nan=np.inf, posinf=np.inf)
+        if continuum.fast_noise is not None:
+            excesses += [np.resize(continuum.fast_noise.shifts_of(limit)[0], rule.size) for limit in limits]
         return _Count(excesses, continuum.domain.weights(rule, limits[0].band), is_exact)
 
     parts = [part for _, part in population.factors]
@@ -115,16 +125,31 @@ def _bulges(
     return segments
 
 
+def _is_blurred(continuum: Continuum, limits: list[LimitRecord], count: _Count, probability: float) -> bool:
+    """Whether noise that no path holds moves a part much, and could take it to its limit."""
+    if continuum.fast_noise is None:
+        return False
+    sizes = np.array([continuum.fast_noise.shifts_of(limit)[1] for limit in limits])
+    parts = (_Count(part[None], count.weights, True) for part in count.excesses)
+    is_near = np.array([part.quantile(np.ones(1), probability) for part in parts]) > -_FAR_OFF * sizes
+    least = np.array([continuum.allowed[limit] for limit in limits])
+    return bool((is_near & (sizes > np.maximum(_FAINT * count.spreads(probability), least))).any())
+
+
 def judge_chance(
     rows: ChanceRows, limits: list[LimitRecord], continuum: Continuum
-) -> tuple[Finding, Blame | None]:
-    """It holds if the share, less its error, reaches the probability. `limits` are the relation's parts."""
+) -> tuple[Finding, Blame | None, str]:
+    """It holds if the share, less its error, reaches the probability. `limits` are the relation's parts.
+
+    The words are the cause, should it fail.
+    """
     stage = continuum.limits[limits[0]]
     probability = rows.probability
     allowed = np.array([continuum.allowed[limit] for limit in limits])
+    sure = _SURE * min(probability, 1 - probability) * (_DEAR if continuum.fast_noise else 1)
     for count in _counts(continuum, limits):
         error = count.error(allowed, count.quantile(allowed, probability))
-        if error <= _SURE * min(probability, 1 - probability):
+        if error <= sure or probability - count.share(allowed, 1.0) > _FAR_OFF * error:
             break
     excess = max(count.quantile(allowed, probability + error), 0.0) * allowed[0]
     finding = Finding(limits[0].label, "constraint", float(excess), float(allowed[0]), stage=stage.name)
@@ -132,6 +157,12 @@ def judge_chance(
     finding.sampling_error = count.error(allowed, 1.0)
     finding.probability = probability
     finding.margin = 0.0 - count.quantile(np.ones(len(limits)), probability + error)
+    if _is_blurred(continuum, limits, count, probability):
+        return (
+            replace(finding, error=math.inf, margin=None),
+            None,
+            fast_noise_cause(finding.label, continuum.population),
+        )
     blame = Blame(stage.name, finding.label, not finding.passed)
     if (smoothing := _moved(rows, count, probability + error, allowed)) is not None:
         blame.smoothings = {rows.number: smoothing}
@@ -139,10 +170,10 @@ def judge_chance(
         bulges = _bulges(rows, continuum, limits, allowed)
         blame.segments = bulges if bulges.max() > 1 else None
         blame.time_excess = float(bulges.max()) if bulges.max() > 1 else 0.0
-    return finding, blame if blame.smoothings or blame.time_excess else None
+    return finding, blame if blame.smoothings or blame.time_excess else None, _cause(finding)
 
 
-def chance_cause(finding: Finding) -> str:
+def _cause(finding: Finding) -> str:
     assert finding.probability is not None and finding.sampling_error is not None
     if math.isinf(finding.error):
         return (
@@ -150,6 +181,6 @@ def chance_cause(finding: Finding) -> str:
             "check's sample is too small for that, or too many members give no number. Ask for less."
         )
     return (
-        f"{finding.label} holds for too few members. Its row is tuned between solves, so solve with "
-        "pe.solve or `pyomo solve`, and with refinement; or loosen it."
+        f"{finding.label} holds for too few members. It is tuned between the rounds of pe.solve or `pyomo "
+        "solve`, so allow refinement and time. If it had those, the other limits may rule it out: loosen it."
     )

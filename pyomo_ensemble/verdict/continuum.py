@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pyomo_ensemble.simulation.simulator import Run, Sample, Simulator, limit_ex
 from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.verdict.cubature import Cubature, Doubt
+from pyomo_ensemble.verdict.fast_noise import FastNoise
 from pyomo_ensemble.verdict.peaks import Peaks, add_hidden_peaks, climb, grid_peaks
 from pyomo_ensemble.verdict.scrambling import Scrambling
 from pyomo_ensemble.verdict.sizes import motions, sizing_members
@@ -94,11 +95,19 @@ class Continuum:
             self.grid = Scrambling(simulator, population, allowance, thoroughness.is_full)
         else:
             self.grid = Cubature(simulator, population, density, allowance, thoroughness.is_full)
+        self.fast_noise = FastNoise(simulator, population, tolerance) if population.sampling.horizon else None
+        if self.fast_noise is not None:
+            self._doubt_the_paths(self.fast_noise)
         for _ in range(_CLOSINGS):
             self.peaks = self._find_peaks()
             tops = [(m, search) for m in self.grid.measures for search in self.peaks.get(m, ())]
             if not any(self.grid.include(m, top.points[0], top.sign * top.values[0]) for m, top in tops):
                 break
+
+    def _doubt_the_paths(self, fast_noise: FastNoise) -> None:
+        for measure, doubt in list(self.grid.doubts.items()):
+            unheard = 0.0 if measure.measure.is_extreme else fast_noise.effect_on(measure)
+            self.grid.doubts[measure] = replace(doubt, error=doubt.error + unheard, unheard=unheard)
 
     @property
     def rule(self) -> Rule:

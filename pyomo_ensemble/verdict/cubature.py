@@ -42,6 +42,7 @@ class Doubt:
     error: float = 0.0
     parameter: str = ""
     in_tail: bool = False
+    unheard: float = 0.0  # the part of it that comes from noise which no path holds
     is_random: bool = False  # it is that of a sample, and so counts against the tolerance
 
 

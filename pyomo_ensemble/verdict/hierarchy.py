@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from pyomo_ensemble.blocks.noise.averaging import Averaged, averaged_in
 from pyomo_ensemble.blocks.noise.moments import Moments
 from pyomo_ensemble.blocks.parts import StageParts
+from pyomo_ensemble.blocks.quantities import Quantity
+from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.tracing.binding import Binding
 from pyomo_ensemble.tracing.rules import Traced
@@ -58,3 +61,21 @@ def deepened(stage: StageParts, system: Averaged, record: StageRecord) -> StageR
         ],
         settings=record.settings | {"averages": moments.definition.block.name},
     )
+
+
+def with_variances(found: Mapping[Quantity, Finding], labels: Mapping[int, str]) -> list[Finding]:
+    """An exact variance is made of two means. If those hold, it takes their place, under the user's name."""
+    findings = {id(quantity.value): finding for quantity, finding in found.items()}
+    systems = filter(None, map(averaged_in, dict.fromkeys(quantity.stage for quantity in found)))
+    for variance, *parts in (entry for system in systems for entry in system.variances):
+        mean, square = (findings[id(part)] for part in parts)
+        nlp = (square.nlp or 0.0) - (mean.nlp or 0.0) ** 2
+        simulated = (square.simulated or 0.0) - (mean.simulated or 0.0) ** 2
+        allowed = square.allowed + (2 * abs(mean.simulated or 0.0) + mean.allowed) * mean.allowed
+        label = labels.get(id(variance), square.label)
+        findings[id(variance)] = Finding(
+            label, "variance", abs(simulated - nlp), allowed, nlp, simulated, mean.stage
+        )
+        if mean.passed and square.passed:
+            del findings[id(parts[0])], findings[id(parts[1])]
+    return list(findings.values())

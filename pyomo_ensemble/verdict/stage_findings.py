@@ -11,7 +11,7 @@ from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.tracing.binding import present_value
 from pyomo_ensemble.verdict.branches import branch_cause, branch_finding, goes_on_with_its_branch
 from pyomo_ensemble.verdict.causes import table_cause
-from pyomo_ensemble.verdict.chances import chance_cause, judge_chance
+from pyomo_ensemble.verdict.chances import judge_chance
 from pyomo_ensemble.verdict.continuum import MARGIN, Blame, Continuum
 from pyomo_ensemble.verdict.ledger import Ledger, argument_key, key_of
 from pyomo_ensemble.verdict.limits import withdrawn_arguments
@@ -86,10 +86,10 @@ def _judge_chances(recording: Recording, continuum: Continuum, ledger: Ledger, j
     for rows in (rows for rows in recording.stage.relations if isinstance(rows, ChanceRows)):
         ledger.waive([key_of(rows.integral)], "it only serves the row of a chance constraint")
         if limits := [limit for limit, own in recording.chances.items() if own is rows]:
-            finding, blame = judge_chance(rows, limits, continuum)
+            finding, blame, cause = judge_chance(rows, limits, continuum)
             judged.findings.append(ledger.answer(finding, key_of(rows)))
             judged.blames += [] if blame is None else [blame]
-            judged.causes += [] if finding.passed else [chance_cause(finding)]
+            judged.causes += [] if finding.passed else [cause]
 
 
 def judge_stage(recording: Recording, continuum: Continuum, ledger: Ledger) -> Judged:

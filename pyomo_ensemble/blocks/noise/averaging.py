@@ -63,6 +63,9 @@ class Averaged(MatrixSystem):
         System.__init__(self, moments.signature.states, moments.signature.controls, self._written_out)
         self.moments = moments
         self.figures: list[Traced] = []
+        self.variances: list[
+            tuple[Expression, Expression, Expression]
+        ] = []  # each, its mean, and its square's
         self._coefficients, self.matrices = moments.dynamics
 
     def coefficients(self, t: Expression, x: Namespace, u: Namespace, s: Namespace) -> list[Expression]:

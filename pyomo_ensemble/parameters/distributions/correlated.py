@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -32,6 +31,8 @@ def _in_order(covariance: ArrayLike, names: Sequence[str]) -> np.ndarray:
         matrix = np.array(covariance, dtype=float, ndmin=2)
     except (TypeError, ValueError):
         raise ModelError("Correlated: the covariance is not a matrix of real numbers. Give one.") from None
+    if covariance is None:
+        raise ModelError("Correlated: the covariance is None. Give a matrix; parmest's is `cov_est()`.")
     if matrix.shape != (len(names),) * 2:
         raise ModelError(
             f"Correlated: the covariance has the shape {matrix.shape}. Give a row and a column for each of "
@@ -70,8 +71,8 @@ class Correlated:
     covariance: a matrix in the order of the means, or a frame with their names, as `parmest` returns it.
     order: as for `Normal`, along each direction.
 
-    Limits and worst cases cover three deviations in each of the independent directions, and so all of the
-    ellipsoid of three deviations.
+    Limits and worst cases cover three deviations in each of the independent directions at once, as for so
+    many `Normal`s. That box holds the ellipsoid of three deviations, and with many parameters far more.
 
     >>> Correlated({"a": 1.0, "b": 0.1}, [[0.04, 0.001], [0.001, 0.0001]]).names
     ('a', 'b')
@@ -91,8 +92,3 @@ class Correlated:
         ]
         units = np.where(deviations > 0, deviations, 1.0)
         self.mixing = root * units[:, None] / units  # of the independent parts' distances from the means
-
-    def renamed(self, names: Sequence[str]) -> Correlated:
-        other = copy.copy(self)
-        other.names = tuple(names)
-        return other
