@@ -8,6 +8,8 @@ from pyomo_ensemble.report.playing import Series
 from pyomo_ensemble.simulation.records import StageRecord
 
 MOST_PANELS = 8  # in one figure, so that it fits a page
+_NEAR = 2.0  # of a quantity's ranges, from its limit
+_STILL = 1e-6  # of its size
 
 
 def _costed(chain: list[StageRecord]) -> dict[str, int]:
@@ -15,18 +17,15 @@ def _costed(chain: list[StageRecord]) -> dict[str, int]:
     counts: dict[str, int] = {}
     for stage in chain:
         first = stage.layout.first_state
-        for tape in [
-            *(m.tape for m in stage.measures),
-            *(own.tape for own in stage.limits if not own.on_path),
-        ]:
-            read = [name for n, name in enumerate(stage.states) if first + n in tape.reads]
+        for measure in stage.measures:
+            read = [name for n, name in enumerate(stage.states) if first + n in measure.tape.reads]
             counts |= {name: min(len(read), counts.get(name, len(read))) for name in read}
     return counts
 
 
 def _nearness(series: Series) -> float:
     """Its least distance to a limit, in ranges of its own. A bound of zero only says that it is positive."""
-    span = np.nanmax(series.values) - np.nanmin(series.values)
+    span = np.fmax.reduce(series.values, axis=None) - np.fmin.reduce(series.values, axis=None)
     gaps = [
         np.nanmin(np.abs(series.values - bound.values[:, None]), initial=np.inf)
         for bound in series.bounds
@@ -36,20 +35,21 @@ def _nearness(series: Series) -> float:
 
 
 def by_interest(chain: list[StageRecord], candidates: list[Series]) -> list[Series]:
-    """Those near a limit come first, then those that are costed, then those that move most for their size."""
+    """Those near a limit come first, then those that are costed, then other limited ones, then the states."""
     costed = _costed(chain)
+    algebraic = {name for stage in chain for name in stage.algebraic}
+    nearness = [_nearness(series) for series in candidates]
 
-    def rank(series: Series) -> tuple[float, ...]:
+    def rank(number: int) -> tuple[float, ...]:
+        series = candidates[number]
         values = np.nan_to_num(series.values)
-        nearness = _nearness(series) if np.isfinite(series.values).any() else np.inf
         motion = np.ptp(values) / (np.abs(values).max() or 1.0)
-        return nearness > 1, costed.get(series.name, np.inf), nearness, -motion
+        is_still = motion < _STILL
+        return is_still, costed.get(series.name, np.inf), not series.bounds, series.name in algebraic, -motion
 
-    ranked = sorted(candidates, key=rank)
+    numbers = range(len(candidates))
+    near = sorted((n for n in numbers if nearness[n] <= _NEAR), key=nearness.__getitem__)
+    ranked = sorted(numbers, key=rank)
     # No crowd of like limits, as along a tube, may push out all that is costed.
-    limited = [series for series in ranked if not rank(series)[0]]
-    first = sorted(limited, key=_nearness)[: MOST_PANELS // 2]
-    first += [s for s in ranked if s.name in costed and not any(s is other for other in first)][
-        : MOST_PANELS // 4
-    ]
-    return first + [series for series in ranked if not any(series is other for other in first)]
+    dear = [n for n in ranked if candidates[n].name in costed][: MOST_PANELS // 4]
+    return [candidates[n] for n in dict.fromkeys([*near[: MOST_PANELS // 2], *dear, *near, *ranked])]

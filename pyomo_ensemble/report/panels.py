@@ -15,6 +15,8 @@ _FAR = 4.0  # ranges of the curves; to show a limit beyond that would flatten th
 _FLAT = 1e-7  # of a value: a smaller range is the integrator's error, and is not magnified
 _MARKERS = {1: "v", 0: "X", -1: "^"}
 _LETTERS_AN_INCH = 10
+_SMALL_LETTERS_AN_INCH = 13
+_HANDLE = 8  # letters, for a legend's line and its gaps
 
 
 def name_panels(panels: Sequence[tuple[Axes, str, str]], inches: float) -> str:
@@ -97,9 +99,10 @@ def add_key(figure: Figure, remarks: Sequence[str]) -> None:
         for handle, label in zip(*axes.get_legend_handles_labels())
     }
     if entries:
-        width = figure.get_figwidth() * _LETTERS_AN_INCH
-        longest = max(len(line) for label in entries for line in label.split("\n"))
-        columns = int(np.clip(width // (longest + 4), 1, 5))
+        lengths = [max(map(len, label.split("\n"))) + _HANDLE for label in entries]
+        widths = {n: sum(max(own) for own in np.array_split(lengths, n)) for n in range(1, len(lengths) + 1)}
+        room = figure.get_figwidth() * _SMALL_LETTERS_AN_INCH
+        columns = max((n for n, width in widths.items() if width <= room), default=1)
         figure.legend(
             entries.values(),
             entries,

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.simulation.records import LimitRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Simulator
 from pyomo_ensemble.spectral.mesh import merge
@@ -14,7 +16,8 @@ from pyomo_ensemble.tracing.tape import Tape
 ACCURACY = 1e-7  # finer than a picture shows, also where a fidelity is near 1
 _TIMES = 600  # over a whole chain, at the least
 _INSIDE = 1e-9  # of a piece, so that each side of a jump gets its own value
-_SAME = 1e-9
+_JITTER = 1e-3
+_SAME = 1e-10
 
 
 @dataclass
@@ -61,6 +64,8 @@ class _Player:
         self.rows = rows
         self.stage = stage
         self.points = points
+        self.probe: list[Operand] = []
+        self.marks: dict[str, float] = {}  # each series' value at the probe
 
     def series(self, group: dict[str, Series], name: str, values: np.ndarray) -> Series:
         if name not in group:
@@ -73,26 +78,37 @@ class _Player:
         layout = self.stage.layout
         return all(n == 0 or layout.first_constant <= n < layout.first_parameter for n in side.reads)
 
+    def _mark(self, fraction: float, controls: np.ndarray, states: np.ndarray) -> None:
+        """Disturbs one point, so that only the same quantities agree there, and not those that run alike."""
+        stage = self.stage
+        random = np.random.default_rng(0)
+
+        def disturbed(values: np.ndarray, sizes: np.ndarray | float) -> np.ndarray:
+            return values + _JITTER * (np.abs(values) + _JITTER * sizes) * random.uniform(1, 2, len(values))
+
+        point = disturbed(controls, 1.0), stage.constants, self.points[:1]
+        own = disturbed(states, stage.sizes)
+        self.probe = stage.layout.inputs(fraction, *point, own, disturbed(own, stage.sizes))
+        marks = [*point[0], *own, *np.ravel(stage.algebra.evaluate(self.probe))]
+        self.marks = dict(zip(stage.controls + stage.states + stage.algebraic, marks))
+
     def _home_of(self, limit: LimitRecord, quantity: np.ndarray) -> Series | None:
         """The series that holds this quantity. One of a single time is not worth a series of its own."""
         played = self.played
         of_members = self.stage.reads_members(limit.tape)
-        named = played.states if of_members else played.controls
         further = played.of_states if of_members else played.of_controls
-        slack = _SAME * np.abs(np.nan_to_num(quantity)).max()
+        known = (played.states if of_members else played.controls) | further
+        mark = float(np.ravel(self._parted(limit, *limit.tape.evaluate(self.probe))[0])[0])
         matching = [
-            series
-            for series in (*named.values(), *further.values())
-            if np.allclose(series.values[self.rows][-1], quantity[-1], _SAME, slack)
-            and np.allclose(series.values[self.rows], quantity, _SAME, slack)
+            n for n, own in self.marks.items() if n in known and math.isclose(own, mark, rel_tol=_SAME)
         ]
         if matching or not limit.on_path:
-            return next(
-                (s for s in matching if limit.label.endswith(s.name)), matching[0] if matching else None
-            )
+            named = [name for name in matching if limit.label.endswith(name)]
+            return known[(named or matching)[0]] if matching else None
         name = limit.label.removeprefix(f"{self.stage.name}: ")
-        while name in further and not np.isnan(further[name].values[self.rows]).all():
+        while name in self.marks:
             name += "′"
+        self.marks[name] = mark
         return self.series(
             further, name, np.where(self.stage.domain.in_band(self.points, limit.band), quantity, np.nan)
         )
@@ -128,6 +144,8 @@ class _Player:
         if path is not None:
             for name, values in zip(stage.states + stage.algebraic, [*path, *stage.algebra.evaluate(inputs)]):
                 self.series(self.played.states, name, values)
+        middle = len(fractions) // 2
+        self._mark(fractions[middle], controls[middle], stage.sizes if path is None else path[:, middle, 0])
         for limit in stage.limits:
             is_wanted = stage.reads_members(limit.tape) == (path is not None)
             if is_wanted and not limit.is_range and not self._is_given(limit.tape):

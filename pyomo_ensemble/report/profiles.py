@@ -136,7 +136,7 @@ def _map_figure(
     chain: list[StageRecord],
     axes_of_parameters: Sequence[int],
     fields: list[Outcome],
-    draw: Callable[[Axes, np.ndarray], ScalarMappable],
+    draw: Callable[[Axes, Outcome], ScalarMappable],
 ) -> tuple[Figure, list[str]]:
     """A panel for each field, which `draw` fills in; with the remarks for its key."""
     stage = chain[-1]
@@ -145,7 +145,7 @@ def _map_figure(
     figure = new_figure(_WIDTH + 0.5 if columns > 1 else 7, 0.9 + 3 * -(-len(fields) // columns))
     shared, names = shortened([field.name for field in fields])
     for axes, field, name in zip(_panels(figure, len(fields), columns), fields, names):
-        bar = figure.colorbar(draw(axes, field.curves[""]), ax=axes, label=field.unit)
+        bar = figure.colorbar(draw(axes, field), ax=axes, label=field.unit)
         bar.formatter.set_useOffset(False)
         axes.set(xlabel=x.title, ylabel=y.title)
         axes.set_title(plain(name, 40), loc="left", fontsize="medium")
@@ -190,11 +190,13 @@ def _maps(solution: Design, chain: list[StageRecord]) -> Figure:
     is_listed = not (domain.intervals[across] and domain.intervals[up])
     has_dots = is_listed and stage.samples.size <= 3000 and len(domain.varying) == 2
 
-    def draw(axes: Axes, values: np.ndarray) -> ScalarMappable:
+    def draw(axes: Axes, field: Outcome) -> ScalarMappable:
         if has_dots:
             spots = stage.samples.points[:, [across, up]] * factors
             axes.plot(*spots.T, ".", color="0.1", markersize=2, label="values that were checked")
-        grid = values.reshape(len(rows), -1)
+        grid = field.curves[""].reshape(len(rows), -1)
+        if field.is_margin and np.nanmin(grid, initial=0) < -field.finding.allowed:  # type: ignore[union-attr]
+            axes.contour(columns * factors[0], rows * factors[1], grid, [0], colors=LIMIT, linestyles="--")
         return axes.pcolormesh(
             columns * factors[0], rows * factors[1], grid, shading="gouraud", rasterized=True
         )
@@ -218,10 +220,10 @@ def _member_map(solution: Design, chain: list[StageRecord]) -> Figure:
     shown = list(dict.fromkeys([*(axis for axis in places if axis in domain.varying), *domain.varying]))[:2]
     spots = points[:, shown] * [_scale(solution, stage, axis).factor for axis in shown]
 
-    def draw(axes: Axes, values: np.ndarray) -> ScalarMappable:
+    def draw(axes: Axes, field: Outcome) -> ScalarMappable:
         axes.set_aspect("equal" if set(shown) <= set(places) else "auto")
         size = np.clip(3e4 / len(points), 2, 60)
-        return axes.scatter(*spots.T, size, values, marker="s", linewidths=0, rasterized=True)
+        return axes.scatter(*spots.T, size, field.curves[""], marker="s", linewidths=0, rasterized=True)
 
     figures, states = _outcomes(solution, chain, points)
     figure, remarks = _map_figure(solution, chain, shown, [*figures, *_one_by_one(states)][:4], draw)

@@ -149,7 +149,8 @@ def judge_chance(
     sure = _SURE * min(probability, 1 - probability) * (_DEAR if continuum.fast_noise else 1)
     for count in _counts(continuum, limits):
         error = count.error(allowed, count.quantile(allowed, probability))
-        if error <= sure or probability - count.share(allowed, 1.0) > _FAR_OFF * error:
+        is_far_off = probability - count.share(allowed, 1.0) > _FAR_OFF * error
+        if error <= sure or (is_far_off and _FAR_OFF * error < 1 - probability):
             break
     excess = max(count.quantile(allowed, probability + error), 0.0) * allowed[0]
     finding = Finding(limits[0].label, "constraint", float(excess), float(allowed[0]), stage=stage.name)

@@ -166,3 +166,35 @@ def test_a_members_own_states_say_nothing_of_noise():
 def test_a_correlation_time_is_positive(noise, time):
     with pytest.raises(pe.ModelError, match="correlation time"):
         noise(1, time)
+
+
+def test_a_named_variance_is_in_the_check():
+    m = pushed(pe.Telegraph(0.3, 0.5))
+    m.spread = pyo.Expression(expr=m.run.terminal(lambda x, s: x.x, pe.Variance()))
+    m.miss = pyo.Objective(expr=m.run.terminal(lambda x, s: (x.x - 1) ** 2))
+    check = solve(m).check
+    assert check["spread"].simulated == pytest.approx(variance_of_integral(0.3, 0.5, 2), rel=1e-6)
+    assert [finding.label for finding in check.findings] == ["miss", "miss", "spread"]
+
+
+RINGING = pe.System(("x", "y"), (), lambda t, x, u, s: {"x": 30 * x.y, "y": s.eta - 30 * x.x})
+DRAGGED = pe.System(("x",), (), lambda t, x, u, s: {"x": -((s.eta * x.x) ** 2)})
+
+
+@pytest.mark.parametrize(
+    "system, correlation_time, start, rule",
+    [
+        (RINGING, 0.5, {"x": 0, "y": 0}, lambda x, s: pyo.cos(5 * x.x)),  # 0.930, and the series gives 0.996
+        (DRAGGED, 5e-4, {"x": 1}, lambda x, s: x.x),  # 0.286, and the series gives 0.984
+    ],
+    ids=["at a resonance", "through its square"],
+)
+def test_noise_that_is_faster_than_the_paths_does_not_pass(system, correlation_time, start, rule):
+    m = pyo.ConcreteModel()
+    m.e = pe.Ensemble(eta=pe.OrnsteinUhlenbeck(0.5, correlation_time))
+    m.run = pe.Stage(system, m.e, duration=10, initial=start, control=None)
+    m.left = pyo.Expression(expr=m.run.terminal(rule))
+    m.mostly = m.run.endpoint(lambda x0, xT, s: rule(xT, s) >= 0.9, probability=0.95)
+    check = pe.check(m, tolerance=1e-2).check
+    assert not check["left"].passed and not check["mostly"].passed
+    assert sum("Raise the modes of 'eta'" in cause for cause in check.causes) == 2

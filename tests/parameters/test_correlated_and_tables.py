@@ -109,9 +109,33 @@ def test_a_table_from_memory_leaves_out_what_is_masked(table):
         ({"a": [np.nan]}, "every row"),
         ({"a": [1j]}, "complex"),
         ({"a": [1, "?"], "b": [1, 2]}, "not all numbers"),
-        (A, "arrays by name"),
+        (A, "does not name its parameters"),
+        ([1, 2], "arrays by name"),
     ],
 )
 def test_a_table_that_is_none(table, fault):
     with pytest.raises(pe.ModelError, match=fault):
         pe.Table(table)
+
+
+@pytest.mark.parametrize(
+    "uncertain",
+    [
+        [pe.Correlated({"a": 1, "b": 0.5}, [[0.04, 0.01], [0.01, 0.04]]), {"c": pe.Samples([0.0])}],
+        pe.Table({"a": 1 + np.array([1, -1, 1, -1]) * 0.2, "b": 0.5 + np.array([1, -1, 0.25, -0.25]) * 0.08}),
+    ],
+    ids=["a list", "a table"],
+)
+def test_from_dae_takes_joint_parameters_alone_or_in_a_list(uncertain):
+    """Both give a and b the covariance 0.01, so the mean of a b is 0.51."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    for name in "abc":
+        m.add_component(name, pyo.Param(initialize=0, mutable=True))
+    m.x = pyo.Var(m.t)
+    m.u = pyo.Var(m.t, bounds=(1, 2))
+    m.dx = DerivativeVar(m.x)
+    m.x[0].fix(0)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.a * m.b * m.u[t] + m.c)
+    m.cost = pyo.Objective(expr=m.x[1])
+    assert solve(pe.from_dae(m, ["u"], uncertain, quiet=True)).objective == pytest.approx(0.51, abs=1e-5)

@@ -108,3 +108,25 @@ def test_tables_of_rf_scales(name, text):
     hard = read("hard.csv", "duration_us,amplitude_khz,phase_deg\n50,10,0\n")
     found = pe.pulses.profile(hard, target="inversion", bandwidth="0Hz", rf_table=name)
     assert found.mean == pytest.approx(0.5 + 0.5 * np.cos(0.1 * np.pi), abs=1e-7)
+
+
+def test_topspins_second_table_is_passed_over_but_a_second_shape_is_refused():
+    shape = read("a", TOPSPIN + "##XYPOINTS= (XY..XY)\n100, 0\n100, 0\n##END=\n")
+    assert shape.values == pytest.approx([1, 0.5j]) and "first of its tables" in shape.reading
+    with pytest.raises(pe.FileFormatError, match="one shape in a file"):
+        read("a", TOPSPIN + TOPSPIN)
+
+
+@pytest.mark.parametrize(
+    "stated", ["Tp=2000.00 us, gB1max=375.0 Hz, f1=-300 Hz", "Tp = 2 ms, gB1max = 0.375 kHz"]
+)
+def test_wavemakers_duration_and_peak(stated):
+    text = TOPSPIN.replace("##$SHAPE_LENGTH= 50", f"##$SHAPE_USER_DEF= {stated}")
+    assert read("a", text).scale() == (2e-3, 375)
+
+
+def test_a_numpy_map_of_rf_scales():
+    np.save("b1.npy", np.array([[0.9, 1.0, np.nan], [1.0, 1.1, np.nan], [np.nan] * 3]))
+    hard = read("hard.csv", "duration_us,amplitude_khz,phase_deg\n50,10,0\n")
+    found = pe.pulses.profile(hard, target="inversion", bandwidth="0Hz", rf_table="b1.npy")
+    assert found.mean == pytest.approx(0.5 + 0.5 * np.cos(0.1 * np.pi), abs=1e-7)

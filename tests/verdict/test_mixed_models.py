@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from benchmarks.mixed import uncertainty
 from benchmarks.mixed.drawing import draw, draw_without_limits, reference
 from benchmarks.mixed.mutations import CAUGHT
 from benchmarks.mixed.problems import DESIGNED, features
@@ -57,3 +58,9 @@ def test_a_trap_does_not_pass(seed):
     result = trial(seed)
     assert result.trap is not None
     assert result.ending in ("failed", "refused"), f"{result.trap}: {result.remark}"
+
+
+@pytest.mark.parametrize("seed", [0, 4, 11, 12])
+def test_correlations_tables_noise_chances_and_replays_agree_with_their_twin(seed):
+    result = uncertainty.trial(seed)
+    assert result["passed"] and result["error"] < 1 and result["is_kept"] and result["is_named"]

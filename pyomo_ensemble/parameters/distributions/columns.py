@@ -91,6 +91,7 @@ def from_memory(data: Arrays, columns: Columns, weight: str | None) -> Loaded:
     arrays = {heading: _numbers(heading, values) for heading, values in given.items()}
     weights = [weight] if weight else [heading for heading in given if heading.lower() in WEIGHTS][:1]
     empty = [h for h, array in arrays.items() if array is not None and array.size and np.isnan(array).all()]
+    empty = empty if len(empty) < len(arrays) else []
     passed_over = [*weights, *empty, *filter(UNNAMED.fullmatch, given)]
     usable = (h for h in given if h not in passed_over and not _holds_labels(given[h], arrays[h]))
     headings = {heading: heading for heading in usable} if columns is None else by_heading(columns)
