@@ -13,8 +13,11 @@ from typing import Any
 import numpy as np
 
 import pyomo_ensemble as pe
+from pyomo_ensemble.report.members import crowd
+from pyomo_ensemble.report.panels import add_key, draw_bounds
+from pyomo_ensemble.report.playing import play
 from pyomo_ensemble.report.sphere import draw_sphere
-from pyomo_ensemble.report.style import new_figure, save_figure, tidy
+from pyomo_ensemble.report.style import ENVELOPE, TYPICAL, new_figure, save_figure, tidy
 
 HERE = Path(__file__).parent
 
@@ -53,7 +56,34 @@ def inversion() -> Any:
 
 
 def plant() -> Any:
-    return solved("epidemic").plot_trajectories()
+    solution = solved("cstr")
+    chain = solution._chain()
+    played = play(chain, crowd(chain[0]))
+    outlet = "fs.tank.control_volume.properties_out"
+    shown = {
+        "Heat duty (kW)": (play(chain, None).controls["fs.tank.heat_duty"], 1e-3, (0, 100)),
+        "Ester (mol/m³)": (played.states[f"{outlet}.conc_mol_comp[EthylAcetate]"], 1, (10, 40)),
+        "Temperature (K)": (played.states[f"{outlet}.temperature"], 1, (302, 322)),
+    }
+    figure = new_figure(9, 3)
+    for axes, (title, (series, factor, limits)) in zip(figure.subplots(1, 3), shown.items()):
+        values = factor * series.values
+        axes.plot(played.times, values.max(axis=1), color=TYPICAL)
+        if values.shape[1] > 1:
+            low, high = values.min(axis=1), values.max(axis=1)
+            axes.fill_between(played.times, low, high, color=ENVELOPE, label="all reactors")
+            draw_bounds(axes, played.times, series.bounds)
+        axes.set(title=title, ylim=limits, xlim=(0, 3))
+        tidy(axes, "time (s)")
+    add_key(figure, [])
+    return figure
+
+
+def tanks() -> Any:
+    """Of the first example in results.md."""
+    names: dict[str, Any] = {}
+    exec((HERE / "results.md").read_text("utf-8").split("```python")[1].split("```")[0], names)
+    return names["solution"].plot_trajectories()
 
 
 def sequence() -> Any:
@@ -107,6 +137,6 @@ def convergence() -> Any:
 
 
 if __name__ == "__main__":
-    for draw in (inversion, plant, sequence, time_varying, convergence):
+    for draw in (inversion, plant, tanks, sequence, time_varying, convergence):
         save_figure(draw(), HERE / "images" / f"{draw.__name__}.png")
     solved("inversion_20khz"), solved("inversion_20khz", 16)

@@ -22,12 +22,18 @@ from pyomo_ensemble.parameters.population import NamedFactors, Population
 
 
 class Ensemble(ScalarBlock):
-    """A block of members with their parameter values and weights, which sum to 1.
+    """The systems that one control must serve, as a Pyomo block.
 
-    Each keyword is a parameter: a distribution, a noise, a number, or a Pyomo `Var` or mutable `Param` that
-    all members share. Without a keyword come `Table` and `Correlated`, and `SparseGrid()` or `Sobol()` in
-    place of the grid that is chosen. The block holds `members`, `weight[member]` and `parameter[name,
-    member]`.
+    parameters: by name, each a distribution, a noise, a number, or a Pyomo `Var` or mutable `Param` that all
+        members share.
+    sources: any `Table` or `Correlated`; and `SparseGrid()` or `Sobol()` in place of the grid that is chosen.
+
+    The block holds `members`, `parameter[name, member]` and `weight[member]`. The weights sum to 1.
+
+    >>> m = pyo.ConcreteModel()
+    >>> m.spins = Ensemble(omega=pe.Uniform(-1, 1, order=2), eps=1)
+    >>> [m.spins.parameter["omega", member] for member in m.spins.members]
+    [-1.0, 0.0, 1.0]
     """
 
     def __init__(

@@ -15,6 +15,7 @@ from pyomo_ensemble.blocks.regridding import Change, regrid, require_room
 from pyomo_ensemble.blocks.sizing import given_numbers, note_needed_orders, scales_of, try_out
 from pyomo_ensemble.blocks.stages import stages_of
 from pyomo_ensemble.common.limits import MOST_ORDER, MOST_RADIANS, MOST_SEGMENTS, require_at_most
+from pyomo_ensemble.parameters.population import MOST_PANELLED
 from pyomo_ensemble.resolution.layers import with_initial_layer, with_layers_after
 from pyomo_ensemble.resolution.trial import TrialSimulation
 from pyomo_ensemble.spectral.mesh import Mesh, merge, split, uniform_edges
@@ -132,14 +133,10 @@ def fit_members_to_a_chance(stage: StageParts) -> None:
 
 
 def avoid_negative_weights(stage: StageParts) -> None:
-    """A sparse grid that the user did not ask for gives way to Sobol points."""
-    population = stage.definition.population
+    """From now on, a sparse grid that the user did not ask for gives way to Sobol points."""
+    sampling = stage.definition.population.sampling
     ensemble = stage.definition.arguments.ensemble
     model = root_of(stage.block)
-    if (
-        population.rule.weights.min() < 0
-        and population.grid is None
-        and ensemble not in Pins(model).ensembles
-    ):
-        sampling = replace(population.sampling, is_sampled=True)
-        regrid(stages_of(model, None), Change(samplings={ensemble.name: sampling}))
+    may_be_sparse = len(stage.definition.population.domain.varying) > MOST_PANELLED
+    if may_be_sparse and not sampling.is_positive and ensemble not in Pins(model).ensembles:
+        regrid(stages_of(model, None), Change(samplings={ensemble.name: replace(sampling, is_positive=True)}))

@@ -56,8 +56,9 @@ SetOrRule: TypeAlias = Component | UserRule
 
 
 class Stage(ScalarBlock):
-    """A block with time nodes, states, control coefficients and the collocation constraints.
+    """One stretch of time over which a control steers an ensemble, as a Pyomo block.
 
+    system, ensemble: the equations, and the members. With no ensemble it is one system.
     duration: a number, `(low, high)` to leave it free, or a Pyomo expression.
     initial: values by state name, a function of `s` that returns them, the previous stage,
         or a jump from it, `previous.then(rule)`.
@@ -80,6 +81,13 @@ class Stage(ScalarBlock):
 
     The block holds `duration`, `nodes`, `time[node]`, `u[name, node]`, `coefficient[name, function]` and
     `x[name, node, member]`, which without an ensemble is `x[name, node]`.
+
+    >>> m = pyo.ConcreteModel()
+    >>> mass = pe.System(["x", "v"], ["push"], lambda t, x, u, s: {"x": x.v, "v": u.push})
+    >>> m.move = Stage(mass, duration=1, initial={"x": 0, "v": 0}, final={"x": 1, "v": 0})
+    >>> m.effort = pyo.Objective(expr=m.move.integral(lambda t, x, u, s: u.push**2))
+    >>> round(pe.solve(m, options={"quiet": True}).objective, 4)
+    12.0
     """
 
     def __init__(
@@ -157,17 +165,29 @@ class Stage(ScalarBlock):
         return Quantity(stage, traced, kind, measure, band, time).value
 
     def terminal(self, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None) -> Expression:
-        """An expression: `rule(x, s)` at the end, measured over the ensemble or a band."""
+        """An expression for `rule(x, s)` at the end.
+
+        measure: how the members' values become one number.
+        band: the members that count; by default all.
+        """
         return self._measure("terminal", rule, "x s", measure, band)
 
     def integral(self, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None) -> Expression:
-        """An expression: the time integral of `rule(t, x, u, s)`, averaged or measured like `terminal`."""
+        """An expression for the time integral of `rule(t, x, u, s)`.
+
+        measure: how the members' values become one number.
+        band: the members that count; by default all.
+        """
         return self._measure("integral", rule, "t x u s", measure, band)
 
     def at(
         self, time: Amount, rule: UserRule, measure: Measure = Mean(), *, band: str | None = None
     ) -> Expression:
-        """An expression: `rule(x, s)` at a time within the stage, measured like `terminal`."""
+        """An expression for `rule(x, s)` at a `time` within the stage.
+
+        measure: how the members' values become one number.
+        band: the members that count; by default all.
+        """
         return self._measure(
             "at", rule, "x s", measure, band, amount(f"{self._built().where}: the time", time)
         )
@@ -216,10 +236,12 @@ class Stage(ScalarBlock):
         band: str | None = None,
         probability: float | None = None,
     ) -> Expression:
-        """A constraint to add to the model: the relation `rule(t, x, u, s)` for all times and members.
+        """A constraint to add to the model: the relation `rule(t, x, u, s)` at all times.
 
-        With sets before the rule, it also takes an index of each, and may return `Constraint.Skip`.
-        With a `probability`, at least that share of the members keep all of it at all times.
+        sets_and_rule: the rule, after any sets. It then also takes an index of each, and may return
+            `Constraint.Skip`. It may be given as `rule=` instead.
+        band: the members for which it holds; by default all.
+        probability: the share of those that must keep all of it, at all times.
         """
         return self._relation("path", sets_and_rule, rule, band, probability)
 
@@ -230,11 +252,17 @@ class Stage(ScalarBlock):
         band: str | None = None,
         probability: float | None = None,
     ) -> Expression:
-        """A constraint like `path`: the relation `rule(x0, xT, s)` on both ends."""
+        """A constraint to add to the model: the relation `rule(x0, xT, s)` between the start and the end.
+
+        sets_and_rule: the rule, after any sets. It then also takes an index of each, and may return
+            `Constraint.Skip`. It may be given as `rule=` instead.
+        band: the members for which it holds; by default all.
+        probability: the share of those that must keep all of it.
+        """
         return self._relation("endpoint", sets_and_rule, rule, band, probability)
 
     def state_at(self, times: ArrayLike, /, **parameters: ArrayLike) -> dict[str, np.ndarray]:
-        """Each state at `times` and parameter values (broadcast together), from the interpolant."""
+        """Each state by name, from the solver's own polynomials. `times` and `parameters` are broadcast."""
         stage = self._built()
         members, states = _enough_members(stage)
         values = states[:, stage.grid.mesh.node_of]
@@ -245,7 +273,10 @@ class Stage(ScalarBlock):
         return _interpolate(stage, members, values, names, times, parameters)
 
     def costate_at(self, times: ArrayLike, /, **parameters: ArrayLike) -> dict[str, np.ndarray]:
-        """Each costate, the objective's gradient in the state per unit of weight, after `pe.solve`."""
+        """Each costate by name, after `pe.solve`: the objective's gradient in that state, per unit of weight.
+
+        `times` and `parameters` are broadcast.
+        """
         stage = self._built()
         if stage.values.costates is None:
             raise ModelError(

@@ -23,6 +23,8 @@ _LABEL = re.compile(r"[\W_]*[^\W\d_]|\d{1,4}([-/.])\d\d?\1\d{1,4}\b|\d\d?:\d\d")
 UNNAMED = re.compile(r"unnamed: \d+", re.IGNORECASE)  # as pandas heads an index that it has read back
 _UNIT = re.compile(r"|-|%|°|ppm|a\.u\.|deg|rad|rad/s|[kmg]?hz|[mnpuµμ]?s|[muµμ]t", re.IGNORECASE)
 
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # around a table that was copied from Markdown
+_PLAIN_DIGITS = str.maketrans("\u2212－＋．０１２３４５６７８９", "--+.0123456789")
 Row = tuple[int, list[str]]  # the line, and its cells
 
 
@@ -46,7 +48,7 @@ class Sheet:
     @staticmethod
     def parse(path: PathLike, text: str, headings: Sequence[str] = ()) -> Sheet:
         """`headings` stand in for the file's own, which it need not have."""
-        text = text.replace("\u2212", "-")
+        text = _FENCE.sub("", text.translate(_PLAIN_DIGITS))
         delimiters = [";", "\t", ",", "|", " "]
         if stated := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
             delimiters = [stated[1]]

@@ -11,9 +11,10 @@ from pyomo_ensemble.spectral.bases import Basis, SplineBasis
 
 
 class Spline(ControlShape):
-    """A B-spline with a knot at each segment's edge, or with `segments` equal pieces of its own.
+    """A smooth control: a B-spline, whose limits hold at every instant.
 
-    Limits on its coefficients hold at every instant.
+    degree: of its polynomials.
+    segments: its equal pieces. Left out, they are chosen and refined.
     """
 
     def __init__(self, degree: int = 2, segments: int | None = None) -> None:

@@ -23,9 +23,13 @@ class Part:
 
 
 class Waveform:
-    """`waveform(times)` is an array by (time, control), and zero outside the `duration` from `start`.
+    """A control over time: `waveform(times)` is an array by (time, control), and zero outside its `duration`.
 
-    The start is 0, unless the design is of a Pyomo.DAE model whose time begins elsewhere.
+    A solution has one, and `from_steps` makes one. `parts` are its stages. Its `start` is 0, unless the
+    design is of a Pyomo.DAE model whose time begins elsewhere.
+
+    >>> Waveform.from_steps([[1, 0], [0, 2]], duration=2)([0.5, 1.5]).tolist()
+    [[1.0, 0.0], [0.0, 2.0]]
     """
 
     def __init__(self, parts: Sequence[Part], start: float = 0.0) -> None:
@@ -39,7 +43,12 @@ class Waveform:
     def from_steps(
         values: ArrayLike, duration: float | Sequence[float] | np.ndarray, names: Sequence[str] = ("u", "v")
     ) -> Waveform:
-        """Constant steps by (step, control). `duration` is the whole's, or a list with each step's."""
+        """Constant steps.
+
+        values: by (step, control).
+        duration: of the whole, or a list with each step's.
+        names: of the controls.
+        """
         listed = inputs.names_or_entries("Waveform: names", names)
         if np.iscomplexobj(values) and np.imag(values).any():  # type: ignore[arg-type]
             raise ModelError(
@@ -66,13 +75,13 @@ class Waveform:
         return Waveform([Part("steps", listed, whole, Curve(ends / ends[-1], steps[widths > 0, None]))])
 
     def stage(self, name: str) -> Waveform:
-        """One stage's part, moved to the waveform's start."""
+        """The part of the stage with this `name`, moved to the waveform's start."""
         if name not in self.stages:
             raise ModelError(unknown_name("The waveform", "stage", name, self.stages))
         return Waveform([self._parts[self.stages.index(name)]], self.start)
 
     def curve(self, names: Sequence[str]) -> Curve:
-        """These controls as polynomials on times from 0 to 1; a control that a stage lacks is zero."""
+        """The controls of these `names`, as polynomials on times from 0 to 1; zero where absent."""
         terms = max(part.curve.degree for part in self._parts) + 1
         edges = [np.zeros(1)]
         pieces = []

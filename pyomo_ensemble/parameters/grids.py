@@ -97,7 +97,11 @@ class SparseGrid:
 
 
 class Sobol:
-    """`members` scrambled Sobol points, a power of two. Left out, the count is chosen and refined."""
+    """Members on scrambled Sobol points, for an `Ensemble` of many parameters.
+
+    members: their count, a power of two. Left out, it is chosen and refined.
+    seed: of the scramble.
+    """
 
     def __init__(self, members: int | None = None, seed: int = 0) -> None:
         self.members = inputs.optional_whole("Sobol: members", members)

@@ -55,12 +55,14 @@ class Sampling:
     )  # of panels, in place of a parameter's order
     is_few: bool = False  # so they are Gauss nodes, which integrate best, and are too few to interpolate
     is_sampled: bool = False  # on Sobol points, whatever the orders
+    is_positive: bool = False  # no weight may be negative, as some of a sparse grid are
     directions: np.ndarray | None = None  # that matter most, for Sobol points
     horizon: float = 0.0  # the time that paths of noise cover; 0 while no figure needs any
 
     def matches(self, other: Sampling) -> bool:
         own, others = (
-            (s.orders, s.sobol_points, set(s.cells), s.is_few, s.is_sampled, s.horizon) for s in (self, other)
+            (s.orders, s.sobol_points, set(s.cells), s.is_few, s.is_sampled, s.is_positive, s.horizon)
+            for s in (self, other)
         )
         pairs = [
             (self.extra, other.extra),
@@ -199,10 +201,11 @@ class Population:
         is_large = sampling.is_few or nominal_size(factors) > _LARGEST_DEFAULT_TENSOR
         is_chosen = any(name not in self.given for name in sampling.orders)
         is_separable = all(len(group) == 1 for group, _ in self.factors)
+        sparse = Sobol() if sampling.is_positive else SparseGrid()
         if varying > _FEW_PARAMETERS and is_large and is_chosen and len(self.continuous) > _FEW_PARAMETERS:
             fits = is_separable and SparseGrid.size(factors) <= _LARGEST_DEFAULT_SPARSE
-            return SparseGrid() if fits else Sobol()
-        return SparseGrid() if varying > 3 and is_large and is_chosen and is_separable else TensorGrid()
+            return sparse if fits else Sobol()
+        return sparse if varying > 3 and is_large and is_chosen and is_separable else TensorGrid()
 
     def is_sampled(self, sampling: Sampling) -> bool:
         return isinstance(self._grid_for(sampling), Sobol)
@@ -264,6 +267,10 @@ class Population:
 
     def check_rule(self, orders: Mapping[str, int], panels: Mapping[str, Panels], is_dense: bool) -> Rule:
         """Parameter values that the design did not see, edges and corners among them."""
+        return self._combined(panels, self.beside_panels(orders, panels, is_dense))
+
+    def beside_panels(self, orders: Mapping[str, int], panels: Mapping[str, Panels], is_dense: bool) -> Rule:
+        """The check's rule over the parameters that have none."""
         factors = self._with(orders, panels)
         sampling = self.sampling
         # However few members the design has, a dense check is of the kind that the dynamics call for.
@@ -274,12 +281,10 @@ class Population:
         if isinstance(grid, Sobol):
             grid = TensorGrid()
         if panels.keys() == self.continuous.keys():
-            rest = tensor([part.check_rule(own) for part, own in factors])
-        elif isinstance(grid, SparseGrid) and not is_dense:
-            rest = grid.rule(factors).with_probes(corners(factors))
-        else:
-            rest = grid.check_rule(factors)
-        return self._combined(panels, rest)
+            return tensor([part.check_rule(own) for part, own in factors])
+        if isinstance(grid, SparseGrid) and not is_dense:
+            return grid.rule(factors).with_probes(corners(factors))
+        return grid.check_rule(factors)
 
     def finer_along(
         self, group: tuple[str, ...], orders: Mapping[str, int], panels: Mapping[str, Panels]

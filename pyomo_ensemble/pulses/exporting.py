@@ -229,6 +229,12 @@ def export(
     channels: by name, each channel's controls along x and y, where their own names do not pair them.
     gradients: for Pulseq, what a value of 1 is for each such control, as "14.1 mT/m".
     dead_time, ringdown: for Pulseq, the scanner's.
+
+    >>> from pyomo_ensemble.pulses import Specification
+    >>> wanted = Specification(target="inversion", bandwidth="2kHz", rf_max="10kHz", duration="100us")
+    >>> written = export(pe.solve(wanted.model(), options={"quiet": True}), "flip.RF", "varian")
+    >>> written.duration, written.angle
+    (0.0001, 180.0)
     """
     format_named(format)
     refuse_to_replace(path, overwrite)

@@ -191,10 +191,18 @@ def profile(
     number: int | None = None,
     **specification: Any,
 ) -> Profile:
-    """Simulates a pulse over the band of a `Specification`'s other arguments.
+    """Simulates a pulse over a band, and scores it.
 
-    `duration` and `rf_max` override what the file states. `rf_max` is a shape's peak, and a solution's
-    amplitude limit. `format`, `columns` and `nucleus` are as for `read_shape`, and `number` is its `pulse`.
+    pulse: a shape file or a solution file, or what was read from one.
+    duration, rf_max: override what the file states. `rf_max` is a shape's peak, and a solution's amplitude
+    limit.
+    stage: one stage of a solution.
+    format, columns, nucleus, conjugate: as for `read_shape`, and `number` is its `pulse`.
+    specification: the target, the bandwidth and any other argument of a `Specification`.
+
+    >>> hard = Shape(np.ones(1), np.ones(1), duration=50e-6, peak=10e3)
+    >>> round(profile(hard, target="inversion", bandwidth="0Hz", rf_spread="10%").worst, 4)
+    0.9511
     """
     rf_max = lab.as_frequency(rf_max, "--rf-max", nucleus)
     if not isinstance(pulse, Shape | Solution):

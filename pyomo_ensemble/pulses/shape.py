@@ -13,10 +13,14 @@ from pyomo_ensemble.pulses import units as lab
 
 @dataclass(eq=False)
 class Shape:
-    """`values` are x + iy with a peak of 1, so phase 0 is +x; `widths` are each step's share of the duration.
+    """An RF pulse in constant steps, as `read_shape` gives it.
 
-    `duration` (seconds) and `peak` (Hz) are None where the file does not state them. `reading` says how
-    the file was read. `gradient` is by step, in any unit, where the file has one that varies.
+    values: x + iy with a peak of 1, so phase 0 is +x.
+    widths: each step's share of the duration.
+    duration, peak: in seconds and Hz, or None where the file does not state them.
+    title, format, header: as the file has them.
+    reading: how the file was read, in words.
+    gradient: by step, in any unit, where the file has one that varies.
     """
 
     values: np.ndarray
@@ -42,7 +46,7 @@ class Shape:
     def scale(
         self, duration: lab.Quantity | None = None, rf_max: lab.Quantity | None = None
     ) -> tuple[float, float]:
-        """The seconds and the peak in Hz. Arguments beat the header."""
+        """The seconds and the peak in Hz. `duration` and `rf_max` override the header."""
         seconds = self.duration if duration is None else lab.positive(lab.seconds, duration, "The duration")
         peak = self.peak if rf_max is None else lab.positive(lab.hertz, rf_max, "The peak RF")
         if cycles := float(self.header.get("CYCLES", 0)):  # a pattern of tip angles fixes the product
@@ -62,7 +66,10 @@ class Shape:
     def waveform(
         self, units: lab.Units, duration: lab.Quantity | None = None, rf_max: lab.Quantity | None = None
     ) -> Waveform:
-        """The controls u and v in a model's units, for `guess=` or `control=`. Arguments beat the header."""
+        """The controls u and v in a model's `units`, for `guess=` or `control=`.
+
+        `duration` and `rf_max` override the header.
+        """
         seconds, peak = self.scale(duration, lab.as_frequency(rf_max, "The peak RF", units.nucleus))
         field_ = self.values * peak / units.reference_hz
         lengths = self.widths * 2 * np.pi * units.reference_hz * seconds

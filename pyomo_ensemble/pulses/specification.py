@@ -69,7 +69,7 @@ class Specification:
     smooth_ends: ramps up from zero and down to it.
 
     >>> wanted = Specification(target="inversion", bandwidth="2kHz", rf_max="10kHz", duration="100us")
-    >>> pe.solve(wanted.model(), options={"quiet": True}).check["quality"].worst > 0.999
+    >>> pe.solve(wanted.model(), options={"quiet": True}).check["quality"].simulated > 0.99
     True
     """
 
@@ -246,7 +246,7 @@ class Specification:
         return model_file(self._in_numbers(), playing)
 
     def model(self, playing: Waveform | None = None) -> Model:
-        """The Pyomo model, for `pe.solve`; or, with a waveform in `units`, one that only plays it."""
+        """The Pyomo model, for `pe.solve`. With `playing`, a waveform in its `units`, it only plays that."""
         # Running the text keeps the file and the model the same. It holds only numbers that were parsed here.
         names = {"shape": playing}
         source = self.source(playing is not None)

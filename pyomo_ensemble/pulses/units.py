@@ -203,30 +203,34 @@ class Units:
         return self._reference_hz
 
     def frequency(self, given: Quantity) -> float:
-        """An offset or an RF amplitude, from Hz, kHz, rad/s, ppm or tesla."""
+        """The `given` offset or RF amplitude in the model's units, from Hz, rad/s, ppm or tesla."""
         given = as_frequency(given, "The frequency", self.nucleus)
         return hertz(given, spectrometer=self._spectrometer) / self.reference_hz
 
     def time(self, given: Quantity) -> float:
+        """The `given` time in the model's units."""
         return 2 * math.pi * self.reference_hz * seconds(given)
 
     @staticmethod
     def fraction(given: Quantity) -> float:
-        """From percent."""
+        """The `given` percentage as a plain number."""
         return fraction(given)
 
     @staticmethod
     def angle(given: Quantity) -> float:
-        """In radians."""
+        """The `given` angle in radians."""
         return radians(given)
 
     def to_hertz(self, frequency: _Numbers) -> _Numbers:
+        """A model's `frequency` in Hz."""
         return frequency * self.reference_hz
 
     def to_seconds(self, time: _Numbers) -> _Numbers:
+        """A model's `time` in seconds."""
         return time / (2 * math.pi * self.reference_hz)
 
     def to_data(self) -> Json:
+        """As a solution file holds them."""
         spectrometer = None if self._spectrometer is None else hertz(self._spectrometer)
         return {
             "reference_hz": self.reference_hz,

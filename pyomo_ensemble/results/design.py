@@ -195,10 +195,11 @@ class Design:
         return long_frame(columns, (len(instants), len(points)))
 
     def load_into(self, model: Model, /, **parameters: float) -> None:
-        """Writes one member into the Pyomo.DAE model that went into `from_dae`, at the model's own times.
+        """Writes one member into a Pyomo.DAE model, at that model's own times.
 
-        States, derivatives, algebraic variables, controls and design variables all get values, and so does
-        each parameter that is given. One that is left out keeps the model's value.
+        model: the one that went into `from_dae`. Its states, derivatives, algebraic variables, controls and
+            design variables all get values.
+        parameters: the member's, which are set too. One that is left out keeps the model's value.
         """
         load_into(model, self._records, self.variables, self._source, parameters)
 

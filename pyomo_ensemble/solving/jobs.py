@@ -169,12 +169,25 @@ def solve(
     options: Mapping[str, object] | None = None,
     executor: Executor | None = None,
 ) -> Solution:
-    """Solves, checks and refines; loads the values into the model; prints a summary; returns the solution.
+    """Solves, checks and refines a model, loads its values, prints a summary, and gives the `Solution`.
 
-    `options` holds ours (`timelimit`, `good_enough`, `hops`, `seed`, `refine`, `max_refinements`, `workers`,
-    `threads`, `scheduler`, `space`, `engine_first`, `tee`, `quiet`) and any of the NLP solver's. Starts
-    run on `executor`, or on local processes. An infeasible problem raises `InfeasibleError`; any other
-    failure shows in `solution.check`.
+    solver: "ensemble", or any NLP solver that Pyomo knows.
+    starts: how many guesses to try. They run on `executor`, or on local processes.
+    tolerance: of each figure, relative to its size. It also sets how far the control is refined.
+    options: ours (`timelimit`, `good_enough`, `hops`, `seed`, `refine`, `max_refinements`, `workers`,
+        `threads`, `scheduler`, `space`, `engine_first`, `tee`, `quiet`), and any of the NLP solver's.
+
+    An infeasible problem raises `InfeasibleError`; any other failure shows in `solution.check`.
+
+    >>> m = pyo.ConcreteModel()
+    >>> m.carts = pe.Ensemble(gain=pe.Uniform(0.5, 2))
+    >>> cart = pe.System(["x"], ["push"], lambda t, x, u, s: {"x": s.gain * u.push})
+    >>> m.go = pe.Stage(cart, m.carts, duration=1, initial={"x": 0})
+    >>> m.arrives = m.go.endpoint(lambda x0, xT, s: xT.x >= 1)
+    >>> m.effort = pyo.Objective(expr=m.go.integral(lambda t, x, u, s: u.push**2))
+    >>> solution = solve(m, options={"quiet": True})
+    >>> solution.check.passed, round(solution.objective, 3)
+    (True, 4.0)
     """
     if options is not None and not isinstance(options, Mapping):
         raise ModelError(f"options is {options!r}. Give a dictionary, such as {{'max_iter': 200}}.")
@@ -193,9 +206,20 @@ def solve(
 
 
 def check(model: pyo.Block, *, tolerance: float = 1e-4, solver: Outcome | None = None) -> Solution:
-    """Checks the values that the model holds, as after a solver that was called directly.
+    """Simulates the control that a model holds, and gives it as a `Solution` with the verdict.
 
-    Of a disjunction it takes the disjuncts that are chosen, and checks that the choice is allowed.
+    model: as a solver has left it, or one that only plays waveforms. Of a disjunction it takes the disjuncts
+        that are chosen, and checks that the choice is allowed.
+    tolerance: of each figure, relative to its size.
+    solver: how that solver ended, if it is known.
+
+    >>> m = pyo.ConcreteModel()
+    >>> m.spins = pe.Ensemble(eps=pe.Uniform(0.9, 1.1))
+    >>> hard = pe.Waveform.from_steps([[1, 0]], duration=3.14159)
+    >>> m.pulse = pe.Stage(pe.systems.bloch(), m.spins, control=hard, initial={"Mx": 0, "My": 0, "Mz": 1})
+    >>> m.height = pyo.Expression(expr=m.pulse.terminal(lambda x, s: x.Mz))
+    >>> round(check(m).check["height"].simulated, 4)
+    -0.9836
     """
     model = as_chosen(active_in(model).model)
     active = active_in(model)

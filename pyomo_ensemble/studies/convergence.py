@@ -49,6 +49,9 @@ def convergence(
     """Solves a copy of the model at each pair of time order and parameter order, without refinement.
 
     The segments stay the model's. Each row has the NLP's objective beside the simulated one.
+
+    orders, parameter_orders: those to try, in time and for every parameter.
+    solver, tolerance, options: as for `solve`.
     """
     active = active_in(model)
     pins = Pins(model)

@@ -191,6 +191,9 @@ def sweep(
     Each solution and the table `sweep.csv` go into `folder` as points finish. A point that is there
     already, with the same model and options, is not solved again; a changed one's old result moves to the
     subfolder `earlier`. A point that raises an error gets a row that says so.
+
+    settings: a list of values for each of `build`'s arguments.
+    solver, starts, tolerance, options: as for `solve`.
     """
     axes = {
         name: [v.item() if isinstance(v, np.generic) else v for v in values]
@@ -233,10 +236,14 @@ def shortest(
     options: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
 ) -> tuple[float, Solution]:
-    """The least `setting` found at which the check passes and the simulated objective reaches `quality`.
+    """The least value of a setting that gives a good enough, checked design; with its solution.
 
-    It narrows `between` to a relative `precision`, on the premise that longer is never worse. Local
-    optima can break that; several `starts` guard against them. The points are kept as by `sweep`.
+    build: a function that takes the `setting` and any `fixed` arguments by name, and gives a model.
+    quality: the simulated objective to reach.
+    between: the range to search, which is narrowed to a relative `precision`.
+    folder, solver, starts, tolerance, options, executor: as for `sweep`.
+
+    It assumes that longer is never worse. Local optima can break that; several starts guard against them.
     """
     low, high = (
         inputs.positive("shortest: a limit of between", side)

@@ -118,11 +118,13 @@ class Lindblad(MatrixSystem):
 
 
 def lindblad(hamiltonian: Operator, controls: Mapping[str, Operator], collapse: Operator = ()) -> Lindblad:
-    """ρ' = -i (H ρ - ρ H†) + Σ γ (L ρ L† - {L†L, ρ}/2) with H = H_0 + Σ u_k H_k.
+    """A density matrix, ρ' = -i (H ρ - ρ H†) + Σ γ (L ρ L† - {L†L, ρ}/2) with H = H_0 + Σ u_k H_k.
 
-    H_0 and each H_k is a dense, sparse or QuTiP matrix, a pair (matrix, coefficient), or a list of those.
-    `collapse` lists operators L, or pairs (L, γ). A coefficient is real: a number, a parameter's name or a
-    function of (t, s).
+    hamiltonian: H_0, as a dense, sparse or QuTiP matrix, a pair (matrix, coefficient), or a list of those.
+    controls: each H_k likewise, by its control's name.
+    collapse: a list of operators L, or of pairs (L, γ).
+
+    A coefficient is real: a number, a parameter's name or a function of (t, s).
     """
     drift = terms_of("lindblad: hamiltonian", hamiltonian)
     jumps = terms_of("lindblad: collapse", collapse)

@@ -127,9 +127,19 @@ def gate(
     subspace: Sequence[int] | None = None,
     collapse: Operator = (),
 ) -> Gate | OpenGate:
-    """U' = -i (H + Σ u_k H_k) U, with operators as for `lindblad`. Start it at `.identity`.
+    """A quantum gate, U' = -i (H + Σ u_k H_k) U. Start it at `.identity`.
 
-    `subspace` lists the levels on which the gate is defined; only their columns are carried.
+    hamiltonian, controls: H and the H_k, as for `lindblad`.
+    subspace: the levels on which the gate is defined; only their columns are carried.
+    collapse: as for `lindblad`. With any, the whole process is carried.
+
+    >>> qubit = gate([[0, 0], [0, 0]], {"x": [[0, 0.5], [0.5, 0]]})
+    >>> m = pyo.ConcreteModel()
+    >>> m.drive = pe.Stage(qubit, duration=4, amplitude=1, initial=qubit.identity)
+    >>> reached = m.drive.terminal(qubit.fidelity([[0, 1], [1, 0]]))
+    >>> m.fidelity = pyo.Objective(expr=reached, sense=pyo.maximize)
+    >>> round(pe.solve(m, options={"quiet": True}).objective, 4)
+    1.0
     """
     drift = terms_of("gate: hamiltonian", hamiltonian)
     driven = control_terms("gate", controls)

@@ -123,7 +123,10 @@ class Schrodinger(MatrixSystem):
 
 
 def schrodinger(hamiltonian: Operator, controls: Mapping[str, Operator]) -> Schrodinger:
-    """ψ' = -i (H + Σ u_k H_k) ψ, with Hamiltonians as for `lindblad`. They need not be Hermitian."""
+    """A ket, ψ' = -i (H + Σ u_k H_k) ψ.
+
+    hamiltonian, controls: H and the H_k, as for `lindblad`. They need not be Hermitian.
+    """
     return Schrodinger(
         terms_of("schrodinger: hamiltonian", hamiltonian), control_terms("schrodinger", controls)
     )

@@ -95,7 +95,11 @@ def _from_numbers(drift: Terms, controls: Mapping[str, Terms], states: Sequence[
 def bilinear(
     drift: Operator, controls: Mapping[str, Operator], states: Sequence[str] | None = None
 ) -> System:
-    """x' = (A + Σ u_k B_k) x, with states x1, x2, ... unless they are named.
+    """The system x' = (A + Σ u_k B_k) x.
+
+    drift: A.
+    controls: each B_k, by its control's name.
+    states: their names; by default x1, x2, ...
 
     A and each B_k is a matrix, a pair (matrix, coefficient), a list of those to add up, or a function of
     (t, s) that returns a matrix. A coefficient is a number, a parameter's name or a function of (t, s).

@@ -68,10 +68,14 @@ def _goes_by_entry(arguments: Sequence[object]) -> bool:
 
 
 class Lookup:
-    """A cubic spline through a table: `Lookup(x, y)`, or `Lookup((x, y), z)` with `z[i][j]` at x[i], y[j].
+    """A cubic spline through a table, to call in any rule with numbers, expressions, or arrays of either.
 
-    Call it with numbers, Pyomo expressions, or arrays of either. The check reports a design that leaves the
-    table, by its `name`.
+    points: the arguments x, or a pair (x, y) of two axes.
+    values: at those; for two axes, `values[i][j]` is at x[i], y[j].
+    name: under which the check reports a design that leaves the table.
+
+    >>> round(float(Lookup([0, 1, 2, 3], [0, 1, 4, 9])(1.5)), 6)
+    2.25
     """
 
     def __init__(self, points: ArrayLike, values: ArrayLike, *, name: str | None = None) -> None:

@@ -47,8 +47,11 @@ def bloch(
 ) -> System:
     """The Bloch equations: states Mx, My, Mz and controls u, v.
 
-    Each argument is a number, a parameter's name, or a function of (t, s). By default the offset is the
-    parameter `omega` and the RF scale `eps`, or 0 and 1 where the ensemble lacks them. Mz relaxes to 1.
+    T1, T2: relaxation times, if any. Mz relaxes to 1.
+    offset, scale: the offset and the RF scale. By default they are the parameters `omega` and `eps`, or 0 and
+        1 where the ensemble lacks those.
+
+    Each argument is a number, a parameter's name, or a function of (t, s).
     """
     for name, time in {"T1": T1, "T2": T2}.items():
         if inputs.is_number(time) and time != np.inf:
@@ -97,7 +100,10 @@ class Rotation(System):
 
 
 def rotation(*, offset: Coefficient = _OMEGA, scale: Coefficient = _EPS) -> Rotation:
-    """The propagator of `bloch()` without relaxation, for universal rotations. Start it at `.identity`."""
+    """The propagator of `bloch()` without relaxation, for universal rotations. Start it at `.identity`.
+
+    offset, scale: as for `bloch`.
+    """
 
     def dynamics(t: Expression, x: Namespace, u: Namespace, s: Namespace) -> dict[str, Expression]:
         require_usual_names(s, offset, scale)

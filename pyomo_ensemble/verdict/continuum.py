@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, field, replace
 
@@ -16,7 +17,7 @@ from pyomo_ensemble.simulation.records import Checked, LimitRecord, MeasureRecor
 from pyomo_ensemble.simulation.simulator import Run, Sample, Simulator, limit_excess
 from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.quadrature import Rule
-from pyomo_ensemble.verdict.cubature import Cubature, Doubt
+from pyomo_ensemble.verdict.cubature import Allowance, Cubature, Doubt, NoGridFits
 from pyomo_ensemble.verdict.fast_noise import FastNoise
 from pyomo_ensemble.verdict.peaks import Peaks, add_hidden_peaks, climb, grid_peaks
 from pyomo_ensemble.verdict.scrambling import Scrambling
@@ -48,6 +49,15 @@ class Blame:
     needs_control: bool = False  # an equality is broken between the points where the control can meet it
     directions: np.ndarray | None = None  # that matter most, if the check has sampled
     smoothings: dict[int, Smoothing] = field(default_factory=dict)  # that chance constraints should get
+
+
+def _grid_for(
+    simulator: Simulator, population: Population, density: float, allowance: Allowance, is_full: bool
+) -> Cubature | Scrambling:
+    if not population.needs_sampled_check(density):
+        with contextlib.suppress(NoGridFits):
+            return Cubature(simulator, population, density, allowance, is_full)
+    return Scrambling(simulator, population, allowance, is_full)
 
 
 class Continuum:
@@ -90,11 +100,7 @@ class Continuum:
         def allowance(measure: MeasureRecord, rule: Rule, values: np.ndarray) -> float:
             return tolerance * self._size(measure, rule, values) / strictness
 
-        self.grid: Cubature | Scrambling
-        if population.needs_sampled_check(density):
-            self.grid = Scrambling(simulator, population, allowance, thoroughness.is_full)
-        else:
-            self.grid = Cubature(simulator, population, density, allowance, thoroughness.is_full)
+        self.grid = _grid_for(simulator, population, density, allowance, thoroughness.is_full)
         self.fast_noise = FastNoise(simulator, population, tolerance) if population.sampling.horizon else None
         if self.fast_noise is not None:
             self._doubt_the_paths(self.fast_noise)

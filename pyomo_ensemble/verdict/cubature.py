@@ -25,6 +25,7 @@ _LEAST_PANELS = {1: 22, 2: 4, 3: 2}  # on each axis, by the number of continuous
 _PANELS_PER_ORDER = 0.1  # panels need more nodes than one Gauss rule of the same accuracy
 _FIRST_POINTS = 30_000  # what the first grid may cost, over all parameters
 _MOST_POINTS = 400_000  # refinement stops short of this, to bound time and memory
+_LARGEST_FIRST = 1_000_000  # points among many parameters; past this, sampling does better
 _PASSES = 24  # of refinement, for an integrand that never settles
 _FEATURE_SHARE = 1e-6  # of an explicit function's variation, which a panel may miss
 _LAST_SCORE = 36.0  # beyond, the mass underflows
@@ -44,6 +45,10 @@ class Doubt:
     in_tail: bool = False
     unheard: float = 0.0  # the part of it that comes from noise which no path holds
     is_random: bool = False  # it is that of a sample, and so counts against the tolerance
+
+
+class NoGridFits(Exception):
+    """Too many parameters need panels, as where a figure has a kink across all of them."""
 
 
 def least_points(parameters: int) -> int:
@@ -123,7 +128,15 @@ class Cubature:
         self.doubts: dict[MeasureRecord, Doubt] = {}
         self.uneven: set[str] = set()  # parameters that have a narrow feature, a kink or a heavy tail
         self.panels = self._first_panels() if is_dense else {}
+        self._require_a_grid_that_fits()
         self.refine()
+
+    def _require_a_grid_that_fits(self) -> None:
+        if len(self.population.continuous) in _LEAST_PANELS or not self.panels:
+            return
+        rest = self.population.beside_panels(self.orders, self.panels, self.is_dense)
+        if rest.size * math.prod(panels.rule.size for panels in self.panels.values()) > _LARGEST_FIRST:
+            raise NoGridFits
 
     def values_at(self, points: np.ndarray) -> dict[Checked, np.ndarray]:
         """Each figure by point. No point is simulated twice."""

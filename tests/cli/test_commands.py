@@ -40,7 +40,7 @@ def test_the_tutorial_runs_word_for_word_and_beats_the_library_pulse():
     assert weights @ inverted >= 0.999 and inverted.min() >= 0.995
 
 
-@pytest.mark.parametrize("page, count", [("models", 2), ("dae", 1)])
+@pytest.mark.parametrize("page, count", [("models", 2), ("dae", 1), ("results", 1)])
 def test_the_guides_code_runs(page, count):
     names = {}
     for block in blocks(f"docs/{page}.md", "python"):

@@ -53,11 +53,12 @@ def test_fifty_small_errors(grid):
     assert solution.check.passed and solution.objective == pytest.approx(variance / (1 + variance), abs=1e-6)
 
 
-def test_a_cvar_gets_positive_weights_unasked():
+@pytest.mark.parametrize("count", [6, 10])
+def test_a_cvar_of_many_parameters_needs_no_choice_of_grid(count):
     """The tail of a normal sum, whose deviation is 0.3, lies 1.7550 deviations out on average."""
     m = pyo.ConcreteModel()
-    m.e = pe.Ensemble(**{f"z{k}": pe.Normal(0, 1) for k in range(6)})
-    system = pe.System(["x"], [], lambda t, x, u, s: {"x": 0.3 / math.sqrt(6) * sum(s)})
+    m.e = pe.Ensemble(**{f"z{k}": pe.Normal(0, 1) for k in range(count)})
+    system = pe.System(["x"], [], lambda t, x, u, s: {"x": 0.3 / math.sqrt(count) * sum(s)})
     m.run = pe.Stage(system, m.e, duration=1, initial={"x": 0}, control=None)
     m.tail = pyo.Expression(expr=m.run.terminal(lambda x, s: x.x, pe.CVaR(0.9)))
     assert pe.check(m, tolerance=1e-2).check["tail"].simulated == pytest.approx(0.3 * 1.7550, rel=2e-3)

@@ -19,6 +19,7 @@ def table(text, *arguments):
     [
         "sample,eps\nS1,0.93\nS2,1.01\nS3,1.06\n",
         "eps,note\n0.93,\n1.01,\n1.06,\n",
+        "```csv\neps,note\n０．９３,a\n1.01,b\n1.06,c\n```\n",
         "eps,note\n0.93,2nd run\n1.01,\n1.06,repeat 3\n",
         "day,at,eps\n2024-01-02,10:30,0.93\n2024-01-03,9:15,1.01\n2024-01-04,8:00,1.06\n",
         ",eps\n0,0.93\n4,1.01\n7,1.06\n",

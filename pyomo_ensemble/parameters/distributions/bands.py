@@ -13,7 +13,10 @@ from pyomo_ensemble.spectral.quadrature import Rule
 
 
 class Bands(PiecewiseUniform):
-    """Named ranges of one parameter, of equal weight. Measures and constraints pick one by `band=`."""
+    """Named ranges of one parameter, of equal weight. Measures and constraints pick one by `band=`.
+
+    bands: by name, each a `Uniform` or a number. They must not overlap.
+    """
 
     def __init__(self, **bands: Uniform | float) -> None:
         self.parts = {

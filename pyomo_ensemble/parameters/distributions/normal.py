@@ -13,7 +13,11 @@ from pyomo_ensemble.spectral.quadrature import Rule
 
 
 class Normal(Distribution):
-    """Normal, on `order + 1` Gauss-Hermite nodes. Limits and worst cases cover three deviations."""
+    """A normal parameter. Limits and worst cases cover three standard deviations.
+
+    mean, std: its mean and its standard deviation.
+    order: the design gets `order + 1` Gauss-Hermite nodes. Left out, it is chosen and refined.
+    """
 
     def __init__(self, mean: float, std: float, order: int | None = None) -> None:
         self.mean = inputs.number("Normal: mean", mean)

@@ -14,7 +14,12 @@ from pyomo_ensemble.spectral.quadrature import Rule, gauss_from_samples, thin
 
 
 class Samples(Distribution):
-    """Values with weights (equal if left out). The design may use a few; the check uses them all."""
+    """A parameter that takes one of some values. The check uses them all.
+
+    values: a list of them.
+    weights: how likely each is; equal if left out.
+    order: the design may thin them to about `order + 1`. Left out, it is chosen and refined.
+    """
 
     def __init__(self, values: ArrayLike, weights: ArrayLike | None = None, order: int | None = None) -> None:
         where = type(self).__name__

@@ -14,7 +14,11 @@ from pyomo_ensemble.spectral.quadrature import Rule, gauss_legendre
 
 
 class Uniform(PiecewiseUniform):
-    """Uniform from `low` to `high`, on `order + 1` LGL nodes."""
+    """A parameter that is equally likely anywhere in a range.
+
+    low, high: the range's ends.
+    order: the design gets `order + 1` Lobatto nodes. Left out, it is chosen and refined.
+    """
 
     def __init__(self, low: float, high: float, order: int | None = None) -> None:
         self.low = inputs.number("Uniform: low", low)

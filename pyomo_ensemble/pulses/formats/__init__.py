@@ -111,10 +111,17 @@ def read_shape(
     spectrometer: lab.Quantity | None = None,
     pulse: int | None = None,
 ) -> Shape:
-    """Reads a shape, whose format its header, its headings or its name must show. `conjugate` negates phases.
+    """Reads the shape at `path`, whose format its header, its headings or its name must show.
 
-    `format` or `columns` (as "x,y,dt") say what a bare file holds. `nucleus` is for a field in tesla, and
-    `spectrometer` for an offset in ppm. `pulse` picks among those of a sequence, from 1.
+    format, columns: what a bare file holds, as "varian" or "x,y,dt".
+    conjugate: negates the phases.
+    nucleus: for a field in tesla.
+    spectrometer: for an offset in ppm.
+    pulse: picks among those of a sequence, from 1.
+
+    >>> _ = Path("two.csv").write_text("duration_us,amplitude_khz,phase_deg\\n25,10,0\\n25,5,90")
+    >>> read_shape("two.csv").scale()
+    (5e-05, 10000.0)
     """
     text = read_text(path, LARGEST_FILE).replace("\xa0", " ")
     names = _column_names(columns, format)
