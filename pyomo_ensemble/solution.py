@@ -42,7 +42,7 @@ class Solution(Design):
         return storage.write(self, path)
 
     def plot_controls(self) -> Figure:
-        """A Matplotlib figure of the controls with their limits; of a pair, also their amplitude and phase."""
+        """A Matplotlib figure of the controls and limits; of a pair, also their amplitude and phase."""
         from pyomo_ensemble.report.controls import controls_figure
 
         return controls_figure(self)
