@@ -50,6 +50,7 @@ class Pulse:
     worst_case: bool
     constant_amplitude: bool
     smooth_ends: bool
+    frame: float = 0.0  # the offset in whose frame a shape is played
 
     @property
     def pieces(self) -> int:
@@ -80,10 +81,16 @@ def _along(vector: Sequence[float], parts: Sequence[str] = ("x.Mx", "x.My", "x.M
 
 def _rules(pulse: Pulse) -> tuple[str, str, str, str]:
     """The system, its start, and the rules for the working band and for the stop bands."""
+    offset = [f"offset=lambda t, s: s.omega - {pulse.frame / pulse.peak!r}"] if pulse.frame else []
     if pulse.rotation is not None:
         axis, degrees = pulse.rotation
         quality = f'spin.fidelity({axis}, lab.angle("{degrees:.12g} deg"))'
-        return "pe.systems.rotation()", "spin.identity", quality, "lambda x, s: 2 * (x.q0**2 + x.qz**2) - 1"
+        return (
+            f"pe.systems.rotation({''.join(offset)})",
+            "spin.identity",
+            quality,
+            "lambda x, s: 2 * (x.q0**2 + x.qz**2) - 1",
+        )
     transverse = {
         "fixed": "x.Mx",
         "linear": "(x.Mx * pyo.cos(m.delay * s.omega) + x.My * pyo.sin(m.delay * s.omega))",
@@ -92,14 +99,13 @@ def _rules(pulse: Pulse) -> tuple[str, str, str, str]:
     quality = (
         "1 - x.Mz**2" if pulse.target == "saturation" else _along(pulse.end, (transverse, "x.My", "x.Mz"))
     )
-    relaxation = ", ".join(
-        f"{name}=lab.time({_written(time, 's')})" for name, time in pulse.relaxation.items()
-    )
+    times = (f"{name}=lab.time({_written(time, 's')})" for name, time in pulse.relaxation.items())
+    arguments = ", ".join([*times, *offset])
     start = pulse.start
     kept = _along(start) if abs(start[2]) == 1 else f"1 - (x.Mz - {start[2]:.15g}) ** 2"
     initial = ", ".join(f'"{name}": {value:.15g}' for name, value in zip(("Mx", "My", "Mz"), start))
     return (
-        f"pe.systems.bloch({relaxation})",
+        f"pe.systems.bloch({arguments})",
         "{" + initial + "}",
         f"lambda x, s: {quality}",
         f"lambda x, s: {kept}",

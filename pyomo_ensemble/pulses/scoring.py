@@ -18,10 +18,10 @@ from pyomo_ensemble.controls.waveform import Part, Waveform
 from pyomo_ensemble.pulses import units as lab
 from pyomo_ensemble.pulses.exporting import peak_of
 from pyomo_ensemble.pulses.far_offsets import OUTSIDE, rf_scales, worst_outside
-from pyomo_ensemble.pulses.formats import read_shape, siemens
+from pyomo_ensemble.pulses.formats import hints_from, read_as, siemens
 from pyomo_ensemble.pulses.sampling import step_means, usual_points
 from pyomo_ensemble.pulses.shape import Shape
-from pyomo_ensemble.pulses.specification import Specification
+from pyomo_ensemble.pulses.specification import Specification, blaming_the_size
 from pyomo_ensemble.solution import Solution, load
 from pyomo_ensemble.solving.jobs import check
 from pyomo_ensemble.spectral.curves import Curve
@@ -126,15 +126,16 @@ def _best_delay(played: Solution, duration: float) -> float:
     return float(minimize_scalar(loss, bounds=(best - spacing, best + spacing), options={"xatol": 1e-9}).x)
 
 
-def _play(wanted: Specification, waveform: Waveform) -> tuple[Solution, float | None]:
+def _play(wanted: Specification, waveform: Waveform, frame: float) -> tuple[Solution, float | None]:
     """With the delay, if the phase may be linear."""
-    model = wanted.model(waveform)
-    played = check(model)
+    model = wanted._model(waveform, frame)
+    with blaming_the_size():
+        played = check(model)
     if wanted.is_rotation and (played.check["quality"].simulated or 0.0) < 0:
         # U and -U are the same rotation, and a further full turn takes the target to its negative.
         angle = math.pi if wanted.angle is None else lab.radians(wanted.angle)
         return check(
-            replace(wanted, target="rotation", angle=f"{angle + 2 * math.pi!r} rad").model(waveform)
+            replace(wanted, target="rotation", angle=f"{angle + 2 * math.pi!r} rad")._model(waveform, frame)
         ), None
     if wanted.phase != "linear":
         return played, None
@@ -205,18 +206,17 @@ def profile(
     0.9511
     """
     rf_max = lab.as_frequency(rf_max, "--rf-max", nucleus)
+    turns = 0  # of the frame in which the shape is given
     if not isinstance(pulse, Shape | Solution):
         if _is_solution_file(pulse):
             pulse = load(pulse)
         else:
-            pulse = read_shape(
-                pulse,
-                format,
-                conjugate=conjugate,
-                columns=columns,
-                nucleus=nucleus,
-                spectrometer=specification.get("spectrometer"),
-                pulse=number,
+            hints = hints_from(columns, format, nucleus, specification.get("spectrometer"), number)
+            pulse = read_as(pulse, format, replace(hints, takes_a_frame=True), conjugate)
+            turns = (
+                int(pulse.header.get("FRAME", 0)) * (-1 if conjugate else 1)
+                if pulse.format == "pulseq"
+                else 0
             )
     if isinstance(pulse, Solution):
         curve, seconds, hertz, share = _from_solution(pulse, stage, duration, rf_max)
@@ -232,7 +232,8 @@ def profile(
     wanted = Specification(
         duration=f"{seconds!r} s", rf_max=f"{hertz!r} Hz", nucleus=nucleus, **specification
     )
-    played, delay = _play(wanted, waveform)
+    frame = turns / seconds
+    played, delay = _play(wanted, waveform, frame)
     quality = played.check["quality"]
     stops = _worst_of(played, ("stop_",))
     mean = float(quality.simulated or 0.0)
@@ -253,7 +254,7 @@ def profile(
     )
     if (near := _worst_of(played, (*OUTSIDE, "far_"))) is not None:
         domain = played._records[0].domain
-        edges = hertz * domain.bands[OUTSIDE[0]][2], hertz * domain.bands[OUTSIDE[1]][1]
-        far = worst_outside(*_as_steps(waveform, hertz), edges, rf_scales(domain))
-        found.outside, found.outside_offset = min(far, (near[0], near[1] * hertz))
+        edges = hertz * domain.bands[OUTSIDE[0]][2] - frame, hertz * domain.bands[OUTSIDE[1]][1] - frame
+        kept, far = worst_outside(*_as_steps(waveform, hertz), edges, rf_scales(domain))
+        found.outside, found.outside_offset = min((kept, far + frame), (near[0], near[1] * hertz))
     return found

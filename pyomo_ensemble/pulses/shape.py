@@ -58,9 +58,8 @@ class Shape:
         if seconds is None or peak is None:
             missing = {"--duration": seconds, "--rf-max": peak}
             flags = " and ".join(flag for flag, value in missing.items() if value is None)
-            raise ModelError(
-                f"The shape {self.title!r} does not state its duration and peak RF. Give {flags}."
-            )
+            lacks = flags.replace("--rf-max", "peak RF").replace("--", "")
+            raise ModelError(f"The shape {self.title!r} does not state its {lacks}. Give {flags}.")
         return seconds, peak
 
     def waveform(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -247,9 +247,13 @@ class Specification:
 
     def model(self, playing: Waveform | None = None) -> Model:
         """The Pyomo model, for `pe.solve`. With `playing`, a waveform in its `units`, it only plays that."""
+        return self._model(playing, 0.0)
+
+    def _model(self, playing: Waveform | None, frame: float) -> Model:
+        """The waveform is as seen in a frame that turns at `frame` Hz."""
         # Running the text keeps the file and the model the same. It holds only numbers that were parsed here.
         names = {"shape": playing}
-        source = self.source(playing is not None)
+        source = model_file(replace(self._in_numbers(), frame=frame), playing is not None)
         with blaming_the_size():
             exec(source, names)
         return names["model"]

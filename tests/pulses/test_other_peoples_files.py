@@ -130,3 +130,24 @@ def test_a_numpy_map_of_rf_scales():
     hard = read("hard.csv", "duration_us,amplitude_khz,phase_deg\n50,10,0\n")
     found = pe.pulses.profile(hard, target="inversion", bandwidth="0Hz", rf_table="b1.npy")
     assert found.mean == pytest.approx(0.5 + 0.5 * np.cos(0.1 * np.pi), abs=1e-7)
+
+
+def test_a_first_point_on_the_tables_own_line():
+    assert read("a", TOPSPIN.replace("(XY..XY)\n", "(XY..XY)  ")).values == pytest.approx([1, 0.5j])
+
+
+@pytest.mark.parametrize(
+    "name, header, duration, peak",
+    [
+        ("a", "##$SHAPE_PARAMETERS= Type: Wurst ; Length of Pulse [usec] 50.0 ; Power 20", 50e-6, None),
+        ("a", "##$SHAPE_PARAMETERS= Length of Pulse (in usec): 20000", 0.02, None),
+        ("a.RF", "# total pulse length 0.02 s\n# B1max 3.5 kHz", 0.02, 3500),
+        ("a.RF", "#   Duration = 1.0 ms\n# B1max = 0.05 (B1max, kHz)", 1e-3, 50),
+    ],
+)
+def test_other_ways_to_state_the_duration_and_the_peak(name, header, duration, peak):
+    text = (
+        TOPSPIN.replace("##$SHAPE_LENGTH= 50", header) if name == "a" else header + "\n0 1023 1\n90 511 1\n"
+    )
+    shape = read(name, text)
+    assert (shape.duration, shape.peak) == (duration, peak)

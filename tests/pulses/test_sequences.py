@@ -100,3 +100,19 @@ def test_beside_pypulseq(dwell):
 def test_a_damaged_sequence_names_its_line(old, new, cause):
     with pytest.raises(pe.FileFormatError, match=f"line \\d+: .*{cause}"):
         read(block_pulses(4, 500).replace(old, new))
+
+
+@pytest.mark.parametrize("conjugate", [False, True])
+def test_a_long_block_far_off_resonance_is_scored_in_its_own_frame(conjugate):
+    """For 2 s, 0.125 Hz tips by 90° about x, from z to -y. The offset then adds a quarter of a turn."""
+    offset = 100_000.125 * (-1 if conjugate else 1)
+    Path("a.seq").write_text(block_pulses(4, 2_000_000, peak=0.125, offset=offset))
+    wanted = {"bandwidth": "0Hz", "centre": "100000.125Hz", "conjugate": conjugate}
+    assert pe.pulses.profile("a.seq", target="excitation", **wanted).mean == pytest.approx(1, abs=1e-6)
+
+
+def test_shims_in_columns_of_their_own():
+    text = "# shim_mag_ID shim_phase_ID\n" + block_pulses(4, 500, phases=["0 {}"])
+    assert read(text.format("0 0")).peak == 500
+    with pytest.raises(pe.FileFormatError, match="shims its RF"):
+        read(text.format("1 2"))

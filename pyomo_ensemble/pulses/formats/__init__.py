@@ -123,14 +123,27 @@ def read_shape(
     >>> read_shape("two.csv").scale()
     (5e-05, 10000.0)
     """
-    text = read_text(path, LARGEST_FILE).replace("\xa0", " ")
-    names = _column_names(columns, format)
+    return read_as(path, format, hints_from(columns, format, nucleus, spectrometer, pulse), conjugate)
+
+
+def hints_from(
+    columns: str | Sequence[str] | None,
+    format: str | None,
+    nucleus: str | None,
+    spectrometer: lab.Quantity | None,
+    pulse: int | None,
+) -> Hints:
     frequency = None if spectrometer is None else lab.positive(lab.hertz, spectrometer, "--spectrometer")
+    return Hints(_column_names(columns, format), nucleus, frequency, pulse)
+
+
+def read_as(path: PathLike, format: str | None, hints: Hints, conjugate: bool) -> Shape:
+    text = read_text(path, LARGEST_FILE).replace("\xa0", " ")
     recognised = (name for name, module in FORMATS.items() if module.recognises(path, text))
-    format = "csv" if names else format or next(recognised, None)
+    format = "csv" if hints.columns else format or next(recognised, None)
     if format is None or not text.strip():
         raise _unknown(path, text)
-    shape = format_named(format).read(path, text, Hints(names, nucleus, frequency, pulse))
+    shape = format_named(format).read(path, text, hints)
     shape.format = format
     shape.title = shape.title or Path(path).name
     shape.reading = f"{format}, {shape.reading}"

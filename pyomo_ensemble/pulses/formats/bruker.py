@@ -42,6 +42,10 @@ def _records_and_rows(
             # TopSpin 3.5 has an earlier NPOINTS that counts edits; the last one counts the points.
             header[key] = (record[2] or "").strip("<> ")
             line_of[key] = line
+            if key == "XYPOINTS":  # some writers put the first point on this line
+                rows += [
+                    (line, pair) for pair in [header[key].rpartition(")")[2].strip()] if common.is_row(pair)
+                ]
         elif key == "XYPOINTS":
             rows += [(line, pair.strip()) for pair in words.split(";") if pair.strip()]
         elif key == "END" and common.is_row(words):
@@ -71,10 +75,13 @@ def _stated(pattern: str, text: str, factors: Mapping[str, float]) -> float | No
 def _stated_scale(header: Mapping[str, str]) -> tuple[float | None, float | None]:
     """Seconds and Hz, as TopSpin, WaveMaker or our own files state them."""
     wavemaker = header.get("$SHAPE_USER_DEF", "")
+    settings = header.get("$SHAPE_PARAMETERS", "")
     duration = _stated("^", header.get("$SHAPE_LENGTH", ""), {"": 1e-6})
-    peak = _stated(r"Peak RF \[Hz\]", header.get("$SHAPE_PARAMETERS", ""), {"": 1.0})
+    peak = _stated(r"Peak RF \[Hz\]", settings, {"": 1.0})
     return (
-        duration or _stated(r"\bTp\s*=", wavemaker, SECONDS),
+        duration
+        or _stated(r"\bTp\s*=", wavemaker, SECONDS)
+        or _stated(r"Length of Pulse (?:\[usec\]|\(in usec\):?)", settings, {"": 1e-6}),
         peak or _stated(r"\bg?B1max\s*=", wavemaker, HERTZ),
     )
 
@@ -84,6 +91,12 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     lines = common.content(text, r"\$\$|^\s*#(?!#)")
     kept = _without_a_second_table(lines)
     header, line_of, rows = _records_and_rows(path, kept)
+    if "XYPOINTS" not in header and "XYDATA" in header:
+        raise common.fault(
+            path,
+            line_of["XYDATA"],
+            "this is a gradient's shape or a spectrum, with no phases. Give an RF shape.",
+        )
     if "XYPOINTS" not in header:
         raise common.fault(
             path, lines[-1][0], "the file ends with no ##XYPOINTS. It is cut off, or is not a shape."

@@ -39,14 +39,18 @@ class _Steps:
     field: np.ndarray
 
 
-def _require_no_shim(sequence: Sequence) -> None:
+def _require_no_shim(sequence: Sequence, rf: Event) -> None:
+    """Pulseq has them as an extension, and a fork of it as two more columns."""
+    lines = [rf.line] if rf["shim_magnitudes"] or rf["shim_phases"] else []
     for line, cells in sequence.sections.get("[EXTENSIONS]", ()):
         if cells[0].lower() == "extension" and "SHIM" in " ".join(cells).upper():
-            raise sequence.fault(
-                line,
-                "the sequence shims its RF for several coils, which is not applied. Save the pulse "
-                "without the shim.",
-            )
+            lines.append(line)
+    if lines:
+        raise sequence.fault(
+            lines[0],
+            "the sequence shims its RF for several coils, which is not applied. Save the pulse without the "
+            "shim.",
+        )
 
 
 def _field(sequence: Sequence, rf: Event, samples: np.ndarray | None) -> np.ndarray:
@@ -156,7 +160,10 @@ def _pulses(sequence: Sequence) -> list[list[tuple[Event, Event]]]:
             raise sequence.fault(block.line, "this block plays RF that is missing. The file is damaged.")
         columns = ["magnitudes", "phases", *["times"] * bool(rf["times"])]
         shapes = (id(sequence.shape(rf, column, is_unpacked=False)) for column in columns)
-        key = (*shapes, rf["amplitude"], rf["frequency"], rf["frequency_ppm"])
+        key = (
+            *shapes,
+            *(rf[column] for column in ("amplitude", "frequency", "frequency_ppm", "shim_magnitudes")),
+        )
         groups.setdefault(key, []).append((rf, block))
     return list(groups.values())
 
@@ -165,14 +172,16 @@ def _chosen(sequence: Sequence, number: int | None) -> tuple[Event, Event, str]:
     """The pulse's RF event, its first block, and words on it."""
     pulses = _pulses(sequence)
     if not pulses:
-        raise FileFormatError(f"{sequence.path} plays no RF pulse.")
+        raise FileFormatError(
+            f"{sequence.path} plays no RF pulse in its {sequence.last_line} lines. If it should, it is cut "
+            "off."
+        )
     if number not in range(1, len(pulses) + 1) and (number is not None or len(pulses) > 1):
         listed = "".join(
             f"\n  {n}: {_describe(sequence, same[0][0])}" for n, same in enumerate(pulses[:_MOST_LISTED], 1)
         )
-        raise FileFormatError(
-            f"{sequence.path} has {len(pulses)} different RF pulses. Pick one with --pulse:{listed}"
-        )
+        count = "one RF pulse" if len(pulses) == 1 else f"{len(pulses)} different RF pulses"
+        raise FileFormatError(f"{sequence.path} has {count}. Pick one with --pulse:{listed}")
     same = pulses[(number or 1) - 1]
     rf, block = same[0]
     phases = f", at the first of its {len(same)} phases" if len(same) > 1 else ""
@@ -181,8 +190,8 @@ def _chosen(sequence: Sequence, number: int | None) -> tuple[Event, Event, str]:
 
 def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     sequence = Sequence.parse(path, text)
-    _require_no_shim(sequence)
     rf, block, reading = _chosen(sequence, hints.pulse)
+    _require_no_shim(sequence, rf)
     megahertz = 1e-6 * (hints.spectrometer or 0.0)
     if (rf["frequency_ppm"] or rf["phase_ppm"]) and not megahertz:
         raise FileFormatError(
@@ -192,7 +201,7 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
     offset = rf["frequency"] + rf["frequency_ppm"] * megahertz
     delay = _MICROSECOND * rf["delay"]
     corners = _gradients_of(sequence, block)
-    steps = _steps(sequence, rf, merges=False)
+    steps = _steps(sequence, rf, merges=hints.takes_a_frame and not corners)
     if corners and steps.edges[-1] > _MOST_EQUAL_STEPS * sequence.raster("RadiofrequencyRasterTime", RASTER):
         steps = _cut_at(steps, np.concatenate([times for times, _ in corners]) - delay)
     shape = common.shape_from(
@@ -206,6 +215,8 @@ def read(path: PathLike, text: str, hints: common.Hints) -> Shape:
         gradient=_gradient(corners, delay + (steps.edges[1:] + steps.edges[:-1]) / 2),
         reading=reading,
     )
+    if offset and hints.takes_a_frame and shape.gradient is None:
+        return common.in_its_frame(path, shape, offset)
     return common.off_resonance(path, shape, offset) if offset else shape
 
 

@@ -107,6 +107,7 @@ class Sequence:
     path: PathLike
     sections: dict[str, list[Line]]
     last_line: int
+    has_shims: bool  # two more columns of RF, which only a comment announces
     _shapes: dict[float, Packed] = field(default_factory=dict)
 
     @staticmethod
@@ -118,7 +119,7 @@ class Sequence:
                 rows = sections.setdefault(words.split()[0].upper(), [])
             else:
                 rows.append((line, words.split()))
-        sequence = Sequence(path, sections, text.count("\n") + 1)
+        sequence = Sequence(path, sections, text.count("\n") + 1, "shim_mag" in text.lower())
         sequence._read_shapes()
         return sequence
 
@@ -159,9 +160,9 @@ class Sequence:
             if cells[0].lower() == "shape_id" or not groups:
                 groups.append([])
             groups[-1].append((line, cells))
-        if not groups:
+        if not groups and self.sections.get("[RF]"):
             raise self.fault(
-                self.last_line, "the file ends with no RF shape. It is cut off, or has no pulse."
+                self.last_line, "the file ends before its RF shapes, so it is cut off. Copy it again."
             )
         alike: dict[Packed, Packed] = {}
         for group in groups:
@@ -199,6 +200,9 @@ class Sequence:
         layouts = [text.split() for first, text in _COLUMNS[section].items() if first <= self.version]
         # Some writers state a version before they have all its columns, or after; but the count tells.
         fitting = [text.split() for text in _COLUMNS[section].values() if len(text.split()) == len(cells) - 1]
+        if section == "[RF]" and self.has_shims and len(cells) == len(layouts[-1]) + 3:
+            layouts = [[*layouts[-1], "shim_magnitudes", "shim_phases"]]
+            fitting = layouts
         if not fitting or (self.version >= (1, 4) and fitting[-1] != layouts[-1]):
             raise self.fault(
                 line,

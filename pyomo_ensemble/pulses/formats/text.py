@@ -28,7 +28,8 @@ _SPELT = str.maketrans(
 )
 _LARGEST_TURN = 0.02  # radians within a step, where an offset turns the phase
 _COARSEST_TURN = 0.1  # the same for a very long pulse; such steps lose 0.04 % of the amplitude
-_MOST_STEPS = 2_000_000  # into which an offset may split a shape, to bound its memory
+_USUAL_STEPS = 2_000_000  # into which an offset splits a shape, before they grow coarser
+_MOST_STEPS = 8_000_000  # to bound its memory
 
 
 @dataclass
@@ -39,6 +40,7 @@ class Hints:
     nucleus: str | None = None
     spectrometer: float | None = None  # Hz
     pulse: int | None = None  # among those of a sequence, from 1
+    takes_a_frame: bool = False  # the caller plays the shape in the frame that its header's FRAME gives
 
 
 @dataclass
@@ -184,14 +186,25 @@ def shape_from(
 def off_resonance(path: PathLike, shape: Shape, hertz: np.ndarray | float) -> Shape:
     """With the phase turning at each step's frequency, in steps short enough to follow it."""
     turns = 2 * np.pi * hertz * shape.widths * (shape.duration or 0.0)
-    largest = max(_LARGEST_TURN, np.abs(turns).sum() / _MOST_STEPS)
-    if largest > _COARSEST_TURN:
+    largest = np.clip(np.abs(turns).sum() / _USUAL_STEPS, _LARGEST_TURN, _COARSEST_TURN)
+    if np.abs(turns).sum() > largest * _MOST_STEPS:
         raise FileFormatError(
-            f"{path}: its frequency turns the phase {np.abs(turns).sum() / 2 / np.pi:.3g} times, which "
-            "is too fast to follow. Give the frequency as an offset from the carrier."
+            f"{path}: its frequency turns the phase {np.abs(turns).sum() / 2 / np.pi:.3g} times, which is "
+            "too many to hold as steps. If that is the spectrometer's own frequency, give the offset from it."
         )
     parts = np.ceil(np.abs(turns) / largest).clip(1).astype(int)
     turns = np.repeat(turns / parts, parts)
     values = np.repeat(shape.values, parts) * np.exp(1j * (np.cumsum(turns) - turns / 2))
     gradient = None if shape.gradient is None else np.repeat(shape.gradient, parts)
     return replace(shape, values=values, widths=np.repeat(shape.widths / parts, parts), gradient=gradient)
+
+
+def in_its_frame(path: PathLike, shape: Shape, hertz: float) -> Shape:
+    """As a frame sees it that turns with nearly all of a constant offset, so that few steps follow the rest.
+
+    The frame makes an even number of turns, and so ends where the laboratory's does, even for a spinor.
+    """
+    duration = shape.duration or 0.0
+    turns = 2 * round(hertz * duration / 2)
+    seen = off_resonance(path, shape, hertz - turns / duration)
+    return replace(seen, header={**shape.header, "FRAME": str(turns)})

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_ensemble.common.files import PathLike
 from pyomo_ensemble.pulses.formats import text as common
+from pyomo_ensemble.pulses.formats.headings import SECONDS
 from pyomo_ensemble.pulses.shape import Shape
 
 _FULL_SCALE = 1023
@@ -18,6 +19,12 @@ _HEADER = re.compile(
 )
 _HEADINGS = re.compile(r"^\s*#\W*phase\W+amplitude\W+(length|duration)\W*(gate\W*)?$", re.I | re.M)
 _PBOX = re.compile(rf"^\s*#\s*Pbox((?:[ \t]+{common.NUMBER})+)", re.I | re.M)
+_LENGTH = re.compile(
+    rf"^\s*#(?:.*pulse length\s*=|\s*total pulse length|\s*duration\s*=)"
+    rf"\s*({common.NUMBER})\s*([mu]?s)(?:ec)?\b",
+    re.I | re.M,
+)
+_STRENGTH = re.compile(rf"^\s*#.*B1max[ \t=]+({common.NUMBER})\s*(?:\(B1max, )?kHz", re.I | re.M)
 _PBOX_PEAK = 6  # its place among the numbers of that line
 
 
@@ -57,9 +64,9 @@ def _stated_scale(text: str) -> tuple[float | None, float | None]:
         numbers = [float(word) for word in pbox[1].lower().replace("d", "e").split()]
         duration = numbers[0] * 1e-6
         peak = numbers[_PBOX_PEAK] * 1e3 if len(numbers) > _PBOX_PEAK else None
-    if length := re.search(rf"^\s*#.*pulse length\s*=\s*({common.NUMBER})\s*([mu])s", text, re.I | re.M):
-        duration = float(length[1].lower().replace("d", "e")) * (1e-3 if length[2].lower() == "m" else 1e-6)
-    if strength := re.search(rf"^\s*#.*B1max\s*=\s*({common.NUMBER})\s*kHz", text, re.I | re.M):
+    if length := _LENGTH.search(text):
+        duration = float(length[1].lower().replace("d", "e")) * SECONDS[length[2].lower()]
+    if strength := _STRENGTH.search(text):
         peak = float(strength[1].lower().replace("d", "e")) * 1e3
     return duration or None, peak or None
 
