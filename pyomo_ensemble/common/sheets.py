@@ -18,8 +18,11 @@ from pyomo_ensemble.common.files import PathLike
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
-_MISSING = re.compile(r"|nan|n/?a|[+-]?inf|#.*|-", re.IGNORECASE)
-_LABEL = re.compile(r"[\W_]*[^\W\d_]|\d{1,4}([-/.])\d\d?\1\d{1,4}\b|\d\d?:\d\d")  # a word, a date or a time
+_MISSING = re.compile(r"|nan|n/?a|[+-]?inf|#(?!\d+$).*|-", re.IGNORECASE)
+_TAG = re.compile(r"#\d+")  # as samples are numbered
+_LABEL = re.compile(
+    r"#\d+$|[\W_]*[^\W\d_]|\d{1,4}([-/.])\d\d?\1\d{1,4}\b|\d\d?:\d\d"
+)  # a word, a date or a time
 UNNAMED = re.compile(r"unnamed: \d+", re.IGNORECASE)  # as pandas heads an index that it has read back
 _UNIT = re.compile(r"|-|%|°|ppm|a\.u\.|deg|rad|rad/s|[kmg]?hz|[mnpuµμ]?s|[muµμ]t", re.IGNORECASE)
 
@@ -105,7 +108,8 @@ class Sheet:
                 fault = f"holds {cell[:40]!r}, which is not a plain number" if cell else "is empty"
                 raise FileFormatError(
                     f"{self.path}, line {line}: column {heading!r} {fault}. Enter a finite number without a "
-                    "unit or a thousands separator, or remove the row."
+                    "unit or a thousands separator, or remove the row. To pass over the column, name the "
+                    "ones to read."
                 )
         self._require_one_decimal_mark(cells, decimal)
         return np.array([float(cell.replace(",", ".")) for _, _, cell in cells]).reshape(-1, len(columns))
@@ -191,8 +195,14 @@ def _rows(path: PathLike, text: str, delimiter: str) -> list[Row]:
     except csv.Error as error:
         raise FileFormatError(f"{path}, line {reader.line_num}: {error}. Save it again as CSV.") from None
     # A comment is a row of words; "#N/A" beside numbers is a fault in the data.
-    rows = [row for row in rows if any(row[1]) and not re.match(r"#(?![A-Z/0]+[!?]?$)", row[1][0])]
-    return _with_units_in_the_headings(rows)
+    filled = [row for row in rows if any(row[1])]
+    has_labels = not any(_NUMBER.fullmatch(cells[0]) for _, cells in filled)
+
+    def is_comment(cells: list[str]) -> bool:
+        is_label = has_labels and _TAG.fullmatch(cells[0]) and any(map(_NUMBER.fullmatch, cells))
+        return bool(re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0])) and not is_label
+
+    return _with_units_in_the_headings([row for row in filled if not is_comment(row[1])])
 
 
 def _headed_rows(path: PathLike, text: str, delimiter: str, headings: Sequence[str]) -> list[Row]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,8 @@ from pyomo_ensemble.common.prefixes import with_prefix
 from pyomo_ensemble.controls.channels import Channels
 from pyomo_ensemble.controls.waveform import Waveform
 from pyomo_ensemble.pulses.formats import format_named
-from pyomo_ensemble.pulses.formats.text import Hints, Purpose, safe_title
-from pyomo_ensemble.pulses.purpose import centre_of_rotation
+from pyomo_ensemble.pulses.formats.text import Hints, Scanner, safe_title
+from pyomo_ensemble.pulses.purpose import Intent, purpose_of
 from pyomo_ensemble.pulses.sampling import step_means
 from pyomo_ensemble.pulses.shape import Shape
 
@@ -28,7 +28,8 @@ class Export:
     """What to set on the instrument (seconds and Hz, where known), and the file's simulated objective.
 
     `angle` is the flip angle in degrees to ask a console for, where the format's header has one.
-    With several channels, `peaks` has the peak of each one's file, and `peak` the largest.
+    With several channels, `peaks` has the peak of each one's file, `peak` is the largest, and `angle`
+    the first one's.
     """
 
     path: Path
@@ -66,11 +67,6 @@ def _settings(duration: float | None, peak: float | None, cycles: float) -> str:
     )
 
 
-def _turns_over(degrees: float) -> bool:
-    """Whether so little is left in the plane that the pulse serves to invert or refocus."""
-    return math.cos(math.radians(degrees)) < -0.95
-
-
 def _path_and_title(path: Path, title: str | None, channel: str, channels: int) -> tuple[Path, str]:
     """Of one channel's file. Where there are several, both carry the channel's name."""
     if channels == 1:
@@ -87,6 +83,7 @@ class ChannelFiles:
     format: str
     reference: float | None  # Hz for each unit of a control
     sign: float  # of y
+    scanner: Scanner
     result: Export
     texts: dict[Path, str] = field(default_factory=dict)
     steps: dict[str, np.ndarray] = field(default_factory=dict)
@@ -101,7 +98,7 @@ class ChannelFiles:
             f"Times and controls are in the model's units; the duration is {duration:.9g}.",
         ]
 
-    def add_shape(self, path: Path, names: tuple[str, str], title: str, purpose: Purpose) -> None:
+    def add_shape(self, path: Path, names: tuple[str, str], title: str, intent: Intent) -> None:
         """One channel, whose steps are read back from the text so that its rounding counts."""
         result = self.result
         reference = self.reference
@@ -128,10 +125,7 @@ class ChannelFiles:
             if result.duration and hertz
             else peak * self.waveform.duration / (2 * math.pi)
         )
-        purpose = replace(purpose, cycles=cycles)
-        if self.format == "pulseq":
-            band = purpose.band if self.sign > 0 else (-purpose.band[1], -purpose.band[0])
-            purpose.centre = centre_of_rotation(shape, cycles, band, _turns_over(purpose.angle))
+        purpose = purpose_of(intent, shape, cycles, self.sign, self.scanner)
         self.texts[path] = module.write(shape, purpose)
         written = module.read(path, self.texts[path], Hints())
         played = written.values * (written.peak / reference if reference and written.peak else peak)
@@ -142,8 +136,14 @@ class ChannelFiles:
             f"Wrote {path}: {self.format}, {result.points} points.",
             _settings(result.duration, hertz, cycles),
         ]
+        if self.format in _SET_BY_ANGLE:
+            result.angle = result.angle or purpose.angle
+            result.lines.append(
+                f"The header is for a flip angle of {purpose.angle:g}°. Ask the console for that, and it "
+                "sets that peak."
+            )
 
-    def add_channels(self, channels: Channels, title: str | None, purpose: Purpose, stretch: float) -> None:
+    def add_channels(self, channels: Channels, title: str | None, intent: Intent, stretch: float) -> None:
         """A shape for each channel, and a table of any controls that are left."""
         path = self.result.path
         if self.reference is None and self.format in ("simpson", "pulseq"):
@@ -157,18 +157,12 @@ class ChannelFiles:
             )
         for name, names in channels.items():
             own_path, own_title = _path_and_title(path, title, name, len(channels))
-            self.add_shape(own_path, names, own_title, purpose)
+            self.add_shape(own_path, names, own_title, intent)
         if not self.result.peaks:
             raise ModelError(
                 "The control is zero throughout, so there is no shape to write. Choose another --stage."
             )
         self.result.peak = self.reference and max(peak or 0.0 for peak in self.result.peaks.values())
-        if self.format in _SET_BY_ANGLE:
-            self.result.angle = purpose.angle
-            self.result.lines.append(
-                f"The header is for a flip angle of {purpose.angle:g}°. Ask the console for that, and it "
-                "sets that peak."
-            )
         self._add_other_controls(stretch)
 
     def _add_other_controls(self, stretch: float) -> None:

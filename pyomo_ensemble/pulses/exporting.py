@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,7 @@ from pyomo_ensemble.pulses.far_offsets import OUTSIDE, SOUND_MZ, rf_scales, wors
 from pyomo_ensemble.pulses.formats import format_named, pulseq, siemens
 from pyomo_ensemble.pulses.formats.text import Scanner
 from pyomo_ensemble.pulses.gradients import Gradients
-from pyomo_ensemble.pulses.purpose import purpose_of
+from pyomo_ensemble.pulses.purpose import intent_of
 from pyomo_ensemble.pulses.sampling import steps_between, usual_points
 from pyomo_ensemble.results.rescoring import rescore
 from pyomo_ensemble.simulation.records import StageRecord
@@ -247,7 +246,7 @@ def export(
     count, stretch = _count(waveform, format, seconds, points, raster)
     _require_writable(count, format)
     result = Export(Path(path), count, seconds and float(f"{seconds * stretch:.12g}"), None, None, None)
-    writer = ChannelFiles(waveform, format, reference, -1 if conjugate else 1, result)
+    writer = ChannelFiles(waveform, format, reference, -1 if conjugate else 1, scanner, result)
     if gradients and result.duration:
         played = Gradients(waveform, gradients, result.duration)
         scanner.gradients = played.by_axis
@@ -256,9 +255,7 @@ def export(
     if format == "csv" and (reference is None or (len(waveform.names) > 2 and not channels)):
         writer.add_table(result.path, waveform.names, stretch)
     else:
-        writer.add_channels(
-            pairs, title or None, replace(purpose_of(solution, stages, degrees), scanner=scanner), stretch
-        )
+        writer.add_channels(pairs, title or None, intent_of(solution, stages, degrees), stretch)
     result.lines.append("Simulated from the file's own numbers:")
     _judge(solution, stages, writer.steps, stretch, result)
     _judge_sidebands(stages, writer, reference)

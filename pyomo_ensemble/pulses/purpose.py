@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_ensemble.pulses.far_offsets import spinors
-from pyomo_ensemble.pulses.formats.text import Purpose
+from pyomo_ensemble.pulses.formats.text import Purpose, Scanner
 from pyomo_ensemble.pulses.shape import Shape
 from pyomo_ensemble.simulation.records import StageRecord
 from pyomo_ensemble.solution import Solution
@@ -18,6 +19,8 @@ _ROTATION = ("q0", "qx", "qy", "qz")
 _NEARLY_INVERTED = 160  # degrees; a wide margin, since Mz hardly changes near 180°
 _NEARLY_RIGHT = 5  # degrees by which a pulse that is meant as 90° may miss
 _NEAR_ITS_AIM = 0.85  # the cosine between an end and an aim, from which on the aim is believed
+_ALONG = 0.95  # the cosine from which on a spin counts as lying along z
+_ASIDE = 1e-3  # cycles, over which the phase's slope is taken
 _OFFSETS = 33  # across the band, at the least, over which the phase's slope is averaged
 _MOST_OFFSETS = 257
 
@@ -66,37 +69,42 @@ def _degrees_between(before: np.ndarray, after: np.ndarray, is_rotation: bool, h
     return math.degrees(math.acos(cosine))
 
 
-def _angle(solution: Solution, stages: list[StageRecord], point: np.ndarray, names: tuple[str, ...]) -> float:
-    """That the objective asks of this member; or else the one that it gets, rounded."""
+@dataclass(frozen=True)
+class Intent:
+    """What the model says of its pulse. An `angle` in degrees that it does not say is read off the shape."""
+
+    band: tuple[float, float]  # the offsets in Hz, times the duration
+    angle: float | None = None
+    is_rotation: bool = False  # it serves any start
+    starts_across: bool = False  # in the transverse plane, so that it refocuses or flips back
+
+
+def _of_a_spin(solution: Solution, stages: list[StageRecord], point: np.ndarray, intent: Intent) -> Intent:
+    """With the angle that the objective asks of this member, where that is a flip angle."""
+    names = _spin_states(stages)
+    if names is None:
+        return intent
     last = stages[-1]
     times = np.array([stages[0].start_time, last.start_time + last.duration])
     states = solution.simulate(times, stage=last.name, **dict(zip(last.domain.names, point[0])))
-    before, after = np.array([states[name] for name in names]).T
+    before = np.array([states[name][0] for name in names])
     end = np.array([states[name][1] for name in last.states])
     own = [last.states.index(name) for name in names]
     is_rotation = names == _ROTATION
+    starts_across = not is_rotation and abs(before[2]) < _ALONG * np.linalg.norm(before)
+    intent = replace(intent, is_rotation=is_rotation, starts_across=bool(starts_across))
     if not _is_a_target(last, point, end, own):
-        return _guessed(_degrees_between(before, after, is_rotation, has_sign=False))
+        turn = _guessed(_degrees_between(before, end[own], True, has_sign=False)) if is_rotation else None
+        return replace(intent, angle=turn)
     aim = _pull(last, point, end, own)
+    if starts_across and abs(aim[2]) < _ALONG:
+        return intent
     has_sign = not np.allclose(_pull(last, point, -end, own), -aim)
-    return round(_degrees_between(before, aim, is_rotation, has_sign), 3) or 90
+    return replace(intent, angle=round(_degrees_between(before, aim, is_rotation, has_sign), 3) or None)
 
 
-def centre_of_rotation(shape: Shape, cycles: float, band: tuple[float, float], turns_over: bool) -> float:
-    """As a share of the duration, from the slope of the phase over the band, which is in cycles.
-
-    An instant excitation at c leaves a spin 1 - c to precess; an instant refocusing leaves it 1 - 2c.
-    """
-    count = int(np.clip(2 * (band[1] - band[0]), _OFFSETS, _MOST_OFFSETS))
-    offsets = np.linspace(*band, count)[:, None] + [-1e-3, 1e-3]
-    up, down = spinors(cycles * shape.values, shape.widths, offsets.ravel(), np.ones(1))
-    signal = (down**2 if turns_over else up.conj() * down).reshape(count, 2)
-    slope = np.angle(signal[:, 1] @ signal[:, 0].conj()) / (2 * math.pi * 2e-3)
-    return float(np.clip((1 - slope) / (2 if turns_over else 1), 0, 1))
-
-
-def purpose_of(solution: Solution, stages: list[StageRecord], angle: float | None) -> Purpose:
-    """From the spin in the middle of the (first) band, unless the `angle` is given in degrees."""
+def intent_of(solution: Solution, stages: list[StageRecord], angle: float | None) -> Intent:
+    """From the spin in the middle of the (first) band. An `angle` that is given stands."""
     domain = stages[0].domain
     box = domain.box.copy()
     for axis, low, high in list(domain.bands.values())[::-1]:
@@ -104,9 +112,37 @@ def purpose_of(solution: Solution, stages: list[StageRecord], angle: float | Non
     offsets = [name for name in (solution.units or {}).get("offsets", ["omega"]) if name in domain.names]
     sides = box[domain.names.index(offsets[0])] if offsets else np.zeros(2)
     low, high = (sides * sum(stage.duration for stage in stages) / (2 * math.pi)).tolist()
-    names = _spin_states(stages)
-    if angle is None:
-        angle = 90 if names is None else _angle(solution, stages, box.mean(axis=1)[None], names)
-    if names == _ROTATION:
-        return Purpose("refocusing" if angle == 180 else "rotation", angle, (low, high))
-    return Purpose("inversion" if angle == 180 else "excitation", angle, (low, high))
+    intent = _of_a_spin(solution, stages, box.mean(axis=1)[None], Intent((low, high)))
+    return intent if angle is None else replace(intent, angle=angle)
+
+
+def _centre(up: np.ndarray, down: np.ndarray, angle: float, starts_across: bool) -> float:
+    """As a share of the duration, from the spinors by (offset, side), a little to each side of each offset.
+
+    An instant excitation at c leaves a spin 1 - c to precess, and a refocusing 1 - 2c. A flip back follows c.
+    """
+
+    def slope(signal: np.ndarray) -> float:
+        return float(np.angle(signal[:, 1] @ signal[:, 0].conj())) / (4 * math.pi * _ASIDE)
+
+    if math.cos(math.radians(angle)) < -_ALONG:
+        centre = (1 - slope(down**2)) / 2
+    else:
+        centre = -slope(up * down) if starts_across else 1 - slope(up.conj() * down)
+    return min(max(centre, 0.0), 1.0)
+
+
+def purpose_of(intent: Intent, shape: Shape, cycles: float, sign: float, scanner: Scanner) -> Purpose:
+    """For one channel's shape, whose duration times peak is `cycles`. A `sign` of -1 has conjugated it."""
+    low, high = intent.band
+    count = int(np.clip(2 * (high - low), _OFFSETS, _MOST_OFFSETS)) | 1
+    offsets = sign * np.linspace(low, high, count)[:, None] + [-_ASIDE, _ASIDE]
+    parts = spinors(cycles * shape.values, shape.widths, offsets.ravel(), np.ones(1))
+    up, down = (part.reshape(count, 2) for part in parts)
+    tipped = 2 * math.degrees(math.asin(min(np.abs(down[count // 2]).mean(), 1.0)))
+    angle = intent.angle or _guessed(tipped)
+    if intent.is_rotation:
+        kind = "refocusing" if angle == 180 else "rotation"
+    else:
+        kind = "excitation" if angle != 180 else "refocusing" if intent.starts_across else "inversion"
+    return Purpose(kind, angle, intent.band, _centre(up, down, angle, intent.starts_across), cycles, scanner)

@@ -164,5 +164,9 @@ def controls_figure(solution: Design) -> Figure:
         shared.add(_draw_chain(part, solution, chain, layout))
         if len(chains) > 1 and len(chain) == 1:
             part.suptitle(plain(chain[0].name))
-    add_key(figure, [f"Names are within {path}." for path in sorted(shared) if path])
+    is_bare = not any(layout.played.controls for layout in layouts)
+    add_key(
+        figure,
+        [*(f"Names are within {path}." for path in sorted(shared) if path), "There is no control." * is_bare],
+    )
     return figure

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -32,9 +33,25 @@ def _mixed_domain(stage: StageRecord) -> Domain:
 
 
 def is_covered(stage: StageRecord, points: np.ndarray) -> np.ndarray:
-    """Whether limits and worst cases apply to each."""
+    """Whether limits and worst cases apply to each: not in a far tail, nor between bands."""
     domain = _mixed_domain(stage)
-    return domain.covers(domain.values_of(points, is_inverse=True), None)
+    covered = domain.covers(domain.values_of(points, is_inverse=True), None)
+    for axis in (axis for axis, spans in enumerate(domain.intervals) if len(spans) > 1):
+        covered &= np.any(
+            [(low <= points[:, axis]) & (points[:, axis] <= high) for low, high in domain.intervals[axis]],
+            axis=0,
+        )
+    return covered
+
+
+def extent_of(stage: StageRecord, axis: int) -> tuple[float, float]:
+    """Of the covered members. Correlated ones reach past each parameter's own range."""
+    box = stage.domain.box
+    mixing = stage.settings.get("mixing")
+    if mixing is None:
+        return box[axis, 0], box[axis, 1]
+    reach = np.abs(mixing[axis]) @ np.ptp(box, axis=1) / 2
+    return box[axis].mean() - reach, box[axis].mean() + reach
 
 
 def centre_of(domain: Domain) -> np.ndarray:
@@ -109,8 +126,7 @@ def crowd(stage: StageRecord) -> np.ndarray:
     return domain.values_of(np.unique(points, axis=0))
 
 
-def conditions_of(chain: list[StageRecord]) -> str:
-    """What a reader must know, to take the picture rightly."""
+def _conditions(chain: list[StageRecord]) -> str:
     domain = chain[0].domain
     if any(stage.settings.get("windows") for stage in chain):
         return "Played in open loop; this plant is unstable, and needs feedback to follow its design."
@@ -118,3 +134,13 @@ def conditions_of(chain: list[StageRecord]) -> str:
         has_paths = chain[0].samples.points[:, domain.noisy].any()
         return "Lines are without the noise." + " The envelope has paths of it." * bool(has_paths)
     return ""
+
+
+def conditions_of(solution: Design, chain: list[StageRecord], values: Iterable[np.ndarray] = ()) -> str:
+    """What a reader must know, to take the picture rightly. `values` are the members' end states."""
+    remarks = [_conditions(chain)]
+    if len(chain) < len(solution._shown):
+        remarks.append(f"Up to the end of {chain[-1].name}; stage= picks another.")
+    if not all(np.isfinite(own).all() for own in values):
+        remarks.append("Some members run away or give no number, and are blank from there.")
+    return " ".join(filter(None, remarks))

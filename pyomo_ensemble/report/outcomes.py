@@ -12,7 +12,7 @@ from pyomo_ensemble.report.populations import populations
 from pyomo_ensemble.report.style import unit_of
 from pyomo_ensemble.results.design import Design
 from pyomo_ensemble.results.findings import Finding
-from pyomo_ensemble.simulation.records import StageRecord
+from pyomo_ensemble.simulation.records import IDLE, StageRecord
 from pyomo_ensemble.simulation.simulator import Simulator
 
 _SPINS = (("Mx", "My", "Mz"), ("q0", "qx", "qy", "qz"))
@@ -44,7 +44,11 @@ class Outcome:
 
 def _is_telling(margin: Outcome) -> bool:
     """Members must differ in it. A flowsheet bounds every variable, so a bound must also come near."""
-    return margin.spread > (_NEAR if "bounds on " in margin.name else _ALIKE)
+    assert margin.finding is not None
+    sizes = np.abs(np.nan_to_num(margin.curves[""]))
+    return margin.finding.allowed < sizes.max() < IDLE / 2 and margin.spread > (
+        _NEAR if "bounds on " in margin.name else _ALIKE
+    )
 
 
 def figures_at(solution: Design, chain: list[StageRecord], points: np.ndarray) -> list[Outcome]:
@@ -54,7 +58,8 @@ def figures_at(solution: Design, chain: list[StageRecord], points: np.ndarray) -
     values = Simulator(chain, ACCURACY).sample(points).values
 
     def within(own: np.ndarray, band: str | None) -> np.ndarray:
-        return np.where(stage.domain.in_band(points, band) & is_covered(stage, points), own, np.nan)
+        is_shown = stage.domain.in_band(points, band) & is_covered(stage, points) & np.isfinite(own)
+        return np.where(is_shown, own, np.nan)
 
     measures = [
         Outcome(m.label, {"": within(values[m], m.band)}, finding=findings.get(m.label))
@@ -86,4 +91,6 @@ def end_states_at(solution: Design, chain: list[StageRecord], points: np.ndarray
         for names in _SPINS
         if set(names) <= set(states)
     ]
-    return spins + [Outcome(name, {"": values}, unit_of(solution, name)) for name, values in states.items()]
+    return spins + [
+        Outcome(name, {"": values}, unit_of(solution, name, [stage])) for name, values in states.items()
+    ]

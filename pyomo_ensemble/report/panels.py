@@ -66,7 +66,8 @@ def draw_bounds(axes: Axes, times: np.ndarray, bounds: Sequence[Bound], factor: 
         share = bound.limit.probability
         label = "limit" if share is None else f"limit for {100 * share:g} % of the members"
         if bound.limit.on_path:
-            axes.plot(times[own], values[own], "--", color=LIMIT, linewidth=1.3, label=label, zorder=1.5)
+            style = "--" if share is None else ":"
+            axes.plot(times[own], values[own], style, color=LIMIT, linewidth=1.3, label=label, zorder=1.5)
         else:
             marker = _MARKERS[bound.side]
             axes.plot(

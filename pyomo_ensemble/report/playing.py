@@ -66,6 +66,7 @@ class _Player:
         self.points = points
         self.probe: list[Operand] = []
         self.marks: dict[str, float] = {}  # each series' value at the probe
+        self.banded: set[str] = set()
 
     def series(self, group: dict[str, Series], name: str, values: np.ndarray) -> Series:
         if name not in group:
@@ -92,26 +93,32 @@ class _Player:
         marks = [*point[0], *own, *np.ravel(stage.algebra.evaluate(self.probe))]
         self.marks = dict(zip(stage.controls + stage.states + stage.algebraic, marks))
 
-    def _home_of(self, limit: LimitRecord, quantity: np.ndarray) -> Series | None:
-        """The series that holds this quantity. One of a single time is not worth a series of its own."""
+    def _home_of(self, limit: LimitRecord, quantity: np.ndarray, fraction: float) -> Series | None:
+        """The series that holds this quantity. One of a single time is not worth a series of its own.
+
+        A band's limit gets one with that band's members alone. It is in force at the `fraction`.
+        """
         played = self.played
         of_members = self.stage.reads_members(limit.tape)
         further = played.of_states if of_members else played.of_controls
         known = (played.states if of_members else played.controls) | further
-        mark = float(np.ravel(self._parted(limit, *limit.tape.evaluate(self.probe))[0])[0])
-        matching = [
-            n for n, own in self.marks.items() if n in known and math.isclose(own, mark, rel_tol=_SAME)
-        ]
-        if matching or not limit.on_path:
-            named = [name for name in matching if limit.label.endswith(name)]
-            return known[(named or matching)[0]] if matching else None
-        name = limit.label.removeprefix(f"{self.stage.name}: ")
+        band = f", in {limit.band}" if of_members and limit.band is not None else ""
+        sides = limit.tape.evaluate([fraction, *self.probe[1:]])
+        mark = float(np.ravel(self._parted(limit, *sides)[0])[0])
+        same = [name for name, own in self.marks.items() if math.isclose(own, mark, rel_tol=_SAME)]
+        plain = [name for name in same if name in known and name not in self.banded]
+        label = limit.label.removeprefix(f"{self.stage.name}: ")
+        name = next((name for name in plain if label.endswith(name)), plain[0] if plain else label) + band
+        if name in same:
+            return known[name]
+        if not (limit.on_path or plain):
+            return None
         while name in self.marks:
             name += "′"
         self.marks[name] = mark
-        return self.series(
-            further, name, np.where(self.stage.domain.in_band(self.points, limit.band), quantity, np.nan)
-        )
+        self.banded |= {name} if band else set()
+        inside = self.stage.domain.in_band(self.points, limit.band if band else None)
+        return self.series(further, name, np.where(inside, quantity, np.nan))
 
     def _parted(
         self, limit: LimitRecord, left: np.ndarray, right: np.ndarray
@@ -126,10 +133,17 @@ class _Player:
     def add_limit(self, limit: LimitRecord, sides: np.ndarray, fractions: np.ndarray) -> None:
         """`sides` are by (side, time, member)."""
         quantity, bound, side = self._parted(limit, *sides)
-        applies = limit.on_path | (np.arange(len(fractions)) == np.abs(fractions - limit.time).argmin())
+        in_force = self.stage.is_in_force(limit, fractions)
+        is_its_time = np.arange(len(fractions)) == np.abs(fractions - limit.time).argmin()
+        applies = in_force if limit.on_path else is_its_time
+        if not applies.any():
+            return
+        quantity = np.where(in_force[:, None], quantity, np.nan)
+        middle = len(fractions) // 2
+        fraction = fractions[middle if in_force[middle] else in_force.argmax()]
         values = np.full(len(self.played.times), np.nan)
         values[self.rows] = np.where(applies & np.isfinite(bound[:, 0]), bound[:, 0], np.nan)
-        if (home := self._home_of(limit, quantity)) is not None:
+        if (home := self._home_of(limit, quantity, fraction)) is not None:
             home.bounds.append(Bound(limit, values, 0 if limit.is_equality else side))
 
     def play(self, pieces: np.ndarray, path: np.ndarray | None, start: np.ndarray | None) -> None:

@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from pyomo_ensemble.report.interest import MOST_PANELS, by_interest
-from pyomo_ensemble.report.members import centre_of, conditions_of, member_at, stage_named
+from pyomo_ensemble.report.members import centre_of, conditions_of, extent_of, member_at, stage_named
 from pyomo_ensemble.report.outcomes import Outcome, end_states_at, figures_at
 from pyomo_ensemble.report.panels import add_key, finish, fit_range, name_panels
 from pyomo_ensemble.report.playing import play
@@ -39,7 +39,7 @@ _WIDTH = 9  # inches
 
 def _across(stage: StageRecord, axis: int, count: int) -> np.ndarray:
     is_dear = len(stage.states) > _MANY_STATES
-    low, high = stage.domain.box[axis]
+    low, high = extent_of(stage, axis)
     return np.linspace(low, high, max(count // 4, 15) | 1 if is_dear else count)
 
 
@@ -83,6 +83,8 @@ def _draw_curves(
     for label, values in outcome.curves.items():
         axes.plot(across * scale.factor, values, label=label or None, color=None if label else TYPICAL)
     fit_range(axes)
+    axes.update_datalim([(value * scale.factor, 0) for value in across[[0, -1]]], updatey=False)
+    axes.autoscale_view()
     if len(outcome.curves) > 1:
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
     if outcome.is_margin:
@@ -110,7 +112,10 @@ def _curves(solution: Design, chain: list[StageRecord], axis: int) -> Figure:
     shared = name_panels([(axes, own.name, own.unit) for axes, own in zip(panels, shown)], _WIDTH / 2 - 0.7)
     for number, axes in enumerate(panels):
         finish(axes, scale.title if number >= len(panels) - columns else "")
-    add_key(figure, [f"Names are within {shared}." * bool(shared), conditions_of(chain)])
+    conditions = conditions_of(solution, chain, (values for own in states for values in own.curves.values()))
+    if len(chain) == len(solution._shown) > 1:
+        conditions = f"At the end of {stage.name}; stage= picks another. {conditions}"
+    add_key(figure, [f"Names are within {shared}." * bool(shared), conditions])
     return figure
 
 
@@ -160,7 +165,7 @@ def _map_figure(
                 label="worst member",
                 clip_on=False,
             )
-    return figure, [f"Names are within {shared}." * bool(shared), conditions_of(chain)]
+    return figure, [f"Names are within {shared}." * bool(shared), conditions_of(solution, chain)]
 
 
 def _two_that_matter(solution: Design, chain: list[StageRecord]) -> list[int]:
@@ -255,7 +260,7 @@ def _end_of_one_system(solution: Design, chain: list[StageRecord]) -> Figure:
     if alone:
         panels[-1].set(ylim=(len(alone) - 0.5, -0.5), title="end state")
         panels[-1].set_axis_off()
-    add_key(figure, [f"Names are within {shared}." * bool(shared), conditions_of(chain)])
+    add_key(figure, [f"Names are within {shared}." * bool(shared), conditions_of(solution, chain)])
     return figure
 
 

@@ -67,7 +67,7 @@ def plain(name: str, width: int = 60) -> str:
         joints = [n for n in range(len(text) - width, width + 1) if text[n - 1] in " ._"]
         cut = max(joints, key=lambda n: (text[n - 1] != "_", n), default=width)
         text = f"{text[:cut]}\n{text[cut:]}"
-    return ("\u200b" if name.startswith("_") else "") + text.replace("$", r"\$")
+    return ("\u200b" if name.startswith("_") else "") + re.sub(r"\\?\$", r"\\$", text)
 
 
 def shortened(names: Sequence[str]) -> tuple[str, list[str]]:
@@ -85,11 +85,16 @@ def shortened(names: Sequence[str]) -> tuple[str, list[str]]:
     ]
 
 
+def _tick(value: float, position: int | None) -> str:
+    return f"{value + 0.0:.10g}".replace("-", "−")
+
+
 def tidy(axes: Axes, x: str = "", y: str = "") -> None:
     axes.set(xlabel=x, ylabel=y)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.ticklabel_format(useOffset=False, scilimits=(-5, 7))
+    axes.ticklabel_format(axis="x", useOffset=False, scilimits=(-5, 7))
+    axes.yaxis.set_major_formatter(_tick)  # with no multiplier above the axis, where a title may be
     axes.locator_params(axis="x", nbins=6)
 
 
@@ -112,13 +117,11 @@ def _prefixed(label: str, factor: float, size: float, unit: str) -> Axis:
     return Axis(label, float(number) / (size or 1.0), prefixed)
 
 
-def unit_of(solution: Design, name: str) -> str:
-    """As a system states it, for the name or for its whole vector."""
-    for stage in solution._shown:
-        units = stage.settings.get("units", {})
-        if unit := units.get(name, units.get(name.partition("[")[0])):
-            return plain(unit)
-    return ""
+def unit_of(solution: Design, name: str, stages: Sequence[StageRecord] = ()) -> str:
+    """As the systems of these stages, or of all, state it: for the name, or for its whole vector."""
+    tables = (stage.settings.get("units", {}) for stage in stages or solution._shown)
+    units = (table.get(name, table.get(name.partition("[")[0])) for table in tables)
+    return ", then ".join(map(plain, dict.fromkeys(filter(None, units))))
 
 
 def time_axis(solution: Design, duration: float) -> Axis:

@@ -32,6 +32,7 @@ from pyomo_ensemble.results.findings import Finding
 from pyomo_ensemble.simulation.records import StageRecord
 
 _MOST_IN_A_COLUMN = 4
+_RUNAWAY = 10.0  # times its start and its limits
 _MOST_NAMED = 3  # parameters of the worst member, in the legend
 _MOST_LIMITS = 12  # whose tightest members are simulated
 
@@ -78,6 +79,16 @@ def _draw_envelope(axes: Axes, times: np.ndarray, values: np.ndarray, colour: st
         )
 
 
+def _keep_in_view(axes: Axes, series: Series) -> None:
+    """A member that runs away must not flatten the start and the limits."""
+    given = np.concatenate([series.values[0], *(bound.values for bound in series.bounds)])
+    size = np.abs(given[np.isfinite(given)]).max(initial=0.0)
+    has_run_away = np.isfinite(series.values[0]).all() and not np.isfinite(series.values[-1]).all()
+    if series.bounds and has_run_away and 0 < _RUNAWAY * size < np.abs(axes.get_ylim()).max():
+        low, high = (extreme.reduce(series.values, axis=None) for extreme in (np.fmin, np.fmax))
+        axes.set_ylim(max(min(low, 0.0), -2 * size), min(max(high, 0.0), 2 * size))
+
+
 def _draw_series(axes: Axes, played: Played, factor: float, series: Series, cast: Cast) -> None:
     times = played.times * factor
     _draw_envelope(axes, times, series.values, ENVELOPE, "all members")
@@ -88,6 +99,7 @@ def _draw_series(axes: Axes, played: Played, factor: float, series: Series, cast
     if cast.worst is not None:
         axes.plot(times, series.values[:, cast.worst], color=WORST, linewidth=1.2, label=cast.worst_label)
     draw_bounds(axes, times, series.bounds)
+    _keep_in_view(axes, series)
     for bound in series.bounds:
         member, finding = cast.tightest.get(bound.limit.label, (0, None))
         if finding is not None and finding.time is not None and bound.limit.on_path:
@@ -153,7 +165,13 @@ def trajectories_figure(solution: Design, name: str | None = None) -> Figure:
         _draw_series(axes, played, time.factor, series, cast)
     names = [*levels, *(series.name for series in shown)]
     inches = width / (columns + 0.8 * (spins is not None)) - 0.7
-    shared = name_panels([(axes, name, unit_of(solution, name)) for axes, name in zip(panels, names)], inches)
+    shared = name_panels(
+        [
+            (axes, name, unit_of(solution, name.partition(", in ")[0], chain))
+            for axes, name in zip(panels, names)
+        ],
+        inches,
+    )
     for number, axes in enumerate(panels[:count]):
         finish(axes, time.title if number >= count - columns else "")
         axes.set_xlim(*played.times[[0, -1]] * time.factor)
@@ -166,7 +184,7 @@ def trajectories_figure(solution: Design, name: str | None = None) -> Figure:
         * (len(shown) < len(candidates)),
         f"Names are within {shared}." * bool(shared),
         f"Shaded: all members. Dotted: the {cast.worst_label}." * bool(dotted),
-        members.conditions_of(chain),
+        members.conditions_of(solution, chain, (states[name][-1] for name in stage.states)),
     ]
     add_key(figure, remarks)
     return figure

@@ -74,7 +74,7 @@ class Finding:
             return f"holds {reached}" if self.passed else f"BROKEN: it holds only {reached}"
         if self.kind == "constraint":
             if not self.passed:
-                return f"BROKEN by {self.error:.3g}{where}"
+                return f"BROKEN by {-(self.margin or 0) if (self.margin or 0) < 0 else self.error:.3g}{where}"
             if self.error > 1e-3 * self.allowed:
                 return f"holds to within {self.error:.1e}{where}"
             if self.margin is None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from pyomo_ensemble.common.types import Json
+from pyomo_ensemble.common.types import Json, Operand
 from pyomo_ensemble.measures.base import Measure
 from pyomo_ensemble.parameters.domain import Domain
 from pyomo_ensemble.simulation.relief import Relief
@@ -15,12 +16,14 @@ from pyomo_ensemble.spectral.curves import Curve
 from pyomo_ensemble.spectral.mesh import Mesh, split
 from pyomo_ensemble.spectral.quadrature import Rule
 from pyomo_ensemble.tracing.binding import Layout
+from pyomo_ensemble.tracing.conditions import reads_beyond
 from pyomo_ensemble.tracing.features import ExplicitFunctions, time_edges
 from pyomo_ensemble.tracing.matrices import Matrices
-from pyomo_ensemble.tracing.tape import Tape
+from pyomo_ensemble.tracing.tape import Tape, apply
 
 _SAMPLES_PER_NODE = 6  # of a path limit, which may peak between the nodes
 _LEAST_SAMPLES = 384  # of a path limit over the whole stage, however coarse its mesh
+IDLE = 1e30  # the margin of a limit while it is switched off; finite, so that no search meets an infinity
 _FEATURE_DEGREE = 5  # of the polynomial that one step of the integrator can follow
 _FEATURE_SHARE = 1e-6  # of a feature, which such a step may miss
 
@@ -136,6 +139,31 @@ class StageRecord:
         times = edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, samples + 1)
         times[:, -1] = edges[1:]
         return times
+
+    @cached_property
+    def _schedules(self) -> dict[LimitRecord, Tape]:
+        """For limits that the time alone switches off for a while: 1 while they read what moves."""
+        given = {0, *range(self.layout.first_constant, self.layout.first_parameter)}
+        switched = (own for own in self.limits if own.on_path and not (own.is_range or own.is_equality))
+        schedules = {limit: reads_beyond(limit.tape, given) for limit in switched}
+        return {own: tape for own, tape in schedules.items() if 0 in tape.reads and given >= set(tape.reads)}
+
+    def is_in_force(self, limit: LimitRecord, times: np.ndarray) -> np.ndarray:
+        """By time. While it is not, its two sides are mere numbers, and say nothing of a margin."""
+        if limit not in self._schedules:
+            return np.ones(times.shape, dtype=bool)
+        inputs = [times, *[0.0] * len(self.controls), *self.constants]
+        return np.broadcast_to(self._schedules[limit].evaluate(inputs)[0], times.shape) > 0
+
+    def excess_of(self, limit: LimitRecord, inputs: list[Operand], sides: Sequence[Operand]) -> Operand:
+        """From its sides at these inputs, for arrays or symbols."""
+        excess = sides[0] - sides[1]
+        if limit.is_equality:
+            return apply("abs", excess)
+        if limit not in self._schedules:
+            return excess
+        is_idle = (1.0 - self._schedules[limit](inputs)[0]) * apply("le", excess, 0.0)
+        return excess - IDLE * is_idle
 
     def instants_of(self, limit: LimitRecord) -> np.ndarray:
         """By (cell, sample)."""

@@ -16,7 +16,7 @@ from pyomo_ensemble.parameters.domain import interpolation_over
 from pyomo_ensemble.simulation.integrator import UNWATCHED, Played, Watched, integrate
 from pyomo_ensemble.simulation.records import Checked, LimitRecord, MeasureRecord, StageRecord
 from pyomo_ensemble.spectral.mesh import merge
-from pyomo_ensemble.tracing.tape import Tape, apply
+from pyomo_ensemble.tracing.tape import Tape
 
 _BATCH_VALUES = 4_000_000
 _FOR_GROWTH = 1e-4  # of the accuracy: an error may then grow by e¹⁸ before it shows
@@ -68,8 +68,7 @@ def _watched_limits(stage: StageRecord) -> list[LimitRecord]:
 def _watching(stage: StageRecord, limits: Sequence[LimitRecord]) -> Watched:
     def excesses(inputs: list[Operand]) -> Iterator[Operand]:
         for limit in limits:
-            left, right = limit.tape(inputs)
-            yield apply("abs", left - right) if limit.is_equality else left - right
+            yield stage.excess_of(limit, inputs, limit.tape(inputs))
 
     if not limits:
         return UNWATCHED
@@ -262,8 +261,7 @@ def limit_excess(
     states = ((), ()) if run is None else (run.path if limit.on_path else run.at(limit.time), run.start)
     controls = stage.controls_at(times)
     inputs = stage.layout.inputs(times.ravel(), controls, stage.constants, points, *states)
-    left, right = evaluate(limit.tape, inputs)
-    excess = np.abs(left - right) if limit.is_equality else left - right
+    excess = stage.excess_of(limit, inputs, list(evaluate(limit.tape, inputs)))
     if limit.relief is None:
         return excess
     # Never below what it is or zero, so that the search for the worst member meets no infinity.

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 from pyomo_ensemble.common.types import Operand
 from pyomo_ensemble.tracing.tables import Tabulated
@@ -51,6 +51,24 @@ def taken(tape: Tape, values: Sequence[Operand]) -> list[Operand]:
 
 def every_step(tape: Tape) -> Tape:
     return Tape(tape.steps, tuple(range(len(tape.steps))))
+
+
+def reads_beyond(tape: Tape, inputs: Container[int]) -> Tape:
+    """A tape that gives 1 where the branches that are taken read any other input than these, and else 0."""
+    if not any(step[0] == "when" for step in tape.steps):
+        return Tape((("const", 1.0),), (0,))
+
+    def is_read(values: list[Operand]) -> list[Operand]:
+        conditions = zip(tape.steps, taken(tape, every_step(tape)(values)))
+        return [
+            reduce(
+                _either,
+                (own for step, own in conditions if step[0] == "input" and step[1] not in inputs),
+                0.0,
+            )
+        ]
+
+    return Tape.record(is_read, max(tape.reads, default=0) + 1)
 
 
 def unfolded(tape: Tape) -> Tape:

@@ -13,7 +13,7 @@ from pyomo_ensemble.measures.extremes import Extreme, Max, Min
 from pyomo_ensemble.parameters.population import Population
 from pyomo_ensemble.resolution.sizes import allowed_excess
 from pyomo_ensemble.results.findings import Finding
-from pyomo_ensemble.simulation.records import Checked, LimitRecord, MeasureRecord, StageRecord
+from pyomo_ensemble.simulation.records import IDLE, Checked, LimitRecord, MeasureRecord, StageRecord
 from pyomo_ensemble.simulation.simulator import Run, Sample, Simulator, limit_excess
 from pyomo_ensemble.spectral.mesh import locate
 from pyomo_ensemble.spectral.quadrature import Rule
@@ -349,7 +349,7 @@ class Continuum:
         elif is_shown:
             finding.time = stage.start_time + limit.time * stage.duration
         finding.error = max(excess, 0.0)
-        finding.margin = 0.0 - excess
+        finding.margin = 0.0 - excess if not -excess > IDLE / 2 else None
         aim = MARGIN * allowed
         if excess <= aim or limit.is_range:
             return finding, None

@@ -144,6 +144,9 @@ class Motion:
         layout = self.stage.layout
         sides = self._values(limit.tape, self.history if at_end else self.run.path, at_end)[..., covered]
         sides = np.nan_to_num(sides, posinf=0.0, neginf=0.0)
+        in_force = self.stage.is_in_force(limit, TIMES)
+        if in_force.any() and not in_force.all():
+            sides = np.where(in_force[:, None], sides, sides[:, in_force][:, :1])
         changes = np.nan_to_num(
             np.array(self._changes(limit.tape, at_end, _STILL[1]))[..., covered], posinf=0.0
         )

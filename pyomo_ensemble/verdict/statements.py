@@ -126,7 +126,7 @@ class Statements:
         return replace(worst, margin=None) if tightest is None else self._located(worst, tightest)
 
     def _located(self, finding: Finding, body: Expression) -> Finding:
-        """A constraint on one worst case is tightest where that is."""
+        """A constraint on one worst case is tightest where that is, and one on one time at that time."""
         read: dict[Quantity, None] = {}
 
         def named(node: Expression) -> float | None:
@@ -134,13 +134,15 @@ class Statements:
                 read[quantity] = None
             return self.simulated.measures.get(quantity)
 
-        if any(quantity.measure.is_extreme for quantity in self.simulated.findings):
-            Evaluation(lambda node: self._leaf(node)[0], named)(body)
-        extremes = [quantity for quantity in read if quantity.measure.is_extreme]
-        return (
-            replace(finding, place=self.simulated.findings[extremes[0]].place)
-            if len(extremes) == 1
-            else finding
+        Evaluation(lambda node: self._leaf(node)[0], named)(body)
+        if len(read) != 1:
+            return finding
+        (quantity,) = read
+        start, duration, _ = quantity.stage.definition.clock_values()
+        return replace(
+            finding,
+            place=self.simulated.findings[quantity].place if quantity.measure.is_extreme else {},
+            time=None if quantity.is_integral else start + duration * quantity.fraction,
         )
 
     def rows_finding(self, component: Component) -> Finding:

@@ -22,6 +22,8 @@ def table(text, *arguments):
         "```csv\neps,note\n０．９３,a\n1.01,b\n1.06,c\n```\n",
         "eps,note\n0.93,2nd run\n1.01,\n1.06,repeat 3\n",
         "day,at,eps\n2024-01-02,10:30,0.93\n2024-01-03,9:15,1.01\n2024-01-04,8:00,1.06\n",
+        "sample,eps\n#1,0.93\n# left out,2\n#2,1.01\nS3,1.06\n",
+        "eps,note\n0.93,a\n#1,5\n1.01,b\n1.06,c\n",
         ",eps\n0,0.93\n4,1.01\n7,1.06\n",
         '"","eps"\n"1",0.93\n"2",1.01\n"3",1.06\n',
         ",Unnamed: 0,eps\n0,0,0.93\n1,1,1.01\n2,2,1.06\n",
@@ -69,3 +71,9 @@ def test_a_numpy_file_of_objects_or_one_that_is_cut_off_is_refused():
     for name in ("objects.npy", "cut.npy"):
         with pytest.raises(pe.FileFormatError, match="cut off, or holds Python objects"):
             pe.Table(name, ["eps"])
+
+
+def test_a_frames_named_index_is_a_parameter_and_its_dates_and_row_numbers_are_not():
+    frame = pd.DataFrame({"omega": [-1, 0, 1], "eps": EPS, "day": pd.date_range("2024-01-01", periods=3)})
+    for given in (frame.set_index("omega"), frame.reset_index(), frame.set_index("day")):
+        assert pe.Table(given).names == ("omega", "eps")

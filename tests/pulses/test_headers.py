@@ -104,3 +104,35 @@ def test_a_design_that_is_too_large_names_its_own_flags_once(monkeypatch):
     flags = "--target inversion --bandwidth 100kHz --rf-max 25kHz --duration 2ms --out a.json"
     printed = pyomo("ensemble", "design", *flags.split(), status=1)
     assert printed.count("ERROR") == 1 and "--bandwidth" in printed
+
+
+@pytest.mark.parametrize("start", [(0, 1), (0.6, 0.8)])
+def test_an_echos_pulse_is_one_of_180_degrees_whatever_the_spins_start(start):
+    m = pyo.ConcreteModel()
+    m.units = pe.pulses.Units("500 Hz")
+    m.spins = pe.Ensemble(omega=pe.Uniform(-0.1, 0.1))
+    hard = pe.Waveform.from_steps([[1, 0]], math.pi)
+    m.pulse = pe.Stage(
+        pe.systems.bloch(), m.spins, control=hard, initial={"Mx": start[0], "My": start[1], "Mz": 0}
+    )
+    m.echo = pyo.Objective(
+        expr=m.pulse.terminal(lambda x, s: start[1] * x.My - start[0] * x.Mx), sense=pyo.maximize
+    )
+    solution = pe.check(m)
+    assert pe.pulses.export(solution, "a.RF", "varian").angle == 180
+    pe.pulses.export(solution, "a.seq", "pulseq")
+    sequence = pypulseq.Sequence()
+    sequence.read("a.seq")
+    rf = sequence.get_block(1).rf
+    assert rf.use == "refocusing" and rf.center == pytest.approx(500e-6)
+
+
+def test_a_flip_back_has_its_centre_as_far_from_its_start_as_an_excitation_from_its_end():
+    m = pyo.ConcreteModel()
+    m.units = pe.pulses.Units("250 Hz")
+    hard = pe.Waveform.from_steps([[-1, 0]], math.pi / 2)
+    m.pulse = pe.Stage(pe.systems.bloch(), control=hard, initial={"Mx": 1, "My": 0, "Mz": 0})
+    pe.pulses.export(pe.check(m), "a.seq", "pulseq")
+    sequence = pypulseq.Sequence()
+    sequence.read("a.seq")
+    assert sequence.get_block(1).rf.center == pytest.approx(2e-3 / math.pi, abs=1e-6)

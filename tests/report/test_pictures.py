@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from problems import solve, solved
+from problems import DECAY, solve, solved
 
 import pyomo_ensemble as pe
 
@@ -121,3 +121,17 @@ def test_the_page_shows_how_the_solve_went(tank):
     page = tank.report("page.html").read_text("utf-8")
     assert "How the solve went" in page and "passed, delivered" in page
     assert all(f"{row['simulated']:.8g}" in page for row in tank.history)
+
+
+def test_a_bands_limit_is_drawn_with_that_bands_members_alone():
+    m = pyo.ConcreteModel()
+    m.e = pe.Ensemble(k=pe.Bands(slow=pe.Uniform(0.1, 0.2), fast=pe.Uniform(4, 5)))
+    m.run = pe.Stage(DECAY, m.e, control=pe.Waveform.from_steps([1], 2, ["u"]), initial={"x": 0})
+    m.low = m.run.path(lambda t, x, u, s: x.x <= 0.3, band="fast")
+    figure = pe.check(m).plot_trajectories()
+    assert not lines(panel(figure, "x"), "limit") and np.allclose(
+        lines(panel(figure, "x, in fast"), "limit"), 0.3
+    )
+    assert panel(figure, "x, in fast").collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        0.25, abs=1e-3
+    )

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from problems import DECAY
+from problems import DECAY, solve
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_ensemble as pe
 
@@ -78,3 +79,25 @@ def test_a_chance_has_the_margin_of_its_quantile():
     m = filling()
     m.mostly = m.run.endpoint(lambda x0, xT, s: xT.x <= 1.5, probability=0.8)
     assert pe.check(m).check["mostly"].margin == pytest.approx(1.5 - (1 - math.exp(-1.6)) / 0.8, abs=2e-3)
+
+
+@pytest.mark.parametrize("unit", [100, 1e-8])
+def test_a_limit_for_part_of_the_time_counts_only_then(unit):
+    """x = unit k t, for k from 0.5 to 1."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 10))
+    m.k = pyo.Param(initialize=1, mutable=True)
+    m.x = pyo.Var(m.t)
+    m.u = pyo.Var(m.t, bounds=(0, 1))
+    m.dx = DerivativeVar(m.x)
+    m.x[0].fix(0)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == unit * m.k * m.u[t])
+    m.late = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] >= unit if t >= 6 else pyo.Constraint.Skip)
+    m.far = pyo.Objective(expr=m.x[10] / unit, sense=pyo.maximize)
+    solution = solve(pe.from_dae(m, ["u"], {"k": pe.Uniform(0.5, 1)}, quiet=True))
+    late = solution.check["late"]
+    assert (late.margin / unit, late.time, late.place["k"]) == pytest.approx((2, 6, 0.5), rel=2e-3)
+    assert late.allowed < 2e-4 * unit
+    axes = solution.plot_trajectories().axes[0]
+    ((times, values),) = (line.get_data() for line in axes.lines if line.get_label() == "limit")
+    assert times.min() == pytest.approx(6, abs=0.02) and np.allclose(values / unit, 1)

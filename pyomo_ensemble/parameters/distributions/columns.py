@@ -31,10 +31,17 @@ def by_heading(columns: Sequence[str] | Mapping[str, str]) -> Mapping[str, str]:
     )
 
 
+def _kind(given: ArrayLike) -> str:
+    """NumPy's letter for its type, such as M for dates."""
+    return getattr(getattr(given, "dtype", None), "kind", "")
+
+
 def _numbers(heading: str, given: ArrayLike) -> np.ndarray | None:
     """None for labels. What is masked or missing becomes NaN."""
     if np.iscomplexobj(given):
         raise ModelError(f"Table: {heading!r} is complex. Give its magnitude, or its two parts as columns.")
+    if _kind(given) == "M":
+        return None
     try:
         if hasattr(given, "isna"):
             given = given.to_numpy(dtype=float, na_value=np.nan)  # type: ignore[union-attr]
@@ -59,11 +66,24 @@ def _columns_of(data: Arrays) -> dict[str, ArrayLike]:
             "{'eps': array}."
         )
     pairs = list(data.items())
+    if hasattr(data, "index") and hasattr(
+        data, "columns"
+    ):  # a frame's index may be a parameter, if it has a name
+        levels = [name for name in data.index.names if name is not None and name not in data.columns]
+        pairs = [*((name, data.index.get_level_values(name).to_series()) for name in levels), *pairs]
     return dict(zip(inputs.labels("Table: the headings", (name for name, _ in pairs)), (v for _, v in pairs)))
+
+
+def _counts_rows(heading: str, given: ArrayLike) -> bool:
+    """As what is left of pandas's index after `read_csv` or `reset_index`."""
+    is_whole = _kind(given) in ("i", "u")
+    return bool(UNNAMED.fullmatch(heading)) or (heading == "index" and is_whole)
 
 
 def _holds_labels(given: ArrayLike, numbers: np.ndarray | None) -> bool:
     """A column with a number anywhere is one of numbers, and a word in it is a fault."""
+    if _kind(given) == "M":
+        return True
     return numbers is None and not any(map(_is_number, np.asarray(given, dtype=object).flat))
 
 
@@ -92,7 +112,7 @@ def from_memory(data: Arrays, columns: Columns, weight: str | None) -> Loaded:
     weights = [weight] if weight else [heading for heading in given if heading.lower() in WEIGHTS][:1]
     empty = [h for h, array in arrays.items() if array is not None and array.size and np.isnan(array).all()]
     empty = empty if len(empty) < len(arrays) else []
-    passed_over = [*weights, *empty, *filter(UNNAMED.fullmatch, given)]
+    passed_over = [*weights, *empty, *(h for h in given if _counts_rows(h, given[h]))]
     usable = (h for h in given if h not in passed_over and not _holds_labels(given[h], arrays[h]))
     headings = {heading: heading for heading in usable} if columns is None else by_heading(columns)
     if not headings:
