@@ -16,7 +16,7 @@ from scipy.special import ndtr
 import pyomo_ensemble as pe
 from benchmarks.harness import Row
 
-PROBLEMS = 120
+PROBLEMS = 72
 SOURCES = ("correlated", "table", "many")
 NOISES = (None, "Telegraph", "OrnsteinUhlenbeck")
 STEPS = 3

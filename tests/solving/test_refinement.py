@@ -158,7 +158,7 @@ def test_a_limit_just_out_of_reach_ends_with_the_nearest_design():
     m.final_y = pyo.Expression(expr=m.pulse.terminal(lambda x, s: x.My))
     m.sound = pyo.Constraint(expr=m.final_y >= 0.995)  # 0.9944 is the most
     try:
-        solution = solve(m)
+        solution = solve(m, space="reduced")  # the full space finds the same, in ten times as long
     except pe.InfeasibleError as error:
         solution = error.solution
     assert not solution.check.passed and "BROKEN" in solution.check.causes[0]

@@ -320,7 +320,7 @@ def _require_room(stage: StageParts) -> None:
         else len(stage.definition.matrices.value) * stage.definition.matrices.columns
     )
     require_memory(
-        f"The full space of {stage.where}, with {mesh.size * members * states:,} state values,",
+        f"The full model of {stage.where}, with {mesh.size * members * states:,} state values,",
         _BYTES_PER_TERM * mesh.size * members * (mesh.order + 1) * (4 * states + couplings),
         "Use the 'ensemble' solver, which does not build it, or fewer members or segments",
     )
