@@ -16,7 +16,7 @@ SUITES = {
     "pulses": "commands:pulses",
     "trains": "experiments:trains",
     "many_parameters": "experiments:many_parameters",
-    "noise": "experiments:noise",
+    "noise": "noisy_gate:noise",
     "plants": "plants.suite:suite",
     "plants_beside": "plants.suite:beside_itself_and_pyomo",
     "classics": "classics.suite:suite",

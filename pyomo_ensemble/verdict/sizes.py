@@ -25,6 +25,16 @@ _ROOM = 100.0  # times what a state reaches, beyond which its scale says nothing
 _FADED = 1e-16, 1e-4  # of its largest value: a state that ends between these has faded, and still counts
 _RESOLVED = 0.1  # of the tolerance, to which the integrator must find a figure
 _MOST_ERROR = 0.01  # of a figure that has faded so
+_MOST_PAST = 8 * len(TIMES)  # kept from earlier stages, so that a long chain costs in proportion
+
+
+def _thinned(history: np.ndarray) -> np.ndarray:
+    """By (state, time, member): of a long one, every second time and those of each state's extremes."""
+    if history.shape[1] <= _MOST_PAST + 4 * len(history):
+        return history
+    finite = np.nan_to_num(history, posinf=0.0, neginf=0.0)
+    extremes = np.concatenate([finite.argmin(axis=1), finite.argmax(axis=1)])
+    return np.concatenate([history[:, ::2], np.take_along_axis(history, extremes[None], axis=1)], axis=1)
 
 
 class Motion:
@@ -38,7 +48,7 @@ class Motion:
         self.history = run.path  # by (state, time, member), since the first stage with these states
         if earlier is not None and set(earlier.stage.states) == set(stage.states):
             order = [earlier.stage.states.index(name) for name in stage.states]
-            self.history = np.concatenate([earlier.history[order], run.path], axis=1)
+            self.history = np.concatenate([_thinned(earlier.history[order]), run.path], axis=1)
         reached = np.abs(np.nan_to_num(self.history, posinf=0.0, neginf=0.0)).max(axis=(1, 2))
         # A state that does not move has no size of its own, and only then does the solver's scale stand in.
         is_still = reached < _SOLVERS_ZERO * stage.sizes

@@ -8,6 +8,7 @@ import pytest
 from problems import solve
 
 import pyomo_ensemble as pe
+from pyomo_ensemble.verdict import sizes
 
 
 def dosing(gram=1.0, drop=1.0, hour=1.0, row=1.0, coarse=False):
@@ -70,3 +71,13 @@ def test_a_tiny_limit_that_is_exceeded_by_two_percent_never_holds():
     m.run = pe.Stage(system, duration=1 + 2.04e-6, initial={"c": -1})
     m.toxic = m.run.path(lambda t, x, u, s: x.c <= 2e-6)
     assert not pe.check(m).check["toxic"].passed
+
+
+def test_a_long_chain_remembers_each_states_extremes_in_bounded_room():
+    draws = np.random.default_rng(0).normal(size=(200, 3, 33, 4))
+    history = draws[0]
+    for path in draws[1:]:
+        history = np.concatenate([sizes._thinned(history), path], axis=1)
+    assert history.shape[1] < 10 * 33
+    assert np.array_equal(history.max(axis=1), draws.max(axis=(0, 2)))
+    assert np.array_equal(history.min(axis=1), draws.min(axis=(0, 2)))
