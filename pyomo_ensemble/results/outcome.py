@@ -73,6 +73,7 @@ class Stop:
 
 
 LEVELLED_OFF = Stop.at(Ending.STALLED, "optimal, in that the objective has stopped improving", "optimal")
+UNSOLVED = Stop.at(Ending.CONVERGED, "taken as they are")
 LOST = Stop.at(Ending.STALLED, "lost its way, although the limits can be met")
 TOO_FEW_VARIABLES = Stop.at(
     Ending.INFEASIBLE,

@@ -28,7 +28,7 @@ from pyomo_ensemble.nlp.obstacles import obstacle_to_elimination
 from pyomo_ensemble.nlp.preflight import require_objective_to_vary
 from pyomo_ensemble.nlp.task import Task
 from pyomo_ensemble.nlp.watch import Watch
-from pyomo_ensemble.results.outcome import Ending, Outcome, Stop
+from pyomo_ensemble.results.outcome import UNSOLVED, Ending, Outcome, Stop
 from pyomo_ensemble.results.unmixing import unmixed
 from pyomo_ensemble.solution import Solution
 from pyomo_ensemble.solving import conclusion
@@ -226,6 +226,4 @@ def check(model: pyo.Block, *, tolerance: float = 1e-4, solver: Outcome | None =
     active.validate()
     renew_sizes(model)
     found = audit(active, inputs.positive("The tolerance", tolerance))
-    return _solution_of(
-        active, found, solver or Outcome("The model's own values", "optimal", "taken as they are")
-    )
+    return _solution_of(active, found, solver or UNSOLVED.of("The model's own values"))

@@ -9,11 +9,15 @@ from pyomo_ensemble.blocks.active import ActiveComponents
 from pyomo_ensemble.blocks.definition import Definition
 from pyomo_ensemble.blocks.noise.averaging import averaged_in
 from pyomo_ensemble.results.findings import Finding
-from pyomo_ensemble.results.outcome import Ending, Outcome
+from pyomo_ensemble.results.outcome import UNSOLVED, Ending, Outcome
 from pyomo_ensemble.verdict.continuum import Blame
 from pyomo_ensemble.verdict.cubature import Doubt
 
 OUT_OF_TIME = "The time limit struck before the check ended, so no figure is confirmed. Raise timelimit."
+_NOT_SOLVED_FOR = (
+    "The control as it stands breaks the limits marked BROKEN: solve the model to keep them. Only if a "
+    "solver has given it for this very model may the grid be at fault."
+)
 _LOOSER = 5.0  # times the check's own error: the design's smaller sample needs room too
 _REMEDIES = {
     Ending.INTERRUPTED: "Pass this solution as the guess to go on",
@@ -36,7 +40,9 @@ class Causes:
         if passed:
             return self.remarks
         if outcome.converged:
-            return [*self.gaps, *self.doubts, *self.overlooked, *self.remarks]
+            causes = [*self.gaps, *self.doubts, *self.overlooked, *self.remarks]
+            is_unsolved = outcome == outcome.ended(UNSOLVED)
+            return [_NOT_SOLVED_FOR, *causes] if is_unsolved and self.gaps and not keeps_limits else causes
         gaps = [] if outcome.ending is Ending.INFEASIBLE else self.gaps
         return [_solver_ending(outcome, keeps_limits), *gaps, *self.doubts, *self.remarks]
 

@@ -59,3 +59,13 @@ def test_the_worst_member_is_the_continuums():
 def test_a_solver_that_stops_early_fails_the_check():
     check = solve(inversion(), max_iter=1).check
     assert not check.passed and "did not converge" in str(check)
+
+
+def test_a_guess_that_breaks_a_limit_is_told_to_solve_before_the_grid_is_blamed():
+    m = pyo.ConcreteModel()
+    tank = pe.System(["x"], ["u"], lambda t, x, u, s: {"x": u.u - x.x})
+    m.fill = pe.Stage(tank, duration=2, initial={"x": 0}, guess={"u": 1})
+    m.cap = m.fill.path(lambda t, x, u, s: x.x <= 0.5)
+    check = pe.check(m).check
+    assert check["cap"].margin == pytest.approx(np.exp(-2) - 0.5, abs=1e-5)
+    assert "solve the model" in check.causes[0]
